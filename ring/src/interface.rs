@@ -84,7 +84,8 @@ pub trait Ring {
     /// Forgets a file. Operations already submitted on it still complete.
     fn detach(&mut self, file: FileId);
 
-    /// A buffer of `bytes`, with arbitrary contents: a registered one if one is free and fits.
+    /// A buffer of `bytes` rounded up to whole blocks, with arbitrary contents: a registered one
+    /// if one can be spared and fits. Dropping it, on any thread, returns it to the ring's pool.
     fn buffer(&mut self, bytes: usize) -> Buffer;
 
     /// Queues an operation, however many are queued already. It yields exactly one

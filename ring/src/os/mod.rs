@@ -1,0 +1,11 @@
+//! Real directories and files, and what the host allows.
+
+mod cores;
+mod directory;
+mod file;
+mod lock;
+
+pub(crate) use cores::Cores;
+pub use directory::{DirectoryOptions, OsDirectory};
+pub(crate) use file::OsFile;
+pub(crate) use lock::DirectoryLock;
