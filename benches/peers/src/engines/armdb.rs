@@ -1,0 +1,247 @@
+//! armdb: `FixedMap` and `FixedTree` on its slot files, and `VarMap` on its log.
+//!
+//! Its crash-atomic transactions take only collections that a `Db` manages, so the atomic rows use
+//! a `ZeroTree`, the managed form of `FixedTree`.
+
+use std::ops::Bound;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use armdb::armour::Db;
+use armdb::{
+    CacheConfig, CollectionMeta, Compactor, Config, FixedConfig, FixedMap, FixedTree, NoHook,
+    TtlHook, VarMap, ZeroTree,
+};
+use armour_core::GetType;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::{crate_version, serve};
+use crate::data::{Entry, Key};
+use crate::store::{
+    BATCHED_INTERVAL, BATCHED_WRITES, Kind, Lookup, Setup, Store, Unsupported, Visit,
+};
+use crate::system;
+use crate::worker::Assignment;
+
+const VALUE_BYTES: usize = Setup::FIXED_VALUE_BYTES;
+const NO_BATCH: Unsupported =
+    Unsupported("only collections opened through a `Db` take crash-atomic batches");
+
+pub fn serve_kind(assignment: &Assignment) -> Result<()> {
+    match assignment.setup.kind {
+        Kind::Map => serve::<Fixed<FixedMap<[u8; 8], VALUE_BYTES>>>(assignment),
+        Kind::Tree => serve::<Fixed<FixedTree<[u8; 8], VALUE_BYTES>>>(assignment),
+        Kind::AtomicTree => serve::<Managed>(assignment),
+        Kind::Bytes => serve::<Variable>(assignment),
+    }
+}
+
+/// A shard a core, as its tuning guide says, and no fewer than its durable preset has.
+fn shards() -> usize {
+    system::cores().clamp(4, 64)
+}
+
+/// `enable_fsync` would sync every write of a group, so durable rows ask for each sync themselves.
+fn fixed_config(setup: &Setup) -> FixedConfig {
+    let (interval, writes) = match setup.batched {
+        true => (BATCHED_INTERVAL, BATCHED_WRITES),
+        false => (Duration::MAX, u32::MAX),
+    };
+    let config = FixedConfig::balanced().shard_count(shards()).reversed(false);
+    config.sync_interval(interval).sync_batch_size(writes).build()
+}
+
+struct Fixed<C> {
+    collection: C,
+    batched: bool,
+}
+
+/// The methods that read alike for the map and the tree, which share no trait.
+macro_rules! point_operations {
+    ($collection:ident) => {
+        const SYNCS_ITSELF: bool = true;
+
+        fn open(dir: &Path, setup: &Setup) -> Result<Self> {
+            let collection = $collection::<[u8; 8], VALUE_BYTES>::open(dir, fixed_config(setup))?;
+            Ok(Self { collection, batched: setup.batched })
+        }
+
+        fn describe(&self) -> String {
+            let syncs = match self.batched {
+                true => "its own `sync_interval` and `sync_batch_size`",
+                false => "`flush` after each put or group",
+            };
+            let (version, name) = (crate_version("armdb"), stringify!($collection));
+            format!("{version}: `{name}`, balanced preset, {} shards, {syncs}", shards())
+        }
+
+        #[inline]
+        fn get_each(&self, keys: &[Key], mut visit: impl Lookup) -> Result<()> {
+            keys.iter().try_for_each(|key| {
+                visit(key, self.collection.get(key.short()).as_ref().map(|value| &value[..]))
+            })
+        }
+
+        fn commit(&self, _: &[Entry]) -> Result<()> {
+            Err(NO_BATCH.into())
+        }
+
+        fn put_many(&self, entries: &[Entry]) -> Result<()> {
+            for (key, value) in entries {
+                self.collection.put(key.short(), value[..].try_into()?)?;
+            }
+            if self.batched { Ok(()) } else { self.sync() }
+        }
+
+        fn sync(&self) -> Result<()> {
+            Ok(self.collection.flush()?)
+        }
+
+        fn close(self) -> Result<()> {
+            Ok(self.collection.close()?)
+        }
+    };
+}
+
+impl Store for Fixed<FixedMap<[u8; 8], VALUE_BYTES>> {
+    point_operations!(FixedMap);
+}
+
+impl Store for Fixed<FixedTree<[u8; 8], VALUE_BYTES>> {
+    point_operations!(FixedTree);
+
+    fn scan(&self, from: &Key, limit: usize, mut visit: impl Visit) -> Result<()> {
+        let entries = self.collection.range_bounds(Bound::Included(from.short()), Bound::Unbounded);
+        entries.take(limit).try_for_each(|(key, value)| visit(&key, &value))
+    }
+}
+
+#[derive(Clone, Copy, GetType, FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+struct Record {
+    bytes: [u8; 32],
+}
+
+impl CollectionMeta for Record {
+    type SelfId = [u8; 8];
+    const NAME: &'static str = "bench";
+}
+
+type ManagedTree =
+    ZeroTree<[u8; 8], VALUE_BYTES, Record, TtlHook<Record, NoHook>, armdb::durability::Fixed>;
+
+struct Managed {
+    tree: Arc<ManagedTree>,
+    db: Db,
+}
+
+impl Store for Managed {
+    fn open(dir: &Path, setup: &Setup) -> Result<Self> {
+        let db = Db::open(dir)?;
+        Ok(Self { tree: db.open_zero_tree_fixed(fixed_config(setup), NoHook, &[])?, db })
+    }
+
+    fn describe(&self) -> String {
+        let version = crate_version("armdb");
+        format!("{version}: `ZeroTree` on slot files, {} shards, `db.tx().durable()`", shards())
+    }
+
+    fn get_each(&self, keys: &[Key], mut visit: impl Lookup) -> Result<()> {
+        keys.iter().try_for_each(|key| {
+            visit(key, self.tree.get(key.short()).as_ref().map(Record::as_bytes))
+        })
+    }
+
+    fn scan(&self, from: &Key, limit: usize, mut visit: impl Visit) -> Result<()> {
+        let records = self.tree.range_bounds(Bound::Included(from.short()), Bound::Unbounded);
+        records.take(limit).try_for_each(|(key, record)| visit(&key, &record.bytes))
+    }
+
+    fn commit(&self, entries: &[Entry]) -> Result<()> {
+        let mut transaction = self.db.tx();
+        for (key, value) in entries {
+            let record = Record { bytes: value[..].try_into()? };
+            transaction = transaction.put(&self.tree, key.short(), &record)?;
+        }
+        Ok(transaction.durable().commit()?)
+    }
+
+    /// A load's groups are larger than a transaction may be.
+    fn put_many(&self, entries: &[Entry]) -> Result<()> {
+        for (key, value) in entries {
+            self.tree.put(key.short(), &Record { bytes: value[..].try_into()? })?;
+        }
+        self.sync()
+    }
+
+    fn sync(&self) -> Result<()> {
+        Ok(self.tree.flush()?)
+    }
+}
+
+struct Variable {
+    _compactor: Compactor,
+    map: Arc<VarMap<[u8; 16]>>,
+}
+
+impl Store for Variable {
+    fn open(dir: &Path, setup: &Setup) -> Result<Self> {
+        anyhow::ensure!(!setup.batched, Unsupported("`VarMap` has no public call that syncs"));
+        // Its index is in memory as well, and takes the rest of the budget.
+        let max_size = setup.cache_bytes(8);
+        let cache = CacheConfig { max_size, estimated_items: (max_size / 4096) as usize };
+        let config = match setup.holds_blobs() {
+            true => Config::large_values().shard_count(shards()).value_cache(cache).build(),
+            false => Config::small_values().shard_count(shards()).block_cache(cache).build(),
+        };
+        let map = Arc::new(VarMap::open(dir, Config { sync_batch_size: 1, ..config })?);
+        let compacted = Arc::clone(&map);
+        let _compactor = Compactor::start(move || compacted.compact(), Duration::from_secs(60));
+        Ok(Self { _compactor, map })
+    }
+
+    fn describe(&self) -> String {
+        format!(
+            "{}: `VarMap`, small-values preset (large-values for blobs) with direct I/O, {} shards, \
+             an eighth of the budget as cache, `sync_batch_size` 1, compaction every 60 s",
+            crate_version("armdb"),
+            shards()
+        )
+    }
+
+    fn get_each(&self, keys: &[Key], mut visit: impl Lookup) -> Result<()> {
+        keys.iter()
+            .try_for_each(|key| visit(key, self.map.try_get(key.bytes().try_into()?)?.as_deref()))
+    }
+
+    fn commit(&self, _: &[Entry]) -> Result<()> {
+        Err(NO_BATCH.into())
+    }
+
+    fn put(&self, (key, value): &Entry) -> Result<()> {
+        self.map.put(key.bytes().try_into()?, value)?;
+        Ok(())
+    }
+
+    /// An `atomic` block syncs once, at its end, so each shard's part goes into one.
+    fn put_many(&self, entries: &[Entry]) -> Result<()> {
+        let mut parts = vec![Vec::new(); shards()];
+        for (key, value) in entries {
+            let key: &[u8; 16] = key.bytes().try_into()?;
+            parts[self.map.shard_for(key)].push((key, value));
+        }
+        for part in parts.iter().filter(|part| !part.is_empty()) {
+            self.map.atomic(part[0].0, |shard| {
+                part.iter().try_for_each(|(key, value)| shard.put(key, value).map(drop))
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Every write has been synced by the time it returns.
+    fn sync(&self) -> Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,90 @@
+//! redb, with its default one-phase commit.
+
+use std::path::Path;
+
+use anyhow::Result;
+use redb::{Database, Durability, ReadableDatabase, ReadableTable, Table, TableDefinition};
+
+use super::crate_version;
+use crate::data::{self, Entry, Key};
+use crate::store::{Lookup, MIB, Setup, Store, Visit};
+
+const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("bench");
+
+pub struct Redb {
+    db: Database,
+    durability: Durability,
+    cache_bytes: u64,
+}
+
+impl Redb {
+    fn write(
+        &self,
+        change: impl FnOnce(&mut Table<&'static [u8], &'static [u8]>) -> Result<()>,
+    ) -> Result<()> {
+        let mut transaction = self.db.begin_write()?;
+        transaction.set_durability(self.durability)?;
+        change(&mut transaction.open_table(TABLE)?)?;
+        Ok(transaction.commit()?)
+    }
+}
+
+impl Store for Redb {
+    fn open(dir: &Path, setup: &Setup) -> Result<Self> {
+        let cache_bytes = setup.cache_bytes(2);
+        let path = dir.join("bench.redb");
+        let db = Database::builder().set_cache_size(cache_bytes as usize).create(path)?;
+        let durability = if setup.batched { Durability::None } else { Durability::Immediate };
+        Ok(Self { db, durability, cache_bytes })
+    }
+
+    fn describe(&self) -> String {
+        let syncs = match self.durability {
+            Durability::None => "`Durability::None`, and `Immediate` commits from another thread",
+            _ => "`Durability::Immediate`",
+        };
+        format!("{}: {} MiB cache, {syncs}", crate_version("redb"), self.cache_bytes / MIB)
+    }
+
+    fn get_each(&self, keys: &[Key], mut visit: impl Lookup) -> Result<()> {
+        let table = self.db.begin_read()?.open_table(TABLE)?;
+        keys.iter().try_for_each(|key| {
+            visit(key, table.get(key.bytes())?.as_ref().map(|guard| guard.value()))
+        })
+    }
+
+    fn scan(&self, from: &Key, limit: usize, mut visit: impl Visit) -> Result<()> {
+        let table = self.db.begin_read()?.open_table(TABLE)?;
+        for entry in table.range(from.bytes()..)?.take(limit) {
+            let (key, value) = entry?;
+            visit(key.value(), value.value())?;
+        }
+        Ok(())
+    }
+
+    fn commit(&self, entries: &[Entry]) -> Result<()> {
+        self.write(|table| {
+            for (key, value) in entries {
+                table.insert(key.bytes(), &value[..])?;
+            }
+            Ok(())
+        })
+    }
+
+    fn transfer(&self, from: &Key, to: &Key) -> Result<()> {
+        self.write(|table| {
+            for (key, amount) in [(from, -1), (to, 1)] {
+                let old = table.get(key.bytes())?;
+                let (_, new) = data::credited(key, old.as_ref().map(|old| old.value()), amount)?;
+                drop(old);
+                table.insert(key.bytes(), &new[..])?;
+            }
+            Ok(())
+        })
+    }
+
+    /// A durable commit, even an empty one, makes those before it durable.
+    fn sync(&self) -> Result<()> {
+        Ok(self.db.begin_write()?.commit()?)
+    }
+}

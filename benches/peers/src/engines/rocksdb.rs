@@ -1,0 +1,115 @@
+//! RocksDB, with the basic tuning that its wiki recommends to everyone.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::Result;
+use rocksdb::{
+    BlockBasedOptions, Cache, DB, DBCompressionType, DataBlockIndexType, Options, WriteBatch,
+    WriteOptions,
+};
+
+use super::crate_version;
+use crate::data::{Entry, Key};
+use crate::store::{Lookup, MIB, Setup, Store, Visit};
+use crate::system;
+
+pub struct RocksDb {
+    db: DB,
+    write: WriteOptions,
+    settings: String,
+}
+
+impl RocksDb {
+    /// The C interface does not tell the linked library's version, but its options file does.
+    fn library_version(&self) -> Option<String> {
+        let files = fs::read_dir(self.db.path()).ok()?.flatten();
+        let mut files = files.filter(|file| file.file_name().to_string_lossy().contains("OPTIONS"));
+        let options = fs::read_to_string(files.next()?.path()).ok()?;
+        Some(options.split_once("rocksdb_version=")?.1.lines().next()?.to_owned())
+    }
+}
+
+impl Store for RocksDb {
+    fn open(dir: &Path, setup: &Setup) -> Result<Self> {
+        let cache_bytes = setup.cache_bytes(3);
+        let memtable_bytes = setup.budget_bytes.map_or(64 * MIB, |budget| budget / 8);
+
+        let mut table = BlockBasedOptions::default();
+        table.set_block_cache(&Cache::new_lru_cache(cache_bytes as usize)?);
+        table.set_bloom_filter(10.0, false);
+        table.set_data_block_index_type(DataBlockIndexType::BinaryAndHash);
+        table.set_format_version(5);
+
+        let mut options = Options::default();
+        options.create_if_missing(true);
+        options.set_block_based_table_factory(&table);
+        options.increase_parallelism(system::cores().max(2) as i32);
+        options.set_level_compaction_dynamic_level_bytes(true);
+        options.set_bytes_per_sync(MIB);
+        options.set_write_buffer_size(memtable_bytes as usize);
+        options.set_compression_type(DBCompressionType::None);
+        options.set_enable_blob_files(setup.holds_blobs());
+        options.set_enable_blob_gc(setup.holds_blobs());
+
+        let mut write = WriteOptions::default();
+        write.set_sync(!setup.batched);
+        let settings = format!(
+            "{} MiB block cache, {} MiB memtables, Bloom filters, hashed data blocks, dynamic \
+             levels, no compression, {}{}",
+            cache_bytes / MIB,
+            memtable_bytes / MIB,
+            if setup.batched { "`flush_wal(true)` from another thread" } else { "`sync` writes" },
+            if setup.holds_blobs() { ", blob files" } else { "" },
+        );
+        Ok(Self { db: DB::open(&options, dir)?, write, settings })
+    }
+
+    fn describe(&self) -> String {
+        let library = self.library_version().unwrap_or_else(|| "(unknown)".into());
+        format!("RocksDB {library} through {}: {}", crate_version("rocksdb"), self.settings)
+    }
+
+    fn get_each(&self, keys: &[Key], mut visit: impl Lookup) -> Result<()> {
+        let options = rocksdb::ReadOptions::default();
+        keys.iter().try_for_each(|key| {
+            visit(key, self.db.get_pinned_opt(key.bytes(), &options)?.as_deref())
+        })
+    }
+
+    fn get_many(&self, keys: &[Key], mut visit: impl Lookup) -> Result<()> {
+        let values = self.db.multi_get(keys.iter().map(Key::bytes));
+        keys.iter().zip(values).try_for_each(|(key, value)| visit(key, value?.as_deref()))
+    }
+
+    fn scan(&self, from: &Key, limit: usize, mut visit: impl Visit) -> Result<()> {
+        let mut cursor = self.db.raw_iterator();
+        cursor.seek(from.bytes());
+        for _ in 0..limit {
+            let Some((key, value)) = cursor.key().zip(cursor.value()) else { break };
+            visit(key, value)?;
+            cursor.next();
+        }
+        Ok(cursor.status()?)
+    }
+
+    fn commit(&self, entries: &[Entry]) -> Result<()> {
+        let mut batch = WriteBatch::default();
+        for (key, value) in entries {
+            batch.put(key.bytes(), value);
+        }
+        Ok(self.db.write_opt(batch, &self.write)?)
+    }
+
+    fn put(&self, (key, value): &Entry) -> Result<()> {
+        Ok(self.db.put_opt(key.bytes(), value, &self.write)?)
+    }
+
+    fn sync(&self) -> Result<()> {
+        Ok(self.db.flush_wal(true)?)
+    }
+
+    fn settle(&self) -> Result<()> {
+        Ok(self.db.flush()?)
+    }
+}

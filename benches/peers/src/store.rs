@@ -1,0 +1,178 @@
+//! What a workload needs of an engine.
+//!
+//! Workloads are generic over [`Store`], and reads lend their values to a closure, so the harness
+//! adds no virtual call, copy or allocation to an operation.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use crate::data::{self, Entry, Key};
+
+pub const MIB: u64 = 1 << 20;
+
+/// Under batched durability, a sync starts after this long or after [`BATCHED_WRITES`].
+pub const BATCHED_INTERVAL: Duration = Duration::from_millis(50);
+pub const BATCHED_WRITES: u32 = 1000;
+
+/// Which of an engine's collections to use, where it has several.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Kind {
+    Map,
+    Tree,
+    /// A tree that takes atomic batches.
+    AtomicTree,
+    Bytes,
+}
+
+/// The store that a group of rows runs on.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Setup {
+    pub kind: Kind,
+    pub keys: u64,
+    pub value_bytes: usize,
+    /// Whether a write may return before it is synced.
+    pub batched: bool,
+    /// The memory to plan for; without one, all the data is to stay in memory.
+    pub budget_bytes: Option<u64>,
+}
+
+impl Setup {
+    pub const FIXED_VALUE_BYTES: usize = 32;
+
+    pub fn resident(kind: Kind, keys: u64) -> Self {
+        Self {
+            kind,
+            keys,
+            value_bytes: Self::FIXED_VALUE_BYTES,
+            batched: false,
+            budget_bytes: None,
+        }
+    }
+
+    #[inline]
+    pub fn key_bytes(&self) -> usize {
+        if self.kind == Kind::Bytes { 16 } else { 8 }
+    }
+
+    pub fn entry_bytes(&self) -> u64 {
+        (self.key_bytes() + self.value_bytes) as u64
+    }
+
+    pub fn holds_blobs(&self) -> bool {
+        self.value_bytes > 64 << 10
+    }
+
+    /// A cache with room for everything, or else the budget over `divisor`.
+    pub fn cache_bytes(&self, divisor: u64) -> u64 {
+        let everything = (4 * self.keys * self.entry_bytes()).max(1024 * MIB);
+        self.budget_bytes.map_or(everything, |budget| budget / divisor)
+    }
+}
+
+/// The error of an operation that an engine does not offer. Its cell shows n/a and this reason.
+#[derive(Debug)]
+pub struct Unsupported(pub &'static str);
+
+impl fmt::Display for Unsupported {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(self.0)
+    }
+}
+
+impl std::error::Error for Unsupported {}
+
+/// An engine's own account of its work, summed over its shards.
+#[derive(Default)]
+pub struct Counters {
+    pub shards: u64,
+    pub writes: u64,
+    pub syncs: u64,
+    pub checkpoints: u64,
+    pub bytes_written: u64,
+    pub index_bytes: u64,
+}
+
+/// One open collection. Unless the setup is batched, every write is durable when it returns.
+pub trait Store: Sized + Sync {
+    /// Whether the engine times its own syncs when batched. If not, a thread calls `sync` for it.
+    const SYNCS_ITSELF: bool = false;
+
+    fn open(dir: &Path, setup: &Setup) -> Result<Self>;
+
+    /// The engine's version, and how it was set up.
+    fn describe(&self) -> String;
+
+    /// Looks up one key after another, within one read transaction if the engine needs any.
+    fn get_each(&self, keys: &[Key], visit: impl Lookup) -> Result<()>;
+
+    /// Looks up all the keys in one request, so that the engine can overlap their reads.
+    fn get_many(&self, _keys: &[Key], _visit: impl Lookup) -> Result<()> {
+        Err(Unsupported("no call that reads several keys at once").into())
+    }
+
+    /// Visits up to `limit` entries in key order, beginning at `from`.
+    fn scan(&self, _from: &Key, _limit: usize, _visit: impl Visit) -> Result<()> {
+        Err(Unsupported("the collection is not ordered").into())
+    }
+
+    /// Writes all the entries or none.
+    fn commit(&self, entries: &[Entry]) -> Result<()>;
+
+    /// Writes the entries in the fastest way that has one wait, atomic or not.
+    fn put_many(&self, entries: &[Entry]) -> Result<()> {
+        self.commit(entries)
+    }
+
+    fn put(&self, entry: &Entry) -> Result<()> {
+        self.put_many(std::slice::from_ref(entry))
+    }
+
+    /// Moves one unit between two different accounts, atomically and in isolation.
+    ///
+    /// This version locks both keys around two reads and a commit: the least that a pessimistic
+    /// transaction does, and it leaves the engine free to share syncs between transfers.
+    fn transfer(&self, from: &Key, to: &Key) -> Result<()> {
+        const STRIPES: usize = 1 << 16;
+        static LOCKS: [Mutex<()>; STRIPES] = [const { Mutex::new(()) }; STRIPES];
+        let lock = |stripe: usize| LOCKS[stripe].lock().unwrap_or_else(PoisonError::into_inner);
+        let [one, other] = [from, to].map(|key| key.index() as usize % STRIPES);
+        let _held = (lock(one.min(other)), (one != other).then(|| lock(one.max(other))));
+
+        let mut entries = Vec::with_capacity(2);
+        self.get_each(&[*from, *to], |key: &Key, old: Option<&[u8]>| {
+            let amount = if key.index() == from.index() { -1 } else { 1 };
+            entries.push(data::credited(key, old, amount)?);
+            Ok(())
+        })?;
+        self.commit(&entries)
+    }
+
+    /// Makes every write that has returned durable.
+    fn sync(&self) -> Result<()>;
+
+    /// Brings a newly loaded store into the state in which it would serve reads.
+    fn settle(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn counters(&self) -> Option<Counters> {
+        None
+    }
+
+    fn close(self) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// Takes a key that was looked up, and what was found.
+pub trait Lookup: FnMut(&Key, Option<&[u8]>) -> Result<()> {}
+impl<F: FnMut(&Key, Option<&[u8]>) -> Result<()>> Lookup for F {}
+
+/// Takes the key and the value of an entry that a scan reached.
+pub trait Visit: FnMut(&[u8], &[u8]) -> Result<()> {}
+impl<F: FnMut(&[u8], &[u8]) -> Result<()>> Visit for F {}
