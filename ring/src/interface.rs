@@ -95,6 +95,9 @@ pub trait Ring {
     /// Starts the queued operations and appends the finished ones, without blocking.
     ///
     /// With nothing queued and nothing finished this makes no system call, so it suits a spin.
+    /// Keep a spin short while writes are in flight: the kernel thread that finishes one, above all
+    /// under [`SyncMethod::Dsync`], may be waiting for this very core.
+    ///
     /// An error means that the ring itself is broken.
     fn poll(&mut self, completions: &mut Vec<Completion>) -> io::Result<()>;
 

@@ -1,7 +1,7 @@
 //! The cores that a ring's helper threads may use.
 //!
 //! A ring's own thread is usually pinned to one core, and the kernel's defaults ignore `taskset`.
-//! Neither suits a helper, so helpers get the cores of the thread that opened the directory.
+//! So helpers are offered the cores of the thread that opened the directory.
 
 use rustix::thread::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
 

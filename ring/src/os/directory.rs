@@ -41,7 +41,7 @@ pub struct OsDirectory {
 impl OsDirectory {
     /// Opens and locks `path`. Fails with [`ErrorKind::WouldBlock`] if it stays locked by another.
     ///
-    /// The helper threads of its rings will run on the cores that the calling thread may use now.
+    /// The helper threads of its rings stay within the cores that the calling thread may use now.
     pub fn open(path: &Path, options: DirectoryOptions) -> io::Result<Self> {
         if options.create {
             create_durably(&std::path::absolute(path)?)?;

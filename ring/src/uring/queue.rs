@@ -31,6 +31,9 @@ const KERNEL_WORKERS_MAX: u32 = 8;
 const REGISTERED_BUFFERS_MAX: usize = 1 << 14;
 const REGISTERED_BYTES_MAX: usize = 1 << 30;
 
+/// Two entries for a job, and one kept for the doorbell.
+const LAUNCH_ROOM: usize = 3;
+
 /// An entry's user data is its flight's index, with this bit set on a linked sync.
 const LINKED_SYNC: u64 = 1 << 32;
 const DOORBELL: u64 = u64::MAX;
@@ -69,7 +72,8 @@ impl Queue {
             // SAFETY: `Cores` came from a set of the same size.
             unsafe { libc::CPU_SET(core, &mut set) };
         }
-        // Both are tuning, and kernels before 5.15 do without.
+        // Both are tuning, and kernels before 5.15 do without. Recent ones narrow the set further,
+        // to this thread's pin, which spares a sync two wake-ups across cores.
         let _ = ring.submitter().register_iowq_aff(&set);
         let _ = ring.submitter().register_iowq_max_workers(&mut [KERNEL_WORKERS_MAX; 2]);
         Self {
@@ -113,10 +117,15 @@ impl Queue {
         self.backlog.len() == 0 && self.vacant.len() == self.flights.len()
     }
 
-    fn has_room(&mut self, entries: usize) -> bool {
-        let answers_max = self.ring.params().cq_entries() as usize;
+    fn can_submit(&mut self, entries: usize) -> bool {
         let queue = self.ring.submission();
-        queue.len() + entries <= queue.capacity() && self.answers_due + entries <= answers_max
+        queue.len() + entries <= queue.capacity()
+    }
+
+    /// Whether a job is waiting, and the completion queue has room for its answers.
+    fn is_launch_due(&self) -> bool {
+        let answers_max = self.ring.params().cq_entries() as usize;
+        self.backlog.len() > 0 && self.answers_due + LAUNCH_ROOM <= answers_max
     }
 
     /// # Safety
@@ -130,8 +139,7 @@ impl Queue {
     /// Moves jobs from the backlog to the submission queue. Returns whether any moved.
     pub(super) fn fill(&mut self) -> bool {
         let waiting = self.backlog.len();
-        // Two entries for the job, and one kept for the doorbell.
-        while self.backlog.len() > 0 && self.has_room(3) {
+        while self.is_launch_due() && self.can_submit(LAUNCH_ROOM) {
             let job = self.backlog.pop().expect("the backlog is not empty");
             self.launch(job);
         }
@@ -176,6 +184,12 @@ impl Queue {
         doorbell: &Arc<Doorbell>,
         timeout: Option<Duration>,
     ) -> io::Result<()> {
+        // SQPOLL frees submission slots after posting their completions, and announces nothing.
+        // A sleep for want of a slot might therefore never end.
+        if self.is_launch_due() || !self.can_submit(1) {
+            thread::yield_now();
+            return self.flush();
+        }
         if self.listener.is_none() {
             let mut counter = self.spare_counter.take().unwrap_or_else(|| Buffer::zeroed(8));
             let event = Fd(doorbell.as_fd().as_raw_fd());
