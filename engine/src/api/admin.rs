@@ -1,0 +1,87 @@
+//! Looking after a store: backup, verification, shrinking and salvage.
+
+use std::num::NonZeroU64;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use super::Engine;
+use crate::client::copy::{self, Salvage};
+use crate::client::verify::Verification;
+use crate::config::Config;
+use crate::error::Result;
+use crate::link::wait::{block_on, unblock};
+
+impl Engine {
+    /// Copies a snapshot to a new store in `directory`, which must be empty or absent, while
+    /// writes go on. `shards` gives the copy another shard count.
+    ///
+    /// A copy that was interrupted does not open. While this runs it takes the memory of a second
+    /// set of indexes, and it fails if its snapshot [expires](crate::Error::SnapshotExpired).
+    pub fn backup(&self, directory: impl AsRef<Path>, shards: Option<usize>) -> Result<()> {
+        self.core().copy_to(directory.as_ref(), shards, None).map(drop)
+    }
+
+    /// See [`backup`](Self::backup).
+    pub async fn backup_async(
+        &self,
+        directory: impl AsRef<Path>,
+        shards: Option<usize>,
+    ) -> Result<()> {
+        let directory = directory.as_ref().to_owned();
+        self.unblock(move |engine| engine.backup(directory, shards)).await
+    }
+
+    /// Reads all data from the disk and checks it, while writes go on, at no more than
+    /// `bytes_per_second` if that is given. Damage is in the result, and is not an error.
+    pub fn verify(&self, bytes_per_second: Option<NonZeroU64>) -> Result<Verification> {
+        let started = Instant::now();
+        block_on(self.core().verify(|bytes| {
+            if let Some(rate) = bytes_per_second {
+                let due = Duration::from_secs_f64(bytes as f64 / rate.get() as f64);
+                std::thread::sleep(due.saturating_sub(started.elapsed()));
+            }
+        }))
+    }
+
+    /// See [`verify`](Self::verify).
+    pub async fn verify_async(&self, bytes_per_second: Option<NonZeroU64>) -> Result<Verification> {
+        self.unblock(move |engine| engine.verify(bytes_per_second)).await
+    }
+
+    /// Returns unused space to the file system, while writes go on. This is for after a mass
+    /// deletion; in steady use, freed space is reused by itself.
+    ///
+    /// It moves entries down into free slots and cuts the files. Large values stay where they
+    /// are, and the gaps between them become holes.
+    pub fn shrink(&self) -> Result<()> {
+        block_on(self.core().shrink())
+    }
+
+    /// See [`shrink`](Self::shrink).
+    pub async fn shrink_async(&self) -> Result<()> {
+        self.unblock(Self::shrink).await
+    }
+
+    /// Copies what is intact of the store in `source` to a new one in `destination`, and lists what
+    /// is not. `source` is only read, and must not be open for writing.
+    ///
+    /// This needs one good copy of the manifest. A shard that has lost both copies of its
+    /// checkpoint yields nothing.
+    pub fn salvage(
+        source: impl AsRef<Path>,
+        destination: impl AsRef<Path>,
+        config: Config,
+    ) -> Result<Salvage> {
+        copy::salvage(source.as_ref(), destination.as_ref(), config)
+    }
+
+    /// See [`salvage`](Self::salvage).
+    pub async fn salvage_async(
+        source: impl AsRef<Path>,
+        destination: impl AsRef<Path>,
+        config: Config,
+    ) -> Result<Salvage> {
+        let (source, destination) = (source.as_ref().to_owned(), destination.as_ref().to_owned());
+        unblock(move || Self::salvage(source, destination, config)).await
+    }
+}

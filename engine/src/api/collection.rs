@@ -1,0 +1,408 @@
+//! The operations that every kind of collection has.
+
+use std::borrow::Borrow;
+use std::fmt;
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use super::{CollectionInfo, Engine, Iter, Key, Value, sealed};
+use crate::bytes::Bytes;
+use crate::client::Raw;
+use crate::error::{Error, Result};
+use crate::format::slot::{Shape, Stored};
+use crate::link::marks::Marks;
+use crate::link::ops::{Ops, Verb};
+use crate::link::request::Manner;
+use crate::link::wait::block_on;
+use crate::memory::pages::Touch;
+use crate::memory::resident::Peek;
+
+/// A hash map whose keys and values have fixed sizes. This is the fastest kind.
+pub type FixedMap<K, V> = Collection<K, V, Unordered>;
+/// A [`FixedMap`] that can also be scanned in key order.
+pub type FixedTree<K, V> = Collection<K, V, Ordered>;
+/// A hash map from 1 to 1,024 bytes to 0 to 16 MiB.
+pub type BytesMap = Collection<[u8], [u8], Unordered>;
+/// A [`BytesMap`] that can also be scanned in key order.
+pub type BytesTree = Collection<[u8], [u8], Ordered>;
+
+/// Whether a [`Collection`] is a map or a tree.
+pub trait Order: sealed::Order + 'static {
+    #[doc(hidden)]
+    const IS_ORDERED: bool;
+}
+
+/// Marks a map.
+#[derive(Clone, Copy, Debug)]
+pub enum Unordered {}
+/// Marks a tree.
+#[derive(Clone, Copy, Debug)]
+pub enum Ordered {}
+
+impl sealed::Order for Unordered {}
+impl sealed::Order for Ordered {}
+
+impl Order for Unordered {
+    const IS_ORDERED: bool = false;
+}
+
+impl Order for Ordered {
+    const IS_ORDERED: bool = true;
+}
+
+/// A handle on a named set of keys and values. It is usually known by one of its aliases:
+/// [`FixedMap`], [`FixedTree`], [`BytesMap`] and [`BytesTree`].
+///
+/// Handles are cheap to clone, can be shared between threads, and keep the engine open. Operations
+/// on one key are linearizable. When a write counts as done depends on the
+/// [`Durability`](crate::Durability).
+///
+/// Every method that can wait has an `_async` twin, which works on any executor and never blocks
+/// it. Dropping such a future is safe: each write in it happens whole or not at all. Futures that
+/// are in flight together take effect in no particular order.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let engine = pinslot::Engine::open(&dir, pinslot::Config::default())?;
+/// let stock: pinslot::FixedMap<u32, u64> = engine.fixed_map("stock")?;
+/// stock.put(&7, &100)?;
+/// stock.update(&7, |count| count.map(|count| count - 1))?;
+/// assert_eq!(stock.get(&7)?, Some(99));
+/// assert!(!stock.insert(&7, &0)?);
+/// assert_eq!(stock.take(&7)?, Some(99));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Collection<K: ?Sized, V: ?Sized, O> {
+    pub(super) raw: Raw,
+    pub(super) engine: Engine,
+    types: PhantomData<fn(&K, &V, O)>,
+}
+
+impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
+    pub(super) fn new(engine: &Engine, raw: Raw) -> Self {
+        Self { raw, engine: engine.clone(), types: PhantomData }
+    }
+
+    /// What the store records about it.
+    pub fn info(&self) -> CollectionInfo {
+        CollectionInfo::from_schema(&self.raw.entry.schema)
+    }
+
+    /// The key's value. If that is in memory, this takes no lock and stays on the calling thread.
+    #[inline]
+    pub fn get(&self, key: &K) -> Result<Option<V::Owned>> {
+        self.get_at(key, None)
+    }
+
+    /// See [`get`](Self::get).
+    pub async fn get_async(&self, key: &K) -> Result<Option<V::Owned>> {
+        self.get_at_async(key, None).await
+    }
+
+    /// The values of `keys`, in their order. This is much faster than a loop of `get`, above all
+    /// for data on disk. It is not a point in time; a [`Snapshot`](crate::Snapshot) is.
+    pub fn get_many(
+        &self,
+        keys: impl IntoIterator<Item = impl Borrow<K>>,
+    ) -> Result<Vec<Option<V::Owned>>> {
+        block_on(self.get_many_async(keys))
+    }
+
+    /// See [`get_many`](Self::get_many).
+    pub async fn get_many_async(
+        &self,
+        keys: impl IntoIterator<Item = impl Borrow<K>>,
+    ) -> Result<Vec<Option<V::Owned>>> {
+        self.get_many_at(keys, None).await
+    }
+
+    /// Whether the key has a value. A large one is not read.
+    pub fn contains(&self, key: &K) -> Result<bool> {
+        block_on(self.contains_async(key))
+    }
+
+    /// See [`contains`](Self::contains).
+    pub async fn contains_async(&self, key: &K) -> Result<bool> {
+        self.contains_at(key, None).await
+    }
+
+    /// How many keys there are. Under concurrent writes this adds up each shard's count at a
+    /// slightly different moment.
+    pub fn len(&self) -> usize {
+        block_on(self.len_async())
+    }
+
+    /// See [`len`](Self::len).
+    pub async fn len_async(&self) -> usize {
+        self.raw.len().await
+    }
+
+    /// Whether there are no keys.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// See [`is_empty`](Self::is_empty).
+    pub async fn is_empty_async(&self) -> bool {
+        self.len_async().await == 0
+    }
+
+    /// Every entry: in key order for a tree, and in no particular order for a map. [`Iter`] says
+    /// what it sees of concurrent writes.
+    pub fn iter(&self) -> Iter<K, V, O> {
+        Iter::all(self, None)
+    }
+
+    /// Sets the key's value.
+    #[inline]
+    pub fn put(&self, key: &K, value: &V) -> Result<()> {
+        block_on(self.put_async(key, value))
+    }
+
+    /// See [`put`](Self::put).
+    #[inline]
+    pub async fn put_async(&self, key: &K, value: &V) -> Result<()> {
+        self.raw.write(key.encode().as_ref(), Some(value.encode()), Manner::Each).await.map(drop)
+    }
+
+    /// Sets many values, and waits once. If a key comes twice, the later value wins.
+    ///
+    /// This is not atomic: a reader, a crash or an error may find only some of them done. For
+    /// that, use a [`Batch`](crate::Batch). Memory stays bounded however many there are.
+    pub fn put_many(
+        &self,
+        pairs: impl IntoIterator<Item = (impl Borrow<K>, impl Borrow<V>)>,
+    ) -> Result<()> {
+        block_on(self.put_many_async(pairs))
+    }
+
+    /// See [`put_many`](Self::put_many).
+    pub async fn put_many_async(
+        &self,
+        pairs: impl IntoIterator<Item = (impl Borrow<K>, impl Borrow<V>)>,
+    ) -> Result<()> {
+        let pairs = pairs.into_iter();
+        let (mut bulk, mut outcome) = (self.raw.bulk(pairs.size_hint().0)?, Ok(()));
+        for (key, value) in pairs {
+            let (key, value) = (key.borrow().encode(), value.borrow().encode());
+            outcome = match bulk.try_put(key.as_ref(), value) {
+                Ok(true) => continue,
+                Ok(false) => bulk.put(key.as_ref(), value).await,
+                Err(error) => Err(error),
+            };
+            if outcome.is_err() {
+                break;
+            }
+        }
+        bulk.finish(outcome).await
+    }
+
+    /// Removes the key, if it is there.
+    pub fn delete(&self, key: &K) -> Result<()> {
+        block_on(self.delete_async(key))
+    }
+
+    /// See [`delete`](Self::delete).
+    pub async fn delete_async(&self, key: &K) -> Result<()> {
+        self.raw.write(key.encode().as_ref(), None, Manner::Each).await.map(drop)
+    }
+
+    /// Sets the key's value only if it has none, and says whether it did.
+    pub fn insert(&self, key: &K, value: &V) -> Result<bool> {
+        self.compare_and_swap(key, None, Some(value))
+    }
+
+    /// See [`insert`](Self::insert).
+    pub async fn insert_async(&self, key: &K, value: &V) -> Result<bool> {
+        self.compare_and_swap_async(key, None, Some(value)).await
+    }
+
+    /// Sets the key's value, and returns the one before. If that is a large value and cannot be
+    /// read, the error comes after the write is done.
+    pub fn swap(&self, key: &K, value: &V) -> Result<Option<V::Owned>> {
+        block_on(self.swap_async(key, value))
+    }
+
+    /// See [`swap`](Self::swap).
+    pub async fn swap_async(&self, key: &K, value: &V) -> Result<Option<V::Owned>> {
+        self.decode(
+            self.raw.write(key.encode().as_ref(), Some(value.encode()), Manner::Swap).await?,
+        )
+    }
+
+    /// Removes the key, and returns its value. As with [`swap`](Self::swap), an error in reading a
+    /// large value comes after the key is gone.
+    pub fn take(&self, key: &K) -> Result<Option<V::Owned>> {
+        block_on(self.take_async(key))
+    }
+
+    /// See [`take`](Self::take).
+    pub async fn take_async(&self, key: &K) -> Result<Option<V::Owned>> {
+        self.decode(self.raw.write(key.encode().as_ref(), None, Manner::Swap).await?)
+    }
+
+    /// Sets the key to `new` if it is now `expected`, byte for byte, and says whether it did.
+    /// `None` stands for no value on either side.
+    pub fn compare_and_swap(&self, key: &K, expected: Option<&V>, new: Option<&V>) -> Result<bool> {
+        block_on(self.compare_and_swap_async(key, expected, new))
+    }
+
+    /// See [`compare_and_swap`](Self::compare_and_swap).
+    pub async fn compare_and_swap_async(
+        &self,
+        key: &K,
+        expected: Option<&V>,
+        new: Option<&V>,
+    ) -> Result<bool> {
+        self.raw
+            .compare_and_swap(key.encode().as_ref(), expected.map(V::encode), new.map(V::encode))
+            .await
+    }
+
+    /// Replaces the key's value with what `change` makes of it, and returns that. `None` stands
+    /// for no value on either side.
+    ///
+    /// `change` runs on the calling thread, and runs again if another write gets in between.
+    pub fn update(
+        &self,
+        key: &K,
+        change: impl FnMut(Option<&V>) -> Option<V::Owned>,
+    ) -> Result<Option<V::Owned>> {
+        block_on(self.update_async(key, change))
+    }
+
+    /// See [`update`](Self::update).
+    pub async fn update_async(
+        &self,
+        key: &K,
+        mut change: impl FnMut(Option<&V>) -> Option<V::Owned>,
+    ) -> Result<Option<V::Owned>> {
+        loop {
+            let old = self.get_async(key).await?;
+            let old = old.as_ref().map(Borrow::borrow);
+            let new = change(old);
+            if self.compare_and_swap_async(key, old, new.as_ref().map(Borrow::borrow)).await? {
+                return Ok(new);
+            }
+        }
+    }
+}
+
+/// Reads of either the live collection or a snapshot.
+impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
+    /// A constant if the types have fixed sizes, which lets a read be unrolled.
+    #[inline(always)]
+    pub(super) fn shape(&self) -> Shape {
+        let known = const {
+            match (K::WIDTH, V::WIDTH) {
+                (Some(key_bytes), Some(value_bytes)) => Shape::fixed(key_bytes, value_bytes),
+                _ => None,
+            }
+        };
+        known.unwrap_or_else(|| self.raw.entry.schema.shape)
+    }
+
+    /// `None` means that the shard has to be asked.
+    #[inline(always)]
+    fn peek(&self, key: &[u8], snapshot: Option<&Arc<Marks>>) -> Option<Option<V::Owned>> {
+        if K::WIDTH.is_none() || V::WIDTH.is_none() {
+            self.raw.entry.check_key(key).ok()?;
+        }
+        let take = |value: Stored<'_>| V::decode(value.inline()?);
+        match self.raw.peek(self.shape(), key, snapshot, Touch::Reference, take) {
+            Peek::Found(value) => Some(Some(value)),
+            Peek::Absent => Some(None),
+            Peek::Unknown => None,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn get_at(
+        &self,
+        key: &K,
+        snapshot: Option<&Arc<Marks>>,
+    ) -> Result<Option<V::Owned>> {
+        match self.peek(key.encode().as_ref(), snapshot) {
+            Some(value) => Ok(value),
+            None => self.get_slowly(key, snapshot),
+        }
+    }
+
+    #[cold]
+    fn get_slowly(&self, key: &K, snapshot: Option<&Arc<Marks>>) -> Result<Option<V::Owned>> {
+        block_on(self.get_at_async(key, snapshot))
+    }
+
+    pub(super) async fn get_at_async(
+        &self,
+        key: &K,
+        snapshot: Option<&Arc<Marks>>,
+    ) -> Result<Option<V::Owned>> {
+        let key = key.encode();
+        match self.peek(key.as_ref(), snapshot) {
+            Some(value) => Ok(value),
+            None => self.decode(self.raw.get(key.as_ref(), snapshot).await?),
+        }
+    }
+
+    pub(super) async fn contains_at(&self, key: &K, snapshot: Option<&Arc<Marks>>) -> Result<bool> {
+        Ok(self.raw.fetch(key.encode().as_ref(), snapshot).await?.is_some())
+    }
+
+    pub(super) async fn get_many_at(
+        &self,
+        keys: impl IntoIterator<Item = impl Borrow<K>>,
+        snapshot: Option<&Arc<Marks>>,
+    ) -> Result<Vec<Option<V::Owned>>> {
+        let (mut ops, mut shards) = (Ops::default(), Vec::new());
+        for key in keys {
+            let key = key.borrow().encode();
+            let (shard, op) = self.raw.op(Verb::Get, key.as_ref(), Stored::EMPTY)?;
+            ops.push(op);
+            shards.push(shard);
+        }
+        self.raw.get_many((&ops, &shards), snapshot, V::decode, decode_value::<V>).await
+    }
+
+    fn decode(&self, value: Option<Bytes>) -> Result<Option<V::Owned>> {
+        value.map(decode_value::<V>).transpose()
+    }
+}
+
+/// Only an untyped handle can have stored something that a typed one cannot decode.
+fn misfit(what: &str) -> Error {
+    Error::Invalid(format!(
+        "a stored {what} does not have the size of the collection's {what} type"
+    ))
+}
+
+#[inline]
+pub(super) fn decode_key<K: Key + ?Sized>(bytes: &[u8]) -> Result<K::Owned> {
+    K::decode(bytes).ok_or_else(|| misfit("key"))
+}
+
+#[inline]
+pub(super) fn decode_value<V: Value + ?Sized>(bytes: Bytes) -> Result<V::Owned> {
+    V::decode_owned(bytes).ok_or_else(|| misfit("value"))
+}
+
+impl<K: ?Sized, V: ?Sized, O> Clone for Collection<K, V, O> {
+    fn clone(&self) -> Self {
+        Self { raw: self.raw.clone(), engine: self.engine.clone(), types: PhantomData }
+    }
+}
+
+impl<K: ?Sized, V: ?Sized, O> fmt::Debug for Collection<K, V, O> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Collection").field(&self.raw.entry.schema.name).finish()
+    }
+}
+
+impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> IntoIterator for &Collection<K, V, O> {
+    type Item = Result<(K::Owned, V::Owned)>;
+    type IntoIter = Iter<K, V, O>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.iter()
+    }
+}

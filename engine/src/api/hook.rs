@@ -1,0 +1,105 @@
+//! Write hooks.
+
+use std::borrow::Borrow;
+use std::fmt;
+
+use super::collection::{decode_key, decode_value};
+use super::{Collection, Key, Order, Value};
+use crate::client::hook::{Callback, Installed};
+use crate::error::Result;
+use crate::link::wait::block_on;
+
+/// What a new hook is told of the entries that are there already.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Existing {
+    /// Nothing.
+    Skip,
+    /// Each of them, as an insertion, before any change. None is missed or shown twice, whatever
+    /// is being written meanwhile.
+    Replay,
+}
+
+/// A hook that has been installed. Dropping this leaves it in place.
+pub struct Hook(Installed);
+
+impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
+    /// Has `hook` called with the key, the old value and the new value of every later write: once
+    /// each, and in order for any one key. Deleting a key that is absent is not a change.
+    ///
+    /// The hook runs on a thread of its own, soon after readers can see the change, so under
+    /// [`Durability::Sync`](crate::Durability::Sync) it sees only what is durable. The write does
+    /// not wait for it; [`Hook::wait`] does, and so does closing the engine. If it falls behind,
+    /// writers are slowed to its pace.
+    ///
+    /// It may call the engine. If it owns a handle, that keeps the engine open until
+    /// [`close`](crate::Engine::close) is called. Its own writes are never slowed, so one that
+    /// writes to its own collection has to stop by itself. If it panics, it misses that one change.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let engine = pinslot::Engine::open(&dir, pinslot::Config::default())?;
+    /// let balances: pinslot::FixedMap<u32, i64> = engine.fixed_map("balances")?;
+    /// let (changes, seen) = std::sync::mpsc::channel();
+    /// balances.hook(pinslot::Existing::Skip, move |&key, old, new| {
+    ///     changes.send((key, old.copied(), new.copied())).unwrap();
+    /// })?;
+    /// balances.put(&1, &50)?;
+    /// assert_eq!(seen.recv()?, (1, None, Some(50)));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn hook(
+        &self,
+        existing: Existing,
+        hook: impl FnMut(&K, Option<&V>, Option<&V>) + Send + 'static,
+    ) -> Result<Hook> {
+        block_on(self.hook_async(existing, hook))
+    }
+
+    /// See [`hook`](Self::hook).
+    pub async fn hook_async(
+        &self,
+        existing: Existing,
+        mut hook: impl FnMut(&K, Option<&V>, Option<&V>) + Send + 'static,
+    ) -> Result<Hook> {
+        let callback: Callback = Box::new(move |key, old, new| {
+            let (old, new) =
+                (old.map(decode_value::<V>).transpose()?, new.map(decode_value::<V>).transpose()?);
+            hook(
+                decode_key::<K>(key)?.borrow(),
+                old.as_ref().map(Borrow::borrow),
+                new.as_ref().map(Borrow::borrow),
+            );
+            Ok(())
+        });
+        let (installed, run) =
+            self.raw.install_hook(existing == Existing::Replay, callback).await?;
+        self.engine.running.hooks.start(&installed, run)?;
+        Ok(Hook(installed))
+    }
+}
+
+impl Hook {
+    /// Waits until the hook has been called for every write that has returned.
+    ///
+    /// An error is the first reason, since the last call, for which it missed a change, such as
+    /// [`HookPanicked`](crate::Error::HookPanicked). A hook cannot wait for a hook.
+    pub fn wait(&self) -> Result<()> {
+        block_on(self.wait_async())
+    }
+
+    /// See [`wait`](Self::wait).
+    pub async fn wait_async(&self) -> Result<()> {
+        self.0.wait().await
+    }
+
+    /// Ends the hook, once it has been called for the changes that are already on their way.
+    pub fn remove(self) {
+        self.0.feed.close();
+    }
+}
+
+impl fmt::Debug for Hook {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Hook").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,169 @@
+//! The iterator of every scan.
+
+use std::fmt;
+use std::iter::FusedIterator;
+use std::ops::Bound;
+use std::sync::Arc;
+
+use super::collection::{decode_key, decode_value};
+use super::{Collection, Key, Order, Ordered, Value};
+use crate::client::listing::Lister;
+use crate::client::range::{Ranger, Step};
+use crate::client::view::View;
+use crate::error::{Error, Result};
+use crate::link::wait::block_on;
+use crate::memory::ordered::{Direction, KeyBytes};
+
+/// A lazy scan, which holds bounded memory and never blocks a writer.
+///
+/// A scan of a [`Snapshot`](crate::Snapshot) sees one point in time. A scan of a live collection
+/// does not:
+///
+/// - a key that is there throughout is seen exactly once;
+/// - its value is one that it had at some moment during the scan;
+/// - a key that is added or removed meanwhile may or may not be seen, so one scan can find one key
+///   of a concurrent batch changed and another not yet.
+///
+/// A map that is larger than memory is read far faster through a snapshot, which goes in the order
+/// of the files.
+#[must_use]
+pub struct Iter<K: ?Sized, V: ?Sized, O> {
+    collection: Collection<K, V, O>,
+    source: Source,
+}
+
+#[expect(clippy::large_enum_variant, reason = "a short scan should not allocate")]
+enum Source {
+    Listed(Lister),
+    Ranged(Ranger),
+    Refused(Option<Error>),
+}
+
+type Entry<K, V> = Result<(<K as Key>::Owned, <V as Value>::Owned)>;
+
+impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Iter<K, V, O> {
+    pub(super) fn all(collection: &Collection<K, V, O>, view: Option<Arc<View>>) -> Self {
+        if O::IS_ORDERED {
+            return Self::range(collection, view, [Bound::Unbounded, Bound::Unbounded]);
+        }
+        Self { collection: collection.clone(), source: Source::Listed(Lister::new(view)) }
+    }
+
+    pub(super) fn range(
+        collection: &Collection<K, V, O>,
+        view: Option<Arc<View>>,
+        bounds: [Bound<KeyBytes>; 2],
+    ) -> Self {
+        Self { collection: collection.clone(), source: Source::Ranged(Ranger::new(view, bounds)) }
+    }
+
+    pub(super) fn prefix(
+        collection: &Collection<K, V, O>,
+        view: Option<Arc<View>>,
+        prefix: &[u8],
+    ) -> Self {
+        let ranger = Ranger::prefix(&collection.raw, view, prefix);
+        Self { collection: collection.clone(), source: Source::Ranged(ranger) }
+    }
+
+    /// Makes `outcome`'s error, if it is one, the only item.
+    pub(super) fn unless(mut self, outcome: Result<()>) -> Self {
+        if let Err(error) = outcome {
+            self.source = Source::Refused(Some(error));
+        }
+        self
+    }
+
+    /// [`Iterator::next`] as a future. Dropping the future loses no entry.
+    pub async fn next_async(&mut self) -> Option<Result<(K::Owned, V::Owned)>> {
+        self.advance_async(Direction::Forward).await
+    }
+
+    /// `Err` means that the next entry has to be waited for.
+    #[inline(always)]
+    fn try_advance(&mut self, direction: Direction) -> Result<Option<Entry<K, V>>, ()> {
+        let entry = |key: &[u8], value: Result<_>| {
+            Some(decode_key::<K>(key).and_then(|key| Ok((key, value?))))
+        };
+        match &mut self.source {
+            Source::Ranged(ranger) => {
+                let (raw, shape) = (&self.collection.raw, self.collection.shape());
+                match ranger.step(raw, direction, shape, V::decode) {
+                    Step::Read(key, value) => Ok(entry(key, Ok(value))),
+                    Step::Fetched(key, value) => Ok(entry(key, decode_value::<V>(value))),
+                    Step::End => Ok(None),
+                    Step::Wait => Err(()),
+                }
+            }
+            Source::Listed(lister) => lister
+                .try_next()
+                .map(|(key, value)| entry(&key, decode_value::<V>(value)))
+                .ok_or(()),
+            Source::Refused(error) => Ok(error.take().map(Err)),
+        }
+    }
+
+    #[inline(always)]
+    fn advance(&mut self, direction: Direction) -> Option<Entry<K, V>> {
+        self.try_advance(direction).unwrap_or_else(|()| self.advance_slowly(direction))
+    }
+
+    #[cold]
+    fn advance_slowly(&mut self, direction: Direction) -> Option<Entry<K, V>> {
+        block_on(self.advance_async(direction))
+    }
+
+    async fn advance_async(&mut self, direction: Direction) -> Option<Entry<K, V>> {
+        loop {
+            if let Ok(entry) = self.try_advance(direction) {
+                return entry;
+            }
+            let raw = &self.collection.raw;
+            match &mut self.source {
+                Source::Ranged(ranger) => {
+                    if let Err(error) = ranger.wait(raw, direction).await {
+                        return Some(Err(error));
+                    }
+                }
+                Source::Listed(lister) => {
+                    let decode = |(key, value): (KeyBytes, Result<_>)| {
+                        Ok((decode_key::<K>(&key)?, decode_value::<V>(value?)?))
+                    };
+                    return Some(lister.next(raw).await.transpose()?.and_then(decode));
+                }
+                Source::Refused(_) => unreachable!("it never waits"),
+            }
+        }
+    }
+}
+
+impl<K: Key + ?Sized, V: Value + ?Sized> Iter<K, V, Ordered> {
+    /// [`DoubleEndedIterator::next_back`] as a future. Dropping the future loses no entry.
+    pub async fn next_back_async(&mut self) -> Option<Result<(K::Owned, V::Owned)>> {
+        self.advance_async(Direction::Backward).await
+    }
+}
+
+impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Iterator for Iter<K, V, O> {
+    type Item = Result<(K::Owned, V::Owned)>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        self.advance(Direction::Forward)
+    }
+}
+
+impl<K: Key + ?Sized, V: Value + ?Sized> DoubleEndedIterator for Iter<K, V, Ordered> {
+    #[inline]
+    fn next_back(&mut self) -> Option<Self::Item> {
+        self.advance(Direction::Backward)
+    }
+}
+
+impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> FusedIterator for Iter<K, V, O> {}
+
+impl<K: ?Sized, V: ?Sized, O> fmt::Debug for Iter<K, V, O> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Iter").field("collection", &self.collection).finish_non_exhaustive()
+    }
+}

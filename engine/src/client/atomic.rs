@@ -1,0 +1,289 @@
+//! Writes that are all or nothing: a batch, and the conditional operations on one key.
+
+use std::sync::Arc;
+
+use hashbrown::HashTable;
+use smallvec::SmallVec;
+
+use super::{Core, Raw};
+use crate::error::{Error, Result};
+use crate::format::journal::{BATCH_BYTES_MAX, ENTRY_HEADER_WORDS};
+use crate::format::slot::{BlobRef, Shape, Stored};
+use crate::ids::{ShardId, ShardSet};
+use crate::link::ops::{Op, Ops, Verb};
+use crate::link::port::{self, Receipt};
+use crate::link::request::{Fetched, Lease, Manner, Outcome, Task, Write};
+use crate::memory::ordered::KeyBytes;
+
+/// The most that the values of a batch that go to blob files may take together.
+pub const LARGE_BYTES_MAX: usize = 256 << 20;
+
+/// A value for the blob file. Until it is resolved, its op refers to its position among these.
+struct Large {
+    raw: Raw,
+    shard: ShardId,
+    key: KeyBytes,
+    value: Vec<u8>,
+    /// Which condition it is, if it is one.
+    condition: Option<usize>,
+}
+
+#[derive(Default)]
+struct Share {
+    conditions: Ops,
+    /// The number that the caller knows each condition by.
+    numbers: SmallVec<[usize; 2]>,
+    writes: Ops,
+}
+
+#[derive(Default)]
+pub struct Atomic {
+    collections: SmallVec<[Raw; 2]>,
+    shares: Vec<Share>,
+    large: Vec<Large>,
+    conditions: usize,
+    count: usize,
+    journal_bytes: usize,
+    large_bytes: usize,
+    /// The first thing that was wrong with it. From then on nothing more is kept.
+    error: Option<Error>,
+}
+
+impl Atomic {
+    pub fn count(&self) -> usize {
+        self.count
+    }
+
+    #[inline]
+    pub fn write(&mut self, raw: &Raw, key: &[u8], value: Option<&[u8]>) {
+        self.push(raw, if value.is_some() { Verb::Put } else { Verb::Delete }, key, value);
+    }
+
+    pub fn require(&mut self, raw: &Raw, key: &[u8], value: Option<&[u8]>) {
+        self.push(
+            raw,
+            if value.is_some() { Verb::RequireValue } else { Verb::RequireAbsent },
+            key,
+            value,
+        );
+        self.conditions += 1;
+    }
+
+    #[inline]
+    fn push(&mut self, raw: &Raw, verb: Verb, key: &[u8], value: Option<&[u8]>) {
+        self.count += 1;
+        if self.error.is_none() {
+            self.error = self.try_push(raw, verb, key, value).err();
+        }
+    }
+
+    #[inline]
+    fn try_push(&mut self, raw: &Raw, verb: Verb, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        if !self.collections.iter().any(|known| Arc::ptr_eq(&known.entry, &raw.entry)) {
+            self.collections.push(raw.clone());
+            self.shares.resize_with(self.shares.len().max(raw.entry.parts.len()), Share::default);
+        }
+        value.map_or(Ok(()), |value| raw.entry.check_value(value))?;
+        let value = value.unwrap_or_default();
+        let (shard, mut op) = raw.op(verb, key, Stored::Inline(value))?;
+        let condition =
+            matches!(verb, Verb::RequireValue | Verb::RequireAbsent).then_some(self.conditions);
+        if raw.is_large(value) {
+            self.large_bytes += value.len();
+            check_limit("large values", self.large_bytes, LARGE_BYTES_MAX)?;
+            let position = (self.large.len() as u64).into();
+            op.value = Stored::Blob(BlobRef { offset: position, bytes: 0.into(), crc: 0.into() });
+            self.large.push(Large {
+                raw: raw.clone(),
+                shard,
+                key: key.into(),
+                value: value.into(),
+                condition,
+            });
+        }
+        self.journal_bytes += journal_bytes(raw.entry.schema.shape, &op);
+        check_limit("slots", self.journal_bytes, BATCH_BYTES_MAX)?;
+        let share = &mut self.shares[shard.index()];
+        share.numbers.extend(condition);
+        if condition.is_some() {
+            share.conditions.push(op)
+        } else {
+            share.writes.push(op)
+        }
+        Ok(())
+    }
+
+    pub async fn commit(mut self, core: &Arc<Core>) -> Result<()> {
+        self.error.take().map_or_else(|| core.check_writable(), Err)?;
+        self.collections.iter().try_for_each(|raw| core.check_owns(raw))?;
+        let mut leases = self.upload().await?;
+        loop {
+            self.resolve_conditions(&mut leases).await?;
+            let leases: Vec<_> = leases.iter().flatten().cloned().collect();
+            let unmet = self.attempt(core, leases).await.map_err(|error| {
+                let dropped = self.collections.iter().find(|raw| raw.entry.is_dropped());
+                dropped.map_or(error.clone(), |raw| raw.entry.named(error))
+            })?;
+            match unmet {
+                None => return Ok(()),
+                // The blob has been replaced, but perhaps by an equal one.
+                Some(index) if self.large.iter().any(|large| large.condition == Some(index)) => {}
+                Some(index) => return Err(Error::ConditionFailed { index }),
+            }
+        }
+    }
+
+    /// Returns a lease for each large value that is written.
+    async fn upload(&self) -> Result<Vec<Option<Lease>>> {
+        let mut receipts = Vec::new();
+        for Large { raw, shard, value, condition, .. } in &self.large {
+            receipts.push(if condition.is_none() {
+                Some(raw.upload(*shard, value).await?)
+            } else {
+                None
+            });
+        }
+        let mut leases = Vec::new();
+        for (Large { raw, shard, .. }, receipt) in self.large.iter().zip(receipts) {
+            leases.push(match receipt {
+                Some(receipt) => Some(raw.answer(*shard, receipt).await?),
+                None => None,
+            });
+        }
+        Ok(leases)
+    }
+
+    /// Compares large values here, so that the shard has only to compare references. The lease
+    /// keeps a reference from coming to mean another value.
+    async fn resolve_conditions(&self, leases: &mut [Option<Lease>]) -> Result<()> {
+        for (Large { raw, shard, key, value, condition }, lease) in self.large.iter().zip(leases) {
+            let Some(index) = *condition else { continue };
+            *lease = match raw.fetch(key, None).await? {
+                Some(Fetched::Blob(blob))
+                    if raw.load(*shard, Fetched::Blob(blob.clone())).await? == *value =>
+                {
+                    Some(blob)
+                }
+                _ => return Err(Error::ConditionFailed { index }),
+            };
+        }
+        Ok(())
+    }
+
+    /// Returns the number of a condition that does not hold.
+    async fn attempt(&mut self, core: &Core, leases: Vec<Lease>) -> Result<Option<usize>> {
+        let is_used = |share: &Share| share.conditions.count() + share.writes.count() > 0;
+        let shards =
+            ShardId::all(self.shares.len() as u8).filter(|id| is_used(&self.shares[id.index()]));
+        let (shards, may_retry): (ShardSet, _) = (shards.collect(), !self.large.is_empty());
+        let mut receipts: SmallVec<[(ShardId, Receipt<Outcome>); 2]> = SmallVec::new();
+        let mut task = |shard: ShardId, manner| {
+            let (reply, receipt) = port::reply();
+            receipts.push((shard, receipt));
+            let ops = self.shares[shard.index()].assemble(&leases, may_retry);
+            Task::Write(Write { ops, manner, leases: leases.clone(), reply: Some(reply) })
+        };
+        match shards.iter().collect::<SmallVec<[_; 2]>>()[..] {
+            [] => return if core.ports()[0].is_closing() { Err(Error::Closed) } else { Ok(None) },
+            [only] => core.ports()[only.index()].post_task(|| task(only, Manner::Atomic)).await?,
+            _ => {
+                core.ledger
+                    .post(shards, true, |shard, part| task(shard, Manner::Joint(part)))
+                    .await?
+            }
+        }
+        let (mut unmet, mut failure, mut was_abandoned) = (None, None, false);
+        for (shard, receipt) in receipts {
+            match core.ports()[shard.index()].answer(receipt).await {
+                Ok(Outcome::Applied(_)) => {}
+                Ok(Outcome::Abandoned) => was_abandoned = true,
+                Ok(Outcome::Unmet(at)) => {
+                    unmet = unmet.into_iter().chain([self.shares[shard.index()].numbers[at]]).min();
+                }
+                Err(error) => failure = failure.or(Some(error)),
+            }
+        }
+        assert!(!was_abandoned || unmet.is_some() || failure.is_some(), "some shard refused it");
+        failure.map_or(Ok(unmet), Err)
+    }
+}
+
+impl Share {
+    /// The conditions, then the last write to each key, with large values resolved.
+    fn assemble(&mut self, leases: &[Lease], may_retry: bool) -> Ops {
+        let superseded = superseded(&self.writes);
+        if !may_retry && superseded.is_empty() && self.conditions.count() == 0 {
+            return std::mem::take(&mut self.writes);
+        }
+        let writes =
+            self.writes.iter().enumerate().filter(|(at, _)| superseded.binary_search(at).is_err());
+        let mut ops = Ops::default();
+        for mut op in self.conditions.iter().chain(writes.map(|(_, op)| op)) {
+            if let Stored::Blob(placeholder) = op.value {
+                op.value = Stored::Blob(*leases[placeholder.offset.get() as usize]);
+            }
+            ops.push(op);
+        }
+        ops
+    }
+}
+
+/// The positions of the writes that a later one to the same key overrides, in order.
+fn superseded(writes: &Ops) -> Vec<usize> {
+    let mut positions = Vec::new();
+    if writes.count() > 1 {
+        let mut latest: HashTable<(u64, u32, &[u8], usize)> =
+            HashTable::with_capacity(writes.count());
+        for (at, op) in writes.iter().enumerate() {
+            let (hash, collection, key) = (op.hash.0, op.collection.0, op.key);
+            let same = |seen: &(u64, u32, &[u8], usize)| {
+                (seen.0, seen.1, seen.2) == (hash, collection, key)
+            };
+            let entry =
+                latest.entry(hash, same, |seen| seen.0).or_insert((hash, collection, key, at));
+            positions.extend(
+                Some(std::mem::replace(&mut entry.into_mut().3, at)).filter(|&was| was != at),
+            );
+        }
+        positions.sort_unstable();
+    }
+    positions
+}
+
+/// The most that an op can add to a journal record: its slot, and one that it may vacate.
+#[inline]
+fn journal_bytes(shape: Shape, op: &Op<'_>) -> usize {
+    let slot = |value_bytes| {
+        ENTRY_HEADER_WORDS + shape.slot_words(shape.image_words(op.key.len(), value_bytes))
+    };
+    8 * (slot(op.value.bytes().len()) + if shape == Shape::Variable { slot(0) } else { 0 })
+}
+
+#[inline]
+fn check_limit(what: &str, bytes: usize, bytes_max: usize) -> Result<()> {
+    if bytes <= bytes_max {
+        return Ok(());
+    }
+    Err(Error::Invalid(format!(
+        "the {what} of a batch take at most {} MiB; split it",
+        bytes_max >> 20
+    )))
+}
+
+impl Raw {
+    /// Writes `new` if the key holds `expected`, and says whether it did.
+    pub async fn compare_and_swap(
+        &self,
+        key: &[u8],
+        expected: Option<&[u8]>,
+        new: Option<&[u8]>,
+    ) -> Result<bool> {
+        let mut atomic = Atomic::default();
+        atomic.require(self, key, expected);
+        atomic.write(self, key, new);
+        match atomic.commit(&self.core).await {
+            Err(Error::ConditionFailed { .. }) => Ok(false),
+            outcome => outcome.map(|()| true),
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! Creating, finding and dropping collections. The manifest is what makes either change happen.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use super::{Core, Entry, Part, Raw, lock};
+use crate::error::{Error, Result};
+use crate::format::manifest::{COLLECTIONS_MAX, Manifest, NAME_BYTES_MAX, Schema};
+use crate::format::routing::Router;
+use crate::ids::CollectionId;
+use crate::link::request::{Attachment, Request};
+use crate::memory::resident::Resident;
+use crate::store::{Loaded, Store};
+
+pub struct Catalog {
+    pub store: Store,
+    pub manifest: Loaded<Manifest>,
+    pub entries: BTreeMap<String, Arc<Entry>>,
+}
+
+impl Catalog {
+    pub fn save(&mut self) -> Result<()> {
+        self.manifest.twins.save(&*self.store.directory, &self.manifest.document.encode())
+    }
+}
+
+impl Core {
+    /// Runs `work` with the catalog locked, unless the engine is closing. This blocks.
+    pub fn with_catalog<T>(&self, work: impl FnOnce(&mut Catalog) -> Result<T>) -> Result<T> {
+        let mut catalog = lock(&self.catalog);
+        work(catalog.as_mut().filter(|_| !self.ports()[0].is_closing()).ok_or(Error::Closed)?)
+    }
+
+    pub(super) fn new_entry(&self, id: CollectionId, schema: Schema) -> Arc<Entry> {
+        let part = |(port, arena)| Part {
+            port: Arc::clone(port),
+            resident: Arc::new(Resident::new(Arc::clone(arena))),
+        };
+        Arc::new(Entry {
+            id,
+            router: Router {
+                shard_count: self.ports().len() as u8,
+                prefix_bits: schema.prefix_bits,
+            },
+            schema: Arc::new(schema),
+            parts: self.ports().iter().zip(&self.arenas).map(part).collect(),
+            dropped: AtomicBool::new(false),
+        })
+    }
+
+    /// All the collections, in order of name.
+    pub fn collections(self: &Arc<Self>) -> Result<Vec<Raw>> {
+        let raw = |entry: &Arc<Entry>| Raw { core: Arc::clone(self), entry: Arc::clone(entry) };
+        self.with_catalog(|catalog| Ok(catalog.entries.values().map(raw).collect()))
+    }
+
+    /// The collection with `schema`'s name, which is created from `schema` if there is none.
+    pub fn open_collection(self: &Arc<Self>, schema: &Schema) -> Result<Raw> {
+        let entry = self.with_catalog(|catalog| match catalog.entries.get(&schema.name) {
+            Some(entry) => Ok(Arc::clone(entry)),
+            None if self.config.read_only => Err(Error::NoSuchCollection(schema.name.clone())),
+            None => self.create_collection(catalog, schema),
+        })?;
+        Ok(Raw { core: Arc::clone(self), entry })
+    }
+
+    fn create_collection(&self, catalog: &mut Catalog, schema: &Schema) -> Result<Arc<Entry>> {
+        for (what, text) in [
+            ("name", &schema.name),
+            ("key type", &schema.key_type),
+            ("value type", &schema.value_type),
+        ] {
+            if !(1..=NAME_BYTES_MAX).contains(&text.len()) {
+                let bytes = text.len();
+                return Err(Error::Invalid(format!(
+                    "a collection's {what} takes 1 to {NAME_BYTES_MAX} bytes, not {bytes}"
+                )));
+            }
+        }
+        let id = catalog.manifest.document.next_collection;
+        if catalog.entries.len() >= COLLECTIONS_MAX || id.0 == u32::MAX {
+            return Err(Error::Invalid(format!(
+                "a store holds at most {COLLECTIONS_MAX} collections"
+            )));
+        }
+        // The id is spent even if this fails, since a copy of the manifest may have been written.
+        catalog.manifest.document.next_collection.0 += 1;
+        let create = |port: &Arc<crate::link::port::Port>| {
+            catalog.store.create_table(port.id, id, schema.shape)
+        };
+        let files = self.ports().iter().map(create).collect::<Result<Vec<_>>>();
+        let files =
+            files.and_then(|files| catalog.store.sync().map(|()| files)).inspect_err(|_| {
+                let _ = catalog.store.remove_files(|name| name.collection() == Some(id));
+            })?;
+        catalog.manifest.document.collections.push((id, schema.clone()));
+        catalog.save().inspect_err(|_| drop(catalog.manifest.document.collections.pop()))?;
+
+        let entry = self.new_entry(id, schema.clone());
+        for (part, files) in entry.parts.iter().zip(files) {
+            let (schema, resident) = (Arc::clone(&entry.schema), Arc::clone(&part.resident));
+            // A shard that has panicked will say so when the collection is used.
+            let _ = part.port.send(Request::Attach(Box::new(Attachment {
+                id,
+                schema,
+                resident,
+                files,
+            })));
+        }
+        catalog.entries.insert(schema.name.clone(), Arc::clone(&entry));
+        Ok(entry)
+    }
+
+    /// After an error the collection is unusable, and the next open finds it either whole or gone.
+    pub fn drop_collection(&self, name: &str) -> Result<()> {
+        self.check_writable()?;
+        self.with_catalog(|catalog| {
+            let entry =
+                catalog.entries.remove(name).ok_or_else(|| Error::NoSuchCollection(name.into()))?;
+            entry.dropped.store(true, Ordering::SeqCst);
+            catalog.manifest.document.collections.retain(|(id, _)| *id != entry.id);
+            // Until this succeeds the shards must keep the collection in their checkpoints.
+            catalog.save()?;
+            for part in &entry.parts {
+                let _ = part.port.send(Request::Detach(entry.id));
+            }
+            catalog.store.remove_files(|name| name.collection() == Some(entry.id))
+        })
+    }
+}

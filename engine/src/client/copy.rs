@@ -1,0 +1,145 @@
+//! Backup and salvage, which both fill a new store from a view of another.
+//!
+//! The new store carries a marker that stops it from opening. That goes only when all of it is
+//! durable, so an interrupted copy is never taken for a whole one.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::listing::Lister;
+use super::open::{Purpose, Running};
+use super::view::View;
+use super::{Core, Raw};
+use crate::config::{Config, Durability, Pinning};
+use crate::error::{Damage, Error, Result};
+use crate::link::wait::block_on;
+
+/// What [`Engine::salvage`](crate::Engine::salvage) saved, and what it could not.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Salvage {
+    /// How many entries the new store holds.
+    pub copied: u64,
+    /// What it lacks. If this is empty, it is a whole copy.
+    pub losses: Vec<Loss>,
+}
+
+/// A damaged place, and what is known of the entries that it affects.
+///
+/// If it is in a journal, the keys that the lost record wrote are unknown, and the new store may
+/// hold older values for them.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Loss {
+    /// The place.
+    pub damage: Damage,
+    /// The collection, if it concerns only one.
+    pub collection: Option<String>,
+    /// The key whose value is lost, if that is known.
+    pub key: Option<Vec<u8>>,
+    /// Keys and values that are whole but were left out, because the damage lies in their page and
+    /// they cannot be shown to be the latest.
+    pub doubtful: Vec<(Vec<u8>, Vec<u8>)>,
+}
+
+impl Core {
+    /// Copies `view` into `target`. Large values that are damaged go to `losses`, if it is given.
+    pub async fn copy_into(
+        self: &Arc<Self>,
+        view: Arc<View>,
+        target: &Arc<Core>,
+        mut losses: Option<&mut Vec<Loss>>,
+    ) -> Result<u64> {
+        let (mut copied, collections) = (0, self.collections()?);
+        if !view.collections().all(|id| collections.iter().any(|raw| raw.entry.id == id)) {
+            return Err(Error::Invalid(
+                "a collection was dropped during the backup; take it again".into(),
+            ));
+        }
+        for raw in collections.into_iter().filter(|raw| view.includes(raw)) {
+            let copy = target.open_collection(&raw.entry.schema)?;
+            let mut bulk = copy.bulk(view.len(&raw))?;
+            let mut lister = Lister::new(Some(Arc::clone(&view)));
+            while let Some((key, value)) = match lister.try_next() {
+                Some((key, value)) => Some((key, Ok(value))),
+                None => lister.next(&raw).await?,
+            } {
+                match (value, &mut losses) {
+                    (Ok(value), _) => {
+                        bulk.put(&key, &value).await?;
+                        copied += 1;
+                    }
+                    (Err(Error::Damaged(damage)), Some(losses)) => {
+                        losses.push(raw.loss(damage, &key))
+                    }
+                    (Err(error), _) => return Err(error),
+                }
+            }
+            bulk.finish(Ok(())).await?;
+        }
+        Ok(copied)
+    }
+
+    /// The settings of an engine that does nothing but take a copy of this one. It only appends,
+    /// so it needs little memory.
+    pub fn copy_config(&self, shards: Option<usize>) -> Config {
+        let budget = self.config.memory_budget.map_or(u64::MAX, |budget| budget / 16);
+        Config { create: true, read_only: false, ..self.config.clone() }
+            .shards(shards.unwrap_or(self.ports().len()))
+            .pinning(Pinning::Off)
+            .sqpoll(false)
+            .durability(Durability::Batched { interval: Duration::from_secs(1), writes: u32::MAX })
+            .memory_budget(budget.clamp(1, 256 << 20))
+    }
+
+    /// Blocks.
+    pub fn copy_to(
+        self: &Arc<Self>,
+        path: &Path,
+        shards: Option<usize>,
+        losses: Option<&mut Vec<Loss>>,
+    ) -> Result<u64> {
+        let (target, _) = Running::start(path, self.copy_config(shards), Purpose::Fill)?;
+        let store = target.core.with_catalog(|catalog| Ok(catalog.store.clone()))?;
+        let view = Arc::new(block_on(self.snapshot())?);
+        let copied = block_on(self.copy_into(view, &target.core, losses))?;
+        target.close()?;
+        store.unmark().map(|()| copied)
+    }
+
+    /// Gives names to what recovery had to leave out.
+    pub fn describe_losses(
+        self: &Arc<Self>,
+        losses: Vec<crate::shard::recovery::Loss>,
+    ) -> Result<Vec<Loss>> {
+        let collections = self.collections()?;
+        let name = |id| {
+            collections
+                .iter()
+                .find(|raw| raw.entry.id == id)
+                .map(|raw| raw.entry.schema.name.clone())
+        };
+        let describe = |loss: crate::shard::recovery::Loss| Loss {
+            damage: loss.damage,
+            collection: loss.collection.and_then(name),
+            key: None,
+            doubtful: loss.doubtful,
+        };
+        Ok(losses.into_iter().map(describe).collect())
+    }
+}
+
+impl Raw {
+    fn loss(&self, damage: Damage, key: &[u8]) -> Loss {
+        let collection = Some(self.entry.schema.name.clone());
+        Loss { damage, collection, key: Some(key.into()), doubtful: Vec::new() }
+    }
+}
+
+pub fn salvage(source: &Path, destination: &Path, config: Config) -> Result<Salvage> {
+    let (damaged, losses) = Running::start(source, config.read_only(true), Purpose::Salvage)?;
+    let mut losses = damaged.core.describe_losses(losses)?;
+    let copied = damaged.core.copy_to(destination, None, Some(&mut losses))?;
+    Ok(Salvage { copied, losses })
+}

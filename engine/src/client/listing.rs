@@ -1,0 +1,83 @@
+//! Scans that have no order: the shards list their entries, a bounded number at a time.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::Raw;
+use super::view::View;
+use crate::bytes::Bytes;
+use crate::error::Result;
+use crate::ids::{ShardId, SlotId};
+use crate::link::request::{Cursor, Fetched, Listing, Read, Scan};
+use crate::memory::index::Tag;
+use crate::memory::ordered::KeyBytes;
+
+/// Dropping any of its futures loses no entry.
+pub struct Lister {
+    view: Option<Arc<View>>,
+    start: Cursor,
+    /// `None` when every shard has been listed.
+    next: Option<(ShardId, Option<Cursor>)>,
+    buffered: VecDeque<(KeyBytes, Fetched)>,
+}
+
+impl Lister {
+    /// Every key that stays in the collection, once. A view cannot change, so it is listed in the
+    /// order of the files, which is much the cheapest for data on disk.
+    pub fn new(view: Option<Arc<View>>) -> Self {
+        let start = if view.is_some() { Cursor::Slots(SlotId(0)) } else { Cursor::Tags(Tag(0)) };
+        Self::from(view, start)
+    }
+
+    pub fn from(view: Option<Arc<View>>, start: Cursor) -> Self {
+        Self { view, start, next: Some((ShardId(0), None)), buffered: VecDeque::new() }
+    }
+
+    /// The next entry, if it is at hand.
+    #[inline]
+    pub fn try_next(&mut self) -> Option<(KeyBytes, Bytes)> {
+        match self.buffered.pop_front_if(|(_, value)| matches!(value, Fetched::Inline(_)))? {
+            (key, Fetched::Inline(value)) => Some((key, Bytes::inline(value))),
+            (_, Fetched::Blob(_)) => unreachable!("it was just seen"),
+        }
+    }
+
+    /// The next key, with its value or the reason why that cannot be read.
+    pub async fn next(&mut self, raw: &Raw) -> Result<Option<(KeyBytes, Result<Bytes>)>> {
+        self.fill(raw).await?;
+        let Some((key, value)) = self.buffered.front().cloned() else { return Ok(None) };
+        let value = raw.load(raw.entry.router.shard_of(&key), value).await;
+        self.buffered.pop_front();
+        Ok(Some((key, value)))
+    }
+
+    /// The keys of one shard's next listing. None means the end.
+    pub async fn next_keys(&mut self, raw: &Raw) -> Result<Vec<KeyBytes>> {
+        self.fill(raw).await?;
+        Ok(self.buffered.drain(..).map(|(key, _)| key).collect())
+    }
+
+    /// After an error there is nothing more.
+    async fn fill(&mut self, raw: &Raw) -> Result<()> {
+        while let Some((shard, from)) = self.next.filter(|_| self.buffered.is_empty()) {
+            let listing = self.list(raw, shard, from).await.inspect_err(|_| self.next = None)?;
+            self.buffered = listing.entries.into();
+            self.next = match listing.next {
+                Some(cursor) => Some((shard, Some(cursor))),
+                None => raw.entry.parts.get(shard.index() + 1).map(|part| (part.port.id, None)),
+            };
+        }
+        Ok(())
+    }
+
+    async fn list(&self, raw: &Raw, shard: ShardId, from: Option<Cursor>) -> Result<Listing> {
+        raw.entry.check_alive()?;
+        if from.is_none() && self.view.is_none() {
+            raw.catch_up(shard).await?;
+        }
+        let (collection, from) = (raw.entry.id, from.unwrap_or(self.start));
+        let snapshot = self.view.as_ref().map(|view| Arc::clone(&view.marks));
+        let scan = |reply| Read::Scan(Scan { collection, from, snapshot, reply });
+        raw.answer(shard, raw.port(shard).post_read(scan).await?).await
+    }
+}

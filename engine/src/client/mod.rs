@@ -1,0 +1,208 @@
+//! The caller's side of the engine, on plain bytes. Each operation is written here once, as a
+//! future; the typed and the blocking faces in `api` add nothing but conversions.
+
+pub mod atomic;
+pub mod catalog;
+pub mod copy;
+pub mod hook;
+pub mod listing;
+pub mod open;
+pub mod range;
+mod read;
+pub mod shrink;
+pub mod verify;
+pub mod view;
+mod write;
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use crate::config::Config;
+use crate::error::{Error, Result};
+use crate::format::manifest::Schema;
+use crate::format::routing::Router;
+use crate::format::slot::{KEY_BYTES_MAX, Shape, Stored, VALUE_BYTES_MAX};
+use crate::ids::{CollectionId, HashSeed, ShardId, ShardSet};
+use crate::link::joint::Ledger;
+use crate::link::ops::{Op, Verb};
+use crate::link::port::Port;
+use crate::link::request::{Reply, Task};
+use crate::memory::arena::Arena;
+use crate::memory::resident::Resident;
+
+/// What all handles on an engine share. Holding it does not keep the engine open.
+pub struct Core {
+    pub path: PathBuf,
+    pub config: Config,
+    pub ledger: Arc<Ledger>,
+    pub seed: HashSeed,
+    arenas: Vec<Arc<Arena>>,
+    /// `None` once the engine has closed, which unlocks the directory.
+    catalog: Mutex<Option<catalog::Catalog>>,
+}
+
+/// A collection, whichever handles it has.
+pub struct Entry {
+    pub id: CollectionId,
+    pub schema: Arc<Schema>,
+    pub router: Router,
+    /// By shard.
+    pub parts: Box<[Part]>,
+    dropped: AtomicBool,
+}
+
+pub struct Part {
+    pub port: Arc<Port>,
+    pub resident: Arc<Resident>,
+}
+
+/// A collection as keys and values of bytes.
+#[derive(Clone)]
+pub struct Raw {
+    pub core: Arc<Core>,
+    pub entry: Arc<Entry>,
+}
+
+impl Core {
+    pub fn ports(&self) -> &[Arc<Port>] {
+        &self.ledger.ports
+    }
+
+    pub fn all_shards(&self) -> ShardSet {
+        self.ports().iter().map(|port| port.id).collect()
+    }
+
+    pub fn check_writable(&self) -> Result<()> {
+        if self.config.read_only { Err(Error::ReadOnly) } else { Ok(()) }
+    }
+
+    pub fn check_owns(self: &Arc<Self>, raw: &Raw) -> Result<()> {
+        if Arc::ptr_eq(&raw.core, self) {
+            return raw.entry.check_alive();
+        }
+        Err(Error::Invalid(format!(
+            "collection {:?} belongs to another engine",
+            raw.entry.schema.name
+        )))
+    }
+
+    /// Sends a task to every shard, and waits for them all.
+    pub async fn ask_all(&self, make: impl Fn(Reply<()>) -> Task) -> Result<()> {
+        let mut receipts = Vec::new();
+        for port in self.ports() {
+            receipts.push(port.post(&make).await);
+        }
+        let mut outcome = Ok(());
+        for (port, receipt) in self.ports().iter().zip(receipts) {
+            let answer = match receipt {
+                Ok(receipt) => port.answer(receipt).await,
+                Err(error) => Err(error),
+            };
+            outcome = outcome.and(answer);
+        }
+        outcome
+    }
+
+    pub async fn flush(&self) -> Result<()> {
+        self.ask_all(Task::Flush).await
+    }
+
+    /// Tells the shards to finish what they have accepted, checkpoint and stop.
+    pub fn begin_close(&self) {
+        // Under the lock, so that no collection is left half created.
+        let _catalog = lock(&self.catalog);
+        self.ports().iter().for_each(|port| port.begin_close());
+    }
+
+    /// Call this once the shards have stopped.
+    pub fn finish_close(&self) {
+        lock(&self.catalog).take();
+    }
+}
+
+impl Entry {
+    #[inline(always)]
+    pub fn is_dropped(&self) -> bool {
+        self.dropped.load(Ordering::Acquire)
+    }
+
+    #[inline]
+    pub fn check_alive(&self) -> Result<()> {
+        if self.is_dropped() { Err(self.no_such_collection()) } else { Ok(()) }
+    }
+
+    #[cold]
+    fn no_such_collection(&self) -> Error {
+        Error::NoSuchCollection(self.schema.name.clone())
+    }
+
+    /// Puts the collection's name into an error from a shard that has forgotten it.
+    pub fn named(&self, error: Error) -> Error {
+        match error {
+            Error::NoSuchCollection(_) => self.no_such_collection(),
+            other => other,
+        }
+    }
+
+    #[inline(always)]
+    pub fn check_key(&self, key: &[u8]) -> Result<()> {
+        match self.schema.shape {
+            Shape::Fixed { key_bytes, .. } => {
+                self.check_size("key", key, key_bytes.into(), key_bytes.into())
+            }
+            Shape::Variable => self.check_size("key", key, 1, KEY_BYTES_MAX),
+        }
+    }
+
+    #[inline(always)]
+    pub fn check_value(&self, value: &[u8]) -> Result<()> {
+        match self.schema.shape {
+            Shape::Fixed { value_bytes: bytes, .. } => {
+                self.check_size("value", value, bytes.into(), bytes.into())
+            }
+            Shape::Variable => self.check_size("value", value, 0, VALUE_BYTES_MAX),
+        }
+    }
+
+    #[inline(always)]
+    fn check_size(&self, what: &str, given: &[u8], least: usize, most: usize) -> Result<()> {
+        if (least..=most).contains(&given.len()) {
+            return Ok(());
+        }
+        Err(self.wrong_size(what, given.len(), least, most))
+    }
+
+    #[cold]
+    pub fn wrong_size(&self, what: &str, given: usize, least: usize, most: usize) -> Error {
+        let allowed = if least == most { format!("{most}") } else { format!("{least} to {most}") };
+        let name = &self.schema.name;
+        Error::Invalid(format!(
+            "a {what} of collection {name:?} takes {allowed} bytes, not {given}"
+        ))
+    }
+}
+
+impl Raw {
+    #[inline(always)]
+    pub fn port(&self, shard: ShardId) -> &Port {
+        &self.entry.parts[shard.index()].port
+    }
+
+    /// Checks `key`, and says which shard the op is for.
+    #[inline(always)]
+    pub fn op<'a>(
+        &self,
+        verb: Verb,
+        key: &'a [u8],
+        value: Stored<'a>,
+    ) -> Result<(ShardId, Op<'a>)> {
+        self.entry.check_key(key)?;
+        let op = Op { verb, collection: self.entry.id, hash: self.core.seed.hash(key), key, value };
+        Ok((self.entry.router.shard_of(key), op))
+    }
+}
+
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,273 @@
+//! From a path to running shards, and back.
+
+use std::io::ErrorKind;
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use pinslot_ring::{Access, Directory, DirectoryOptions, OsDirectory};
+
+use super::catalog::Catalog;
+use super::hook::HookThreads;
+use super::{Core, lock};
+use crate::config::Config;
+use crate::error::{Error, Result};
+use crate::format::journal::Salt;
+use crate::format::name::{CREATING_MARKER, INCOMPLETE_MARKER};
+use crate::host;
+use crate::ids::{HashSeed, ShardId, StoreId};
+use crate::link::joint::Ledger;
+use crate::link::port::Port;
+use crate::link::wait::spawn;
+use crate::memory::arena::Arena;
+use crate::shard::Limits;
+use crate::shard::recovery::{Evidence, Loss, Setup, Verdict};
+use crate::shard::thread::{self, Handshake};
+use crate::store::{self, Contents, Store};
+
+/// A process that was killed holds its lock until the kernel has ended its I/O.
+const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Use,
+    /// A new store, which does not open again until it is unmarked.
+    Fill,
+    /// Read what can be read of a damaged store.
+    Salvage,
+}
+
+/// What opening takes from its surroundings. The simulation supplies its own.
+pub struct Surroundings<'a> {
+    pub directory: Arc<dyn Directory>,
+    pub memory_bytes: u64,
+    pub random: &'a mut dyn FnMut() -> u64,
+}
+
+/// Creates the store if need be, and lays out an engine whose shards have yet to recover.
+pub fn prepare(
+    around: Surroundings<'_>,
+    config: Config,
+    purpose: Purpose,
+) -> Result<(Arc<Core>, Vec<Setup>)> {
+    let Surroundings { directory, memory_bytes, random } = around;
+    let refuse =
+        |reason: &str| Error::NotAStore { path: directory.path().into(), reason: reason.into() };
+    match (store::survey(&*directory)?, purpose) {
+        (Contents::Store, Purpose::Fill) => {
+            let path = directory.path().display();
+            return Err(Error::Invalid(format!(
+                "{path} already holds a store; use an empty directory"
+            )));
+        }
+        (Contents::Store, _) => {}
+        (Contents::Vacant, _) if !config.create || config.read_only => {
+            return Err(refuse("it is empty"));
+        }
+        (Contents::Vacant, _) => {
+            let shard_count = config.shards.map_or_else(host::parallelism, |count| count as u8);
+            // If io_uring is required and denied, find out before there is anything to clean up.
+            let probe = directory.ring(&Limits::new(&config, shard_count, memory_bytes).ring);
+            probe.map_err(|cause| Error::io("set up I/O for", directory.path(), cause))?;
+            let id = StoreId(u128::from(random()) << 64 | u128::from(random()));
+            let marker = if purpose == Purpose::Fill { INCOMPLETE_MARKER } else { CREATING_MARKER };
+            let store = Store::create(Arc::clone(&directory), id, shard_count, marker)?;
+            if purpose != Purpose::Fill {
+                store.unmark()?;
+            }
+        }
+    }
+    let access = if config.read_only { Access::Read } else { Access::Write };
+    let (store, manifest) = Store::open(directory, access)?;
+    let shard_count = manifest.document.shard_count;
+    if let Some(asked) = config.shards.filter(|&asked| asked != usize::from(shard_count)) {
+        tracing::warn!(
+            asked,
+            stored = shard_count,
+            "the store keeps the shard count it was created with"
+        );
+    }
+
+    let (limits, batched) =
+        (Limits::new(&config, shard_count, memory_bytes), config.durability.is_batched());
+    let new_port = |id| Port::new(id, limits.allowance_bytes, batched);
+    let (ports, inboxes): (Vec<_>, Vec<_>) = ShardId::all(shard_count).map(new_port).unzip();
+    let arenas = (0..shard_count).map(|_| Arena::reserve(limits.arena_frames()).map(Arc::new));
+    let arenas = arenas.collect::<std::io::Result<Vec<_>>>().map_err(|cause| {
+        Error::OutOfMemory(format!(
+            "cannot reserve address space ({cause}); lower Config::memory_budget and index_bytes_max"
+        ))
+    })?;
+    let ledger = Arc::new(Ledger::new(ports.into_iter().map(Arc::new).collect(), batched));
+    let path = store.directory.path().to_owned();
+    let core =
+        Core { path, config, ledger, seed: HashSeed(random()), arenas, catalog: Mutex::new(None) };
+    let entries = manifest
+        .document
+        .collections
+        .iter()
+        .map(|(id, schema)| core.new_entry(*id, schema.clone()));
+    let entries: Vec<_> = entries.collect();
+
+    let setups = inboxes.into_iter().enumerate().map(|(at, inbox)| Setup {
+        store: store.clone(),
+        limits: limits.clone(),
+        port: Arc::clone(&core.ports()[at]),
+        ledger: Arc::clone(&core.ledger),
+        inbox,
+        arena: Arc::clone(&core.arenas[at]),
+        collections: entries
+            .iter()
+            .map(|e| (e.id, e.schema.clone(), e.parts[at].resident.clone()))
+            .collect(),
+        seed: core.seed,
+        salt: Salt(random()),
+        salvage: purpose == Purpose::Salvage,
+    });
+    let setups = setups.collect();
+    let entries = entries.into_iter().map(|entry| (entry.schema.name.clone(), entry)).collect();
+    *lock(&core.catalog) = Some(Catalog { store, manifest, entries });
+    Ok((Arc::new(core), setups))
+}
+
+impl Core {
+    /// Between the two halves of recovery.
+    pub fn judge(
+        &self,
+        evidence: &[Evidence],
+        purpose: Purpose,
+        losses: &mut Vec<Loss>,
+    ) -> Result<Verdict> {
+        let (verdict, damage) = Verdict::reach(evidence);
+        match damage {
+            Some(damage) if purpose != Purpose::Salvage => return Err(damage.into()),
+            _ => losses.extend(damage.map(|damage| Loss {
+                damage,
+                collection: None,
+                doubtful: Vec::new(),
+            })),
+        }
+        self.ledger.resume_after(verdict.last);
+        if !self.config.read_only {
+            // Before any checkpoint leaves out a collection that only one copy has dropped.
+            self.with_catalog(|catalog| catalog.store.tidy(&mut catalog.manifest))?;
+        }
+        Ok(verdict)
+    }
+}
+
+/// An engine's threads. Dropping it closes the engine.
+pub struct Running {
+    pub core: Arc<Core>,
+    pub hooks: HookThreads,
+    shards: Mutex<Stopping>,
+}
+
+struct Stopping {
+    threads: Vec<JoinHandle<Result<()>>>,
+    outcome: Result<()>,
+}
+
+impl Running {
+    pub fn new(core: Arc<Core>) -> Self {
+        let shards = Mutex::new(Stopping { threads: Vec::new(), outcome: Ok(()) });
+        Self { core, hooks: HookThreads::default(), shards }
+    }
+
+    pub fn start(path: &Path, config: Config, purpose: Purpose) -> Result<(Self, Vec<Loss>)> {
+        config.validate()?;
+        let cores = host::cores(&config.pinning)?;
+        let existed = path.exists();
+        let directory = lock_directory(path, &config)?;
+        let around = Surroundings {
+            directory,
+            memory_bytes: host::memory_bytes(),
+            random: &mut host::random,
+        };
+        let (core, setups) = prepare(around, config, purpose).inspect_err(|_| {
+            if !existed {
+                // This removes only an empty directory.
+                let _ = std::fs::remove_dir(path);
+            }
+        })?;
+        let running = Self::new(core);
+        match running.recover(setups, &cores, purpose) {
+            Ok(losses) => Ok((running, losses)),
+            // A shard that gave up knows why.
+            Err(Error::Closed) => Err(running.close().err().unwrap_or(Error::Closed)),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn recover(&self, setups: Vec<Setup>, cores: &[usize], purpose: Purpose) -> Result<Vec<Loss>> {
+        let mut exchanges = Vec::new();
+        for (setup, at) in setups.into_iter().zip(0usize..) {
+            let (evidence, evidence_in) = crossbeam_channel::bounded(1);
+            let (verdict_out, verdict) = crossbeam_channel::bounded(1);
+            let (ready, ready_in) = crossbeam_channel::bounded(1);
+            let core = at.checked_rem(cores.len()).map(|at| cores[at]);
+            let run = move || thread::run(setup, core, Handshake { evidence, verdict, ready });
+            lock(&self.shards).threads.push(spawn(format!("pinslot-{at}"), run)?);
+            exchanges.push((evidence_in, verdict_out, ready_in));
+        }
+        let evidence =
+            exchanges.iter().map(|(evidence, ..)| evidence.recv().map_err(|_| Error::Closed));
+        let mut losses = Vec::new();
+        let verdict =
+            self.core.judge(&evidence.collect::<Result<Vec<_>>>()?, purpose, &mut losses)?;
+        for (_, verdict_out, _) in &exchanges {
+            verdict_out.send(verdict).map_err(|_| Error::Closed)?;
+        }
+        for (.., ready) in &exchanges {
+            losses.extend(ready.recv().map_err(|_| Error::Closed)?);
+        }
+        Ok(losses)
+    }
+
+    /// Every call returns when the engine has closed, and says the same.
+    pub fn close(&self) -> Result<()> {
+        self.hooks.drain();
+        self.core.begin_close();
+        let mut shards = lock(&self.shards);
+        for thread in std::mem::take(&mut shards.threads) {
+            match thread.join().unwrap_or(Err(Error::Closed)) {
+                // It was told to stop while it was opening, because another could not go on.
+                Ok(()) | Err(Error::Closed) => {}
+                Err(error) => shards.outcome = shards.outcome.clone().and(Err(error)),
+            }
+        }
+        self.core.finish_close();
+        let outcome = shards.outcome.clone();
+        drop(shards);
+        self.hooks.stop();
+        outcome
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let was_open = !self.core.ports()[0].is_closing();
+        if let Err(error) = self.close()
+            && was_open
+        {
+            tracing::error!(%error, "the engine did not close cleanly");
+        }
+    }
+}
+
+fn lock_directory(path: &Path, config: &Config) -> Result<Arc<dyn Directory>> {
+    let create = config.create && !config.read_only;
+    let (shared, direct) = (config.read_only, config.direct_io);
+    let options = DirectoryOptions { create, shared, direct, lock_patience: LOCK_PATIENCE };
+    let refuse = |reason: &str| Error::NotAStore { path: path.into(), reason: reason.into() };
+    match OsDirectory::open(path, options) {
+        Ok(directory) => Ok(Arc::new(directory)),
+        Err(cause) => Err(match cause.kind() {
+            ErrorKind::WouldBlock => Error::Locked { path: path.into() },
+            ErrorKind::NotFound if !create => refuse("there is no such directory"),
+            ErrorKind::NotADirectory | ErrorKind::AlreadyExists => refuse("it is not a directory"),
+            _ => Error::io("open", path, cause),
+        }),
+    }
+}

@@ -1,0 +1,302 @@
+//! Scans in key order: a merge of the shards' trees, on the caller's thread.
+//!
+//! A scan holds one leaf of each shard at each end, and reads each value only when it gets there.
+//! Values that are on disk are asked of the shard a leaf at a time.
+
+use std::collections::VecDeque;
+use std::ops::Bound;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::Raw;
+use super::view::View;
+use crate::bytes::Bytes;
+use crate::error::Result;
+use crate::format::slot::{Shape, Stored};
+use crate::ids::ShardId;
+use crate::link::ops::{Ops, Verb};
+use crate::link::request::Fetched;
+use crate::memory::ordered::{self, Direction, KeyBytes, KeyRef, Run};
+use crate::memory::pages::Touch;
+use crate::memory::resident::Peek;
+
+/// How far ahead in its leaf a cursor prefetches slots.
+const PREFETCH_ENTRIES: usize = 8;
+/// How many values a cursor first asks its shard for. This doubles each time.
+const FIRST_FETCH_ENTRIES: usize = 8;
+
+enum Value {
+    Absent,
+    Ready(Bytes),
+    /// A blob, which is read only when its turn comes.
+    Leased(Fetched),
+}
+
+struct Cursor {
+    shard: ShardId,
+    run: Run,
+    /// The values of the next keys, if the shard has been asked for them.
+    fetched: VecDeque<Value>,
+    fetch_entries: usize,
+}
+
+pub enum Step<'a, T> {
+    Read(&'a [u8], T),
+    Fetched(&'a [u8], Bytes),
+    End,
+    /// Call `wait`, and step again.
+    Wait,
+}
+
+/// Dropping any of its futures loses no entry.
+pub struct Ranger {
+    view: Option<Arc<View>>,
+    /// The one shard that can hold keys in the range, if that is known.
+    only: Option<ShardId>,
+    /// What is left of the range: its lower and its upper bound.
+    bounds: [Bound<KeyBytes>; 2],
+    /// The cursors of each end, once it is in use.
+    ends: [Option<SmallVec<[Cursor; 2]>>; 2],
+    has_caught_up: bool,
+    has_ended: bool,
+}
+
+impl Cursor {
+    /// The positions that are left, nearest first.
+    #[inline(always)]
+    fn position(&self, direction: Direction, ahead: usize) -> Option<usize> {
+        let mut positions = self.run.positions.clone();
+        if direction == Direction::Forward {
+            positions.nth(ahead)
+        } else {
+            positions.nth_back(ahead)
+        }
+    }
+
+    #[inline(always)]
+    fn key(&self, direction: Direction) -> KeyRef<'_> {
+        let positions = &self.run.positions;
+        self.run.leaf.key(if direction == Direction::Forward {
+            positions.start
+        } else {
+            positions.end - 1
+        })
+    }
+}
+
+impl Ranger {
+    pub fn new(view: Option<Arc<View>>, bounds: [Bound<KeyBytes>; 2]) -> Self {
+        let has_caught_up = view.is_some();
+        Self { view, only: None, bounds, ends: [None, None], has_caught_up, has_ended: false }
+    }
+
+    pub fn prefix(raw: &Raw, view: Option<Arc<View>>, prefix: &[u8]) -> Self {
+        let end = prefix.iter().rposition(|&byte| byte != 0xff).map_or(Bound::Unbounded, |last| {
+            let mut end = KeyBytes::from_slice(&prefix[..=last]);
+            end[last] += 1;
+            Bound::Excluded(end)
+        });
+        let only = raw.entry.router.shard_of_prefix(prefix);
+        Self { only, ..Self::new(view, [Bound::Included(prefix.into()), end]) }
+    }
+
+    fn shards(&self, raw: &Raw) -> impl Iterator<Item = ShardId> + use<> {
+        let only = self.only;
+        ShardId::all(raw.entry.router.shard_count)
+            .filter(move |&id| only.is_none_or(|only| only == id))
+    }
+
+    /// `take` makes a value from a slot's bytes.
+    #[inline(always)]
+    pub fn step<T>(
+        &mut self,
+        raw: &Raw,
+        direction: Direction,
+        shape: Shape,
+        take: impl Fn(&[u8]) -> Option<T>,
+    ) -> Step<'_, T> {
+        let end = direction as usize;
+        if self.has_ended {
+            return Step::End;
+        }
+        if self.ends[end].is_none() && !self.start(raw, direction) {
+            return Step::Wait;
+        }
+        loop {
+            let Some(at) = self.nearest(direction) else {
+                self.has_ended = true;
+                return Step::End;
+            };
+            let cursor = &mut self.ends[end].as_mut().expect("it was started")[at];
+            let key = cursor.key(direction).to_bytes();
+            let value =
+                match cursor.fetched.pop_front_if(|value| !matches!(value, Value::Leased(_))) {
+                    Some(Value::Ready(bytes)) => Some(Err(bytes)),
+                    Some(_) => None,
+                    None if !cursor.fetched.is_empty() => return Step::Wait,
+                    None => {
+                        match peek(raw, self.view.as_deref(), cursor, direction, shape, &key, &take)
+                        {
+                            Peek::Found(value) => Some(Ok(value)),
+                            Peek::Absent => None,
+                            Peek::Unknown => return Step::Wait,
+                        }
+                    }
+                };
+            self.bounds[end] = Bound::Excluded(key);
+            self.advance(raw, direction, at, shape);
+            if let Some(value) = value {
+                let Bound::Excluded(key) = &self.bounds[end] else {
+                    unreachable!("it was just set")
+                };
+                return value
+                    .map_or_else(|bytes| Step::Fetched(key, bytes), |read| Step::Read(key, read));
+            }
+        }
+    }
+
+    /// Returns `false` if the shards have to catch up first.
+    fn start(&mut self, raw: &Raw, direction: Direction) -> bool {
+        let is_current = |shard| raw.port(shard).is_caught_up() && !raw.entry.is_dropped();
+        self.has_caught_up = self.has_caught_up || self.shards(raw).all(is_current);
+        if self.has_caught_up {
+            let cursors = self
+                .shards(raw)
+                .filter_map(|shard| self.seek(raw, shard, direction, FIRST_FETCH_ENTRIES));
+            self.ends[direction as usize] = Some(cursors.collect());
+        }
+        self.has_caught_up
+    }
+
+    fn seek(
+        &self,
+        raw: &Raw,
+        shard: ShardId,
+        direction: Direction,
+        fetch_entries: usize,
+    ) -> Option<Cursor> {
+        let resident = &raw.entry.parts[shard.index()].resident;
+        let from = self.bounds[direction as usize].as_ref().map(|key| &key[..]);
+        let run = match &self.view {
+            Some(view) => ordered::seek(view.root(raw, shard)?, from, direction),
+            None => ordered::seek(&resident.root.load(), from, direction),
+        }?;
+        let cursor = Cursor { shard, run, fetched: VecDeque::new(), fetch_entries };
+        let shape = raw.entry.schema.shape;
+        (0..PREFETCH_ENTRIES).for_each(|ahead| prefetch(raw, &cursor, direction, shape, ahead));
+        Some(cursor)
+    }
+
+    /// The cursor whose key comes next, if that key is in the range.
+    #[inline(always)]
+    fn nearest(&self, direction: Direction) -> Option<usize> {
+        let keys =
+            self.ends[direction as usize].as_ref()?.iter().map(|cursor| cursor.key(direction));
+        let (at, key) = keys.enumerate().min_by(|(_, a), (_, b)| direction.order(a, b))?;
+        let is_within = match &self.bounds[1 - direction as usize] {
+            Bound::Unbounded => true,
+            Bound::Included(far) => direction.order(&key, &KeyRef::new(far)).is_le(),
+            Bound::Excluded(far) => direction.order(&key, &KeyRef::new(far)).is_lt(),
+        };
+        is_within.then_some(at)
+    }
+
+    #[inline(always)]
+    fn advance(&mut self, raw: &Raw, direction: Direction, at: usize, shape: Shape) {
+        let cursor = &mut self.ends[direction as usize].as_mut().expect("it was started")[at];
+        prefetch(raw, cursor, direction, shape, PREFETCH_ENTRIES);
+        let positions = &mut cursor.run.positions;
+        if direction == Direction::Forward {
+            positions.start += 1
+        } else {
+            positions.end -= 1
+        }
+        if positions.start == positions.end {
+            let (shard, fetch_entries) = (cursor.shard, cursor.fetch_entries);
+            let next = self.seek(raw, shard, direction, fetch_entries);
+            let cursors = self.ends[direction as usize].as_mut().expect("it was started");
+            match next {
+                Some(next) => cursors[at] = next,
+                None => drop(cursors.swap_remove(at)),
+            }
+        }
+    }
+
+    /// Gets what the last `step` lacked. After an error the scan has ended.
+    pub async fn wait(&mut self, raw: &Raw, direction: Direction) -> Result<()> {
+        let outcome = self.fetch(raw, direction).await;
+        self.has_ended |= outcome.is_err();
+        outcome
+    }
+
+    async fn fetch(&mut self, raw: &Raw, direction: Direction) -> Result<()> {
+        if !self.has_caught_up {
+            for shard in self.shards(raw) {
+                raw.catch_up(shard).await?;
+            }
+            self.has_caught_up = true;
+        }
+        let Some(at) = self.nearest(direction) else { return Ok(()) };
+        let cursor = &mut self.ends[direction as usize].as_mut().expect("it was started")[at];
+        if let Some(Value::Leased(blob)) = cursor.fetched.front() {
+            cursor.fetched[0] = Value::Ready(raw.load(cursor.shard, blob.clone()).await?);
+        }
+        if !cursor.fetched.is_empty() {
+            return Ok(());
+        }
+        let mut keys = Ops::default();
+        for position in
+            (0..cursor.fetch_entries).map_while(|ahead| cursor.position(direction, ahead))
+        {
+            keys.push(
+                raw.op(Verb::Get, &cursor.run.leaf.key(position).to_bytes(), Stored::EMPTY)?.1,
+            );
+        }
+        let receipt =
+            raw.request(cursor.shard, keys, self.view.as_ref().map(|view| &view.marks)).await?;
+        cursor.fetched.extend(raw.answer(cursor.shard, receipt).await?.into_iter().map(
+            |fetched| match fetched {
+                None => Value::Absent,
+                Some(Fetched::Inline(bytes)) => Value::Ready(Bytes::inline(bytes)),
+                Some(blob) => Value::Leased(blob),
+            },
+        ));
+        cursor.fetch_entries = (2 * cursor.fetch_entries).min(super::read::REQUEST_KEYS_MAX);
+        Ok(())
+    }
+}
+
+#[inline(always)]
+fn prefetch(raw: &Raw, cursor: &Cursor, direction: Direction, shape: Shape, ahead: usize) {
+    if let Some(position) = cursor.position(direction, ahead) {
+        let resident = &raw.entry.parts[cursor.shard.index()].resident;
+        resident.pages.prefetch(resident.span(shape, cursor.run.leaf.slot(position)));
+    }
+}
+
+/// A fixed slot is read where the tree says that it is. The tree may be old, and a variable
+/// collection may have cut that space up differently since, so those go through the hash index.
+#[inline(always)]
+fn peek<T>(
+    raw: &Raw,
+    view: Option<&View>,
+    cursor: &Cursor,
+    direction: Direction,
+    shape: Shape,
+    key: &[u8],
+    take: &impl Fn(&[u8]) -> Option<T>,
+) -> Peek<T> {
+    let (part, marks) = (&raw.entry.parts[cursor.shard.index()], view.map(|view| &view.marks));
+    let take = |value: Stored<'_>| take(value.inline()?);
+    if let Some(position) = cursor.position(direction, 0)
+        && shape != Shape::Variable
+        && part.port.gate.is_down()
+        && let Some(value) =
+            part.resident.peek_slot(shape, cursor.run.leaf.slot(position), key, take)
+        && marks.is_none_or(|marks| marks.is_unchanged(cursor.shard, raw.core.seed.hash(key)))
+    {
+        return Peek::Found(value);
+    }
+    raw.peek(shape, key, marks, Touch::Pass, take)
+}

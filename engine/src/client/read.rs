@@ -1,0 +1,248 @@
+//! Point reads: from the shard's memory where that can be done without waiting, else by asking it.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use pinslot_ring::Buffer;
+
+use super::{Part, Raw};
+use crate::bytes::Bytes;
+use crate::error::{Damage, DamageKind, Result};
+use crate::format::name::FileName;
+use crate::format::slot::{BlobRef, Shape, Stored};
+use crate::ids::{KeyHash, ShardId};
+use crate::link::marks::Marks;
+use crate::link::ops::{Ops, Verb};
+use crate::link::port::Receipt;
+use crate::link::request::{Fetched, Get, Lease, Read, Task};
+use crate::memory::pages::Touch;
+use crate::memory::resident::Peek;
+
+/// How many keys of a `get_many` have their cache misses overlapped.
+const PREFETCH_KEYS: usize = 32;
+/// How many keys go to a shard in one request.
+pub const REQUEST_KEYS_MAX: usize = 256;
+/// A slot that is being written, or a batch that is being published, is over sooner than a
+/// request to the shard would be.
+const ATTEMPTS: usize = 3;
+
+pub type Snapshot<'a> = Option<&'a Arc<Marks>>;
+
+/// Keys to ask a shard for, and the positions in the result that they fill.
+type Lookup = (ShardId, Ops, Vec<usize>);
+
+impl Raw {
+    /// Reads without waiting, or gives up. `shape` is the collection's.
+    #[inline(always)]
+    pub fn peek<T>(
+        &self,
+        shape: Shape,
+        key: &[u8],
+        snapshot: Snapshot<'_>,
+        touch: Touch,
+        take: impl Fn(Stored<'_>) -> Option<T>,
+    ) -> Peek<T> {
+        let part = &self.entry.parts[self.entry.router.shard_of(key).index()];
+        self.peek_in(part, shape, (key, self.core.seed.hash(key)), snapshot, touch, take)
+    }
+
+    #[inline(always)]
+    fn peek_in<T>(
+        &self,
+        Part { port, resident }: &Part,
+        shape: Shape,
+        (key, hash): (&[u8], KeyHash),
+        snapshot: Snapshot<'_>,
+        touch: Touch,
+        take: impl Fn(Stored<'_>) -> Option<T>,
+    ) -> Peek<T> {
+        if !port.is_readable(hash) {
+            return Peek::Unknown;
+        }
+        let found = resident.peek(shape, key, hash, touch, take);
+        // Both are checked after the read, so that they vouch for it.
+        let is_current = snapshot.is_none_or(|marks| marks.is_unchanged(port.id, hash));
+        if is_current && !self.entry.is_dropped() { found } else { Peek::Unknown }
+    }
+
+    /// The value as the shard holds it: a blob is not read.
+    pub async fn fetch(&self, key: &[u8], snapshot: Snapshot<'_>) -> Result<Option<Fetched>> {
+        let (shard, op) = self.op(Verb::Get, key, Stored::EMPTY)?;
+        for _ in 0..ATTEMPTS {
+            match self.peek(
+                self.entry.schema.shape,
+                key,
+                snapshot,
+                Touch::Reference,
+                Fetched::inline,
+            ) {
+                Peek::Found(value) => return Ok(Some(value)),
+                Peek::Absent => return Ok(None),
+                Peek::Unknown => std::hint::spin_loop(),
+            }
+        }
+        let receipt = self.request(shard, Ops::one(op), snapshot).await?;
+        Ok(self.answer(shard, receipt).await?.pop().flatten())
+    }
+
+    pub async fn get(&self, key: &[u8], snapshot: Snapshot<'_>) -> Result<Option<Bytes>> {
+        let fetched = self.fetch(key, snapshot).await?;
+        self.load_optional(key, fetched).await
+    }
+
+    /// `keys` holds ops, and `shards` the shard of each. `take` converts a value.
+    pub async fn get_many<T>(
+        &self,
+        (keys, shards): (&Ops, &[ShardId]),
+        snapshot: Snapshot<'_>,
+        take: impl Fn(&[u8]) -> Option<T>,
+        convert: impl Fn(Bytes) -> Result<T>,
+    ) -> Result<Vec<Option<T>>> {
+        let (mut values, unknown) = self.peek_many(keys, shards, snapshot, take);
+        // Everything is asked for before anything is awaited, to fill the device's queue.
+        let mut requests = Vec::new();
+        for (shard, keys, positions) in unknown {
+            requests.push((shard, self.request(shard, keys, snapshot).await?, positions));
+        }
+        let mut downloads = Vec::new();
+        for (shard, receipt, positions) in requests {
+            for (at, fetched) in positions.into_iter().zip(self.answer(shard, receipt).await?) {
+                match fetched {
+                    None => {}
+                    Some(Fetched::Inline(bytes)) => {
+                        values[at] = Some(convert(Bytes::inline(bytes))?)
+                    }
+                    Some(Fetched::Blob(blob)) => {
+                        downloads.push((at, *blob, self.download(shard, blob).await?))
+                    }
+                }
+            }
+        }
+        for (at, blob, receipt) in downloads {
+            values[at] = Some(convert(self.finish_download(shards[at], blob, receipt).await?)?);
+        }
+        Ok(values)
+    }
+
+    /// Returns what could be read, and lookups for the rest.
+    fn peek_many<T>(
+        &self,
+        keys: &Ops,
+        shards: &[ShardId],
+        snapshot: Snapshot<'_>,
+        take: impl Fn(&[u8]) -> Option<T>,
+    ) -> (Vec<Option<T>>, Vec<Lookup>) {
+        let (shape, parts) = (self.entry.schema.shape, &self.entry.parts);
+        let (mut values, mut cursor) = (Vec::with_capacity(shards.len()), Default::default());
+        let (mut unknown, mut filling) = (Vec::new(), vec![None; parts.len()]);
+        for shards in shards.chunks(PREFETCH_KEYS) {
+            let block =
+                || shards.iter().map(|shard| &parts[shard.index()]).zip(keys.iter_from(cursor));
+            block().for_each(|(part, op)| part.resident.prefetch_index(op.hash));
+            block().for_each(|(part, op)| _ = part.resident.prefetch_slot(shape, op.hash));
+            for (&shard, op) in shards.iter().zip(keys.advance(&mut cursor)) {
+                let (part, inline) =
+                    (&parts[shard.index()], |value: Stored<'_>| take(value.inline()?));
+                let found = self.peek_in(
+                    part,
+                    shape,
+                    (op.key, op.hash),
+                    snapshot,
+                    Touch::Reference,
+                    inline,
+                );
+                if matches!(found, Peek::Unknown) {
+                    let at = *filling[shard.index()].get_or_insert_with(|| {
+                        unknown.push((shard, Ops::default(), Vec::new()));
+                        unknown.len() - 1
+                    });
+                    let (_, request, positions) = &mut unknown[at];
+                    request.push(op);
+                    positions.push(values.len());
+                    filling[shard.index()].take_if(|_| positions.len() == REQUEST_KEYS_MAX);
+                }
+                values.push(if let Peek::Found(value) = found { Some(value) } else { None });
+            }
+        }
+        (values, unknown)
+    }
+
+    pub async fn request(
+        &self,
+        shard: ShardId,
+        keys: Ops,
+        snapshot: Snapshot<'_>,
+    ) -> Result<Receipt<Vec<Option<Fetched>>>> {
+        self.entry.check_alive()?;
+        let snapshot = snapshot.cloned();
+        self.port(shard).post_read(|reply| Read::Get(Get { keys, snapshot, reply })).await
+    }
+
+    pub async fn answer<T>(&self, shard: ShardId, receipt: Receipt<T>) -> Result<T> {
+        self.port(shard).answer(receipt).await.map_err(|error| self.entry.named(error))
+    }
+
+    pub async fn load_optional(
+        &self,
+        key: &[u8],
+        fetched: Option<Fetched>,
+    ) -> Result<Option<Bytes>> {
+        match fetched {
+            Some(fetched) => self.load(self.entry.router.shard_of(key), fetched).await.map(Some),
+            None => Ok(None),
+        }
+    }
+
+    /// The whole of a value, reading it if it is a blob.
+    pub async fn load(&self, shard: ShardId, fetched: Fetched) -> Result<Bytes> {
+        match fetched {
+            Fetched::Inline(bytes) => Ok(Bytes::inline(bytes)),
+            Fetched::Blob(blob) => {
+                self.finish_download(shard, *blob, self.download(shard, blob).await?).await
+            }
+        }
+    }
+
+    async fn download(&self, shard: ShardId, blob: Lease) -> Result<Receipt<Buffer>> {
+        let collection = self.entry.id;
+        self.port(shard).post_read(|reply| Read::Download { collection, blob, reply }).await
+    }
+
+    async fn finish_download(
+        &self,
+        shard: ShardId,
+        blob: BlobRef,
+        receipt: Receipt<Buffer>,
+    ) -> Result<Bytes> {
+        let value =
+            Bytes::from_buffer(self.answer(shard, receipt).await?, blob.bytes.get() as usize);
+        if crc32fast::hash(&value) == blob.crc.get() {
+            return Ok(value);
+        }
+        let path = self.core.path.join(FileName::Blobs(shard, self.entry.id).to_string());
+        Err(Damage { path, offset: blob.offset.get(), kind: DamageKind::Checksum }.into())
+    }
+
+    /// Waits until the shard's memory holds every acknowledged write, and no part of a batch.
+    pub async fn catch_up(&self, shard: ShardId) -> Result<()> {
+        let port = self.port(shard);
+        if port.is_caught_up() {
+            self.entry.check_alive()
+        } else if port.stripes.is_some() {
+            port.ask(Task::CatchUp).await.and_then(|()| self.entry.check_alive())
+        } else {
+            // A shard publishes all that it can before it serves a read.
+            self.answer(shard, self.request(shard, Ops::default(), None).await?).await.map(drop)
+        }
+    }
+
+    /// If a shard cannot catch up, it counts with what it has.
+    pub async fn len(&self) -> usize {
+        let mut total = 0;
+        for Part { port, resident } in &self.entry.parts {
+            let _ = self.catch_up(port.id).await;
+            total += resident.len.load(Ordering::Acquire) as usize;
+        }
+        if self.entry.is_dropped() { 0 } else { total }
+    }
+}

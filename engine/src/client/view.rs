@@ -1,0 +1,71 @@
+//! Taking a snapshot: one joint request, which every shard answers from the same point in time.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::{Core, Raw};
+use crate::error::{Error, Result};
+use crate::ids::{CollectionId, ShardId};
+use crate::link::feed::Feed;
+use crate::link::marks::Marks;
+use crate::link::port;
+use crate::link::request::{Observe, Summary, Task};
+use crate::memory::ordered::Node;
+
+pub struct View {
+    pub marks: Arc<Marks>,
+    /// A collection that is missing here was created later, and so was empty.
+    tables: BTreeMap<(CollectionId, ShardId), Summary>,
+}
+
+impl View {
+    pub fn len(&self, raw: &Raw) -> usize {
+        let shards = (raw.entry.id, ShardId(0))..=(raw.entry.id, ShardId(u8::MAX));
+        self.tables.range(shards).map(|(_, summary)| summary.len as usize).sum()
+    }
+
+    pub fn root(&self, raw: &Raw, shard: ShardId) -> Option<&Arc<Node>> {
+        self.tables.get(&(raw.entry.id, shard)).map(|summary| &summary.root)
+    }
+
+    pub fn collections(&self) -> impl Iterator<Item = CollectionId> {
+        self.tables.keys().map(|&(collection, _)| collection)
+    }
+
+    pub fn includes(&self, raw: &Raw) -> bool {
+        self.root(raw, ShardId(0)).is_some()
+    }
+}
+
+impl Core {
+    pub async fn snapshot(&self) -> Result<View> {
+        self.observe(true, None).await
+    }
+
+    /// With `feed`, the view covers only that collection, and the feed gets every change after it.
+    /// Without `keep_versions`, the view is of no use.
+    pub async fn observe(
+        &self,
+        keep_versions: bool,
+        feed: Option<(CollectionId, Feed)>,
+    ) -> Result<View> {
+        let marks = Arc::new(Marks::new(self.ports().len()));
+        let mut receipts = Vec::new();
+        let task = |_, part| {
+            let (reply, receipt) = port::reply();
+            receipts.push(receipt);
+            let marks = keep_versions.then(|| Arc::clone(&marks));
+            Task::Observe(Box::new(Observe { part, marks, feed: feed.clone(), reply }))
+        };
+        self.ledger.post(self.all_shards(), false, task).await?;
+        let (mut tables, mut was_abandoned) = (BTreeMap::new(), false);
+        for (port, receipt) in self.ports().iter().zip(receipts) {
+            let summaries = port.answer(receipt).await?;
+            was_abandoned |= summaries.is_none();
+            tables.extend(
+                summaries.into_iter().flatten().map(|table| ((table.collection, port.id), table)),
+            );
+        }
+        if was_abandoned { Err(Error::Closed) } else { Ok(View { marks, tables }) }
+    }
+}

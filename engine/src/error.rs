@@ -1,0 +1,201 @@
+//! The one error type.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::{fmt, io};
+
+/// The result of an engine call.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a call failed.
+///
+/// A write that fails with [`ShardFailed`](Self::ShardFailed) may or may not be in the store when
+/// it is next opened. With any other error it is not, though a `put_many` may be there in part.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The operating system refused something.
+    #[error("cannot {action} {}: {cause}", path.display())]
+    #[non_exhaustive]
+    Io {
+        /// What was being done.
+        action: &'static str,
+        /// The file or directory.
+        path: PathBuf,
+        /// The operating system's error.
+        cause: Arc<io::Error>,
+    },
+
+    /// The disk or a quota is full. Writes succeed again once there is space.
+    #[error("no space to grow {}: {cause}; free some and try again", path.display())]
+    #[non_exhaustive]
+    DiskFull {
+        /// The file that could not grow.
+        path: PathBuf,
+        /// The operating system's error.
+        cause: Arc<io::Error>,
+    },
+
+    /// A file does not hold what was written to it.
+    #[error("{0}; restore a backup, or salvage what is intact")]
+    Damaged(Damage),
+
+    /// Another engine, in this process or another, has the store open.
+    #[error("{} is locked: another engine has it open", path.display())]
+    #[non_exhaustive]
+    Locked {
+        /// The store's directory.
+        path: PathBuf,
+    },
+
+    /// The directory holds no store, and one cannot be created there.
+    #[error("{} is not a pinslot store: {reason}", path.display())]
+    #[non_exhaustive]
+    NotAStore {
+        /// The directory.
+        path: PathBuf,
+        /// What is there instead.
+        reason: String,
+    },
+
+    /// The store was written by a later release.
+    #[error("{} is in format {found}, and this release reads up to {supported}; upgrade pinslot", path.display())]
+    #[non_exhaustive]
+    NewerFormat {
+        /// The file that says so.
+        path: PathBuf,
+        /// Its format version.
+        found: u32,
+        /// The newest version that this release reads.
+        supported: u32,
+    },
+
+    /// A setting or an argument is out of range.
+    #[error("{0}")]
+    Invalid(String),
+
+    /// A collection was opened as something that it was not created as.
+    #[error("collection {name:?} is a {stored}, but was opened as a {requested}")]
+    #[non_exhaustive]
+    WrongType {
+        /// The collection.
+        name: String,
+        /// What the store records.
+        stored: String,
+        /// What the caller asked for.
+        requested: String,
+    },
+
+    /// The collection does not exist, or has been dropped.
+    #[error("there is no collection {0:?}")]
+    NoSuchCollection(String),
+
+    /// A condition of a [`Batch`](crate::Batch) did not hold, so nothing was changed.
+    #[error("condition {index} of the batch does not hold; nothing was changed")]
+    #[non_exhaustive]
+    ConditionFailed {
+        /// Which one, counting the calls of [`Batch::require`](crate::Batch::require) from zero.
+        index: usize,
+    },
+
+    /// Something that has to be in memory does not fit.
+    #[error("out of memory: {0}")]
+    OutOfMemory(String),
+
+    /// Writers outran a snapshot, and its old versions were discarded.
+    #[error(
+        "the snapshot expired: its old versions outgrew Config::snapshot_bytes_max; \
+         raise that, or hold snapshots for less time"
+    )]
+    SnapshotExpired,
+
+    /// A hook panicked. It is still installed, and the change that it was shown stands.
+    #[error("a hook panicked: {0}")]
+    HookPanicked(String),
+
+    /// A shard has stopped acknowledging writes. Reopen the store to recover.
+    #[error("shard {shard} has failed, and the store must be reopened: {cause}")]
+    #[non_exhaustive]
+    ShardFailed {
+        /// The shard's number.
+        shard: usize,
+        /// The first thing that went wrong.
+        cause: String,
+    },
+
+    /// The engine does not take writes.
+    #[error("the store is open read-only")]
+    ReadOnly,
+
+    /// The engine has been closed.
+    #[error("the engine is closed")]
+    Closed,
+}
+
+impl Error {
+    pub(crate) fn io(action: &'static str, path: &Path, cause: io::Error) -> Self {
+        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        let (path, cause) = (path.to_owned(), Arc::new(cause));
+        match cause.kind() {
+            StorageFull | QuotaExceeded | FileTooLarge => Self::DiskFull { path, cause },
+            _ => Self::Io { action, path, cause },
+        }
+    }
+}
+
+/// A place in a file that does not hold what was written to it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Damage {
+    /// The file.
+    pub path: PathBuf,
+    /// Where the damaged structure starts, in bytes.
+    pub offset: u64,
+    /// What is wrong there.
+    pub kind: DamageKind,
+}
+
+/// What is wrong at a damaged place.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum DamageKind {
+    /// The file does not exist.
+    #[error("the file is missing")]
+    Missing,
+    /// The file ends too soon.
+    #[error("the file is cut short")]
+    Truncated,
+    /// A checksum does not match.
+    #[error("a checksum does not match")]
+    Checksum,
+    /// The file is intact, but belongs elsewhere.
+    #[error("the file belongs to another store, or has been renamed")]
+    Misplaced,
+    /// The data is intact, but is not the latest that was written there.
+    #[error("it holds older data than was written")]
+    Stale,
+    /// A journal record is unreadable, and a later one proves that it had been synced.
+    #[error("a journal record that had been synced is lost")]
+    LostRecord,
+    /// The checksum matches, but the contents make no sense.
+    #[error("its contents are inconsistent")]
+    Malformed,
+}
+
+impl fmt::Display for Damage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} is damaged at offset {}: {}", self.path.display(), self.offset, self.kind)
+    }
+}
+
+impl From<Damage> for Error {
+    fn from(damage: Damage) -> Self {
+        Self::Damaged(damage)
+    }
+}
+
+/// The message of a caught panic.
+pub(crate) fn panic_message(payload: &(dyn std::any::Any + Send)) -> String {
+    let text = payload.downcast_ref::<String>().map(String::as_str);
+    text.or_else(|| payload.downcast_ref::<&str>().copied()).unwrap_or("no message").to_owned()
+}

@@ -1,0 +1,73 @@
+//! A shard's checkpoint: where replay starts, and what its slot files held at that point.
+
+use super::codec::{Decoder, Encoder};
+use super::journal::{LAP_START, Place, Salt};
+use crate::ids::{BatchId, CollectionId, RecordNo, Side};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Checkpoint {
+    pub salt: Salt,
+    /// The first record that the slot files may lack. It always opens a lap.
+    pub start: Place,
+    /// The last cross-shard batch before `start`. It stands in for the markers of all earlier
+    /// ones, so that no checkpoint drops evidence that another shard's recovery needs.
+    pub last_batch: BatchId,
+    /// The shard closed here, and the journal need not be read.
+    pub clean: bool,
+    pub tables: Vec<TableImage>,
+}
+
+/// One slot file's bookkeeping.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TableImage {
+    pub collection: CollectionId,
+    /// The slot size of each slab, in words. It means nothing for a slab with no occupied slot.
+    pub slab_words: Vec<u16>,
+    /// A bit for each occupied slot.
+    pub occupied: Vec<u64>,
+    /// For each page in use, the sum of the digests of the occupied slots that start in it. A
+    /// slot's CRC cannot tell that a sector has gone back to an earlier version; this can.
+    pub digests: Vec<u32>,
+}
+
+impl Checkpoint {
+    /// That of a new shard.
+    pub fn initial() -> Self {
+        let start = Place { side: Side::A, offset: LAP_START, number: RecordNo(1) };
+        Self { salt: Salt(0), start, last_batch: BatchId(0), clean: true, tables: Vec::new() }
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = Encoder::default();
+        out.put([self.salt.0, self.start.number.0, self.last_batch.0]);
+        out.put([self.start.side == Side::B, self.clean]);
+        out.put(self.tables.len() as u32);
+        for table in &self.tables {
+            out.put(table.collection.0);
+            out.list(&table.slab_words);
+            out.list(&table.occupied);
+            out.list(&table.digests);
+        }
+        out.0
+    }
+
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        let mut input = Decoder(bytes);
+        let salt = Salt(input.get()?);
+        let mut counter = || input.get::<u64>().filter(|&counter| counter < 1 << 63);
+        let (number, last_batch) = (RecordNo(counter()?), BatchId(counter()?));
+        let side = if input.flag()? { Side::B } else { Side::A };
+        let clean = input.flag()?;
+        let mut tables = Vec::new();
+        for _ in 0..input.get::<u32>()? {
+            tables.push(TableImage {
+                collection: CollectionId(input.get()?),
+                slab_words: input.list()?,
+                occupied: input.list()?,
+                digests: input.list()?,
+            });
+        }
+        let start = Place { side, offset: LAP_START, number };
+        input.finish(Self { salt, start, last_batch, clean, tables })
+    }
+}

@@ -1,0 +1,140 @@
+//! Identifiers and positions. Each is its own type, so that one cannot be passed for another.
+
+use std::fmt;
+
+/// A store's identity, drawn at random when it is created and stamped on each of its files.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StoreId(pub u128);
+
+/// A shard's number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ShardId(pub u8);
+
+impl ShardId {
+    pub fn index(self) -> usize {
+        usize::from(self.0)
+    }
+
+    /// The shards of a store that has `count`.
+    pub fn all(count: u8) -> impl Iterator<Item = Self> {
+        (0..count).map(Self)
+    }
+}
+
+impl fmt::Display for ShardId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// A set of shards.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ShardSet(pub [u64; 4]);
+
+impl ShardSet {
+    pub fn insert(&mut self, shard: ShardId) {
+        self.0[shard.index() / 64] |= 1 << (shard.0 % 64);
+    }
+
+    pub fn remove(&mut self, shard: ShardId) {
+        self.0[shard.index() / 64] &= !(1 << (shard.0 % 64));
+    }
+
+    pub fn contains(&self, shard: ShardId) -> bool {
+        self.0[shard.index() / 64] >> (shard.0 % 64) & 1 == 1
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0 == [0; 4]
+    }
+
+    pub fn iter(mut self) -> impl Iterator<Item = ShardId> {
+        std::iter::from_fn(move || {
+            let word = self.0.iter().position(|&bits| bits != 0)?;
+            let shard = ShardId((word * 64) as u8 + self.0[word].trailing_zeros() as u8);
+            self.remove(shard);
+            Some(shard)
+        })
+    }
+}
+
+impl FromIterator<ShardId> for ShardSet {
+    fn from_iter<I: IntoIterator<Item = ShardId>>(shards: I) -> Self {
+        let mut set = Self::default();
+        shards.into_iter().for_each(|shard| set.insert(shard));
+        set
+    }
+}
+
+/// A collection's number. Numbers start at 1 and are never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct CollectionId(pub u32);
+
+/// A slot's number within its slot file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SlotId(pub u32);
+
+impl SlotId {
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// A 4 KiB page of a slot file, counted from the end of the file's header.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PageNo(pub u32);
+
+impl PageNo {
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// A 4 KiB frame of a shard's memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FrameId(pub u32);
+
+/// A journal record's sequence number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RecordNo(pub u64);
+
+/// A cross-shard batch's place in the order that all shards agree on. Zero is "none yet".
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct BatchId(pub u64);
+
+/// A key's hash under this process's secret seed. It is never stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct KeyHash(pub u64);
+
+/// The secret behind [`KeyHash`], which keeps chosen keys from colliding in the index.
+#[derive(Clone, Copy, Debug)]
+pub struct HashSeed(pub u64);
+
+impl HashSeed {
+    #[inline(always)]
+    pub fn hash(self, key: &[u8]) -> KeyHash {
+        KeyHash(xxhash_rust::xxh3::xxh3_64_with_seed(key, self.0))
+    }
+}
+
+/// One of a pair of files.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    A,
+    B,
+}
+
+impl Side {
+    pub const BOTH: [Self; 2] = [Self::A, Self::B];
+
+    pub fn other(self) -> Self {
+        match self {
+            Self::A => Self::B,
+            Self::B => Self::A,
+        }
+    }
+
+    pub fn index(self) -> usize {
+        self as usize
+    }
+}

@@ -1,0 +1,48 @@
+//! An embedded storage engine for many small, often-updated records, which makes durable writes
+//! fast by sharing syncs between them.
+//!
+//! ```
+//! use pinslot::{Config, Engine, FixedMap};
+//!
+//! # let dir = tempfile::tempdir()?;
+//! let engine = Engine::open(&dir, Config::default())?;
+//! let balances: FixedMap<u64, i64> = engine.fixed_map("balances")?;
+//! balances.put(&7, &100)?; // It is on disk when this returns.
+//! assert_eq!(balances.get(&7)?, Some(100));
+//! engine.close()?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! Start from [`Engine`] and [`Collection`]. [`Config`] has the settings, and [`Durability`] the
+//! promises.
+
+// Each layer uses only those below it: api, client, shard, link, memory, store, format.
+
+#[cfg(not(all(target_os = "linux", target_pointer_width = "64", target_endian = "little")))]
+compile_error!("pinslot runs only on 64-bit little-endian Linux");
+
+mod api;
+mod bytes;
+mod client;
+mod config;
+mod error;
+mod format;
+mod host;
+mod ids;
+mod link;
+mod memory;
+mod shard;
+mod stats;
+mod store;
+mod sync;
+
+/// The version of `zerocopy` whose traits make a type a [`Value`].
+pub use zerocopy;
+
+pub use self::api::*;
+pub use self::bytes::Bytes;
+pub use self::client::copy::{Loss, Salvage};
+pub use self::client::verify::Verification;
+pub use self::config::{Config, Durability, IoBackend, Pinning, SyncMethod};
+pub use self::error::{Damage, DamageKind, Error, Result};
+pub use self::stats::{Health, IoMode, Latency, ShardStats, Stats};

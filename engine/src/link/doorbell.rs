@@ -1,0 +1,48 @@
+//! Lets a shard sleep without missing work, and lets senders skip the system call while it does not.
+//!
+//! The shard announces that it will sleep, fences, and looks for work once more. A sender makes
+//! its work visible, fences, and looks for the announcement. One of the two must see the other.
+
+use crate::sync::{AtomicU64, Ordering, fence};
+
+const AWAKE: u64 = u64::MAX;
+
+/// How pressing a sender's work is: the bytes that are queued, or [`Urgency::NOW`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Urgency(pub u64);
+
+impl Urgency {
+    /// As a threshold: wake for anything.
+    pub const ANY: Self = Self(0);
+    pub const NOW: Self = Self(AWAKE - 1);
+}
+
+pub struct Doorbell(AtomicU64);
+
+impl Default for Doorbell {
+    fn default() -> Self {
+        Self(AtomicU64::new(AWAKE))
+    }
+}
+
+impl Doorbell {
+    /// The shard is about to sleep, and wants to be woken for work of at least this urgency. It
+    /// may ask for more than `ANY` only if a timer or a completion will wake it anyway.
+    pub fn announce_sleep(&self, threshold: Urgency) {
+        self.0.store(threshold.0, Ordering::Relaxed);
+        fence(Ordering::SeqCst);
+    }
+
+    pub fn announce_awake(&self) {
+        self.0.store(AWAKE, Ordering::Relaxed);
+    }
+
+    /// Whether this sender is the one that has to wake the shard.
+    #[inline]
+    #[must_use]
+    pub fn ring(&self, urgency: Urgency) -> bool {
+        fence(Ordering::SeqCst);
+        urgency.0 >= self.0.load(Ordering::Relaxed)
+            && self.0.swap(AWAKE, Ordering::Relaxed) != AWAKE
+    }
+}

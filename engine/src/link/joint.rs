@@ -1,0 +1,243 @@
+//! Requests that span shards: agreeing on them, and knowing when they are committed.
+//!
+//! 1. **Post.** The caller queues a part on each shard under one lock, so all shards meet any two
+//!    joint requests in the same order. That is why they cannot deadlock.
+//! 2. **Vote.** A shard that reaches its part checks the conditions, secures what it needs, votes,
+//!    and stages nothing else until all have. The last vote gives the batch its id.
+//! 3. **Commit.** Each shard journals its part behind a marker. A batch is committed when it and
+//!    every batch with a lower id is durable on all of its shards; that takes one round of syncs.
+//!
+//! Under `Durability::Sync` a shard publishes nothing from a marker on until that batch is
+//! committed. So recovery may cut every journal at the first batch that is incomplete.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+
+use crossbeam_utils::CachePadded;
+
+use super::port::{Lane, Port};
+use super::request::{Request, Task};
+use crate::error::{Error, Result};
+use crate::format::journal::Marker;
+use crate::ids::{BatchId, ShardId, ShardSet};
+
+#[derive(Clone, Copy, Debug)]
+pub enum Decision {
+    /// With the marker to journal, if the request writes.
+    Agreed(Option<Marker>),
+    Abandoned,
+}
+
+struct Joint {
+    ledger: Arc<Ledger>,
+    shards: ShardSet,
+    writes: bool,
+    votes_missing: AtomicUsize,
+    decision: OnceLock<Decision>,
+}
+
+/// One shard's stake in a joint request. Dropping it before the decision abandons the request.
+pub struct Part {
+    joint: Arc<Joint>,
+    voted: bool,
+}
+
+impl Part {
+    pub fn decision(&self) -> Option<Decision> {
+        self.joint.decision.get().copied()
+    }
+
+    pub fn has_voted(&self) -> bool {
+        self.voted
+    }
+
+    /// Promises that this shard can and will apply its part if all agree.
+    pub fn vote(&mut self) -> Result<()> {
+        let joint = &*self.joint;
+        if std::mem::replace(&mut self.voted, true)
+            || joint.votes_missing.fetch_sub(1, Ordering::AcqRel) > 1
+        {
+            return Ok(());
+        }
+        let mut outcome = Ok(());
+        joint.decide(|| match joint.writes.then(|| joint.ledger.enter(joint.shards)).transpose() {
+            Ok(marker) => Decision::Agreed(marker),
+            Err(error) => {
+                outcome = Err(error);
+                Decision::Abandoned
+            }
+        });
+        outcome
+    }
+}
+
+impl Drop for Part {
+    fn drop(&mut self) {
+        if self.decision().is_none() {
+            self.joint.decide(|| Decision::Abandoned);
+        }
+    }
+}
+
+impl Joint {
+    fn decide(&self, decision: impl FnOnce() -> Decision) {
+        self.decision.get_or_init(decision);
+        self.ledger.wake(self.shards);
+    }
+}
+
+/// The one thing that shards share. Requests on a single shard never write to it.
+pub struct Ledger {
+    pub ports: Box<[Arc<Port>]>,
+    /// Whether batches become visible when agreed, rather than when committed.
+    batched: bool,
+    posting: Mutex<()>,
+    posting_cut: CachePadded<AtomicBool>,
+    books: Mutex<Books>,
+    committed: CachePadded<AtomicU64>,
+    /// The first batch that can never commit, because one of its shards failed.
+    doomed_from: CachePadded<AtomicU64>,
+}
+
+#[derive(Default)]
+struct Books {
+    /// The batches after `committed`, in order.
+    open: VecDeque<OpenBatch>,
+    /// What a new batch that needs one of these shards, or any once one is doomed, is told.
+    failed: Vec<(ShardId, Error)>,
+}
+
+struct OpenBatch {
+    shards: ShardSet,
+    not_durable: ShardSet,
+}
+
+impl Ledger {
+    pub fn new(ports: Box<[Arc<Port>]>, batched: bool) -> Self {
+        Self {
+            ports,
+            batched,
+            posting: Mutex::default(),
+            posting_cut: CachePadded::default(),
+            books: Mutex::default(),
+            committed: CachePadded::default(),
+            doomed_from: CachePadded::new(AtomicU64::new(u64::MAX)),
+        }
+    }
+
+    /// Continues the numbering that recovery found.
+    pub fn resume_after(&self, last: BatchId) {
+        self.committed.store(last.0, Ordering::Release);
+    }
+
+    /// Queues the task that `make` builds on each of `shards`, once all have room.
+    pub async fn post(
+        self: &Arc<Self>,
+        shards: ShardSet,
+        writes: bool,
+        mut make: impl FnMut(ShardId, Part) -> Task,
+    ) -> Result<()> {
+        for shard in shards.iter() {
+            self.ports[shard.index()].admit(Lane::Write).await;
+        }
+        let votes_missing = AtomicUsize::new(shards.iter().count());
+        let (ledger, decision) = (Arc::clone(self), OnceLock::new());
+        let joint = Arc::new(Joint { ledger, shards, writes, votes_missing, decision });
+        let part = || Part { joint: Arc::clone(&joint), voted: false };
+        let tasks: Vec<_> = shards.iter().map(|shard| (shard, make(shard, part()))).collect();
+
+        let posting = lock(&self.posting);
+        let is_cut = self.batched && !writes;
+        if is_cut {
+            self.posting_cut.store(true, Ordering::SeqCst);
+        }
+        let sent = tasks.into_iter().try_for_each(|(shard, task)| {
+            self.ports[shard.index()].enqueue(Request::Task(task)).map(drop)
+        });
+        if is_cut {
+            self.posting_cut.store(false, Ordering::SeqCst);
+        }
+        drop(posting);
+        self.wake(shards);
+        sent
+    }
+
+    /// Waits out a snapshot that is half posted. Otherwise a caller could queue one write behind
+    /// it on one shard, and then a later write ahead of it on another.
+    #[inline]
+    pub fn await_cut(&self) {
+        if self.posting_cut.load(Ordering::SeqCst) {
+            drop(lock(&self.posting));
+        }
+    }
+
+    #[inline]
+    pub fn committed(&self) -> BatchId {
+        BatchId(self.committed.load(Ordering::Acquire))
+    }
+
+    #[inline]
+    pub fn is_doomed(&self, batch: BatchId) -> bool {
+        batch.0 >= self.doomed_from.load(Ordering::Acquire)
+    }
+
+    fn enter(&self, shards: ShardSet) -> Result<Marker> {
+        let mut books = lock(&self.books);
+        let id = BatchId(self.committed().0 + books.open.len() as u64 + 1);
+        let blocks = |(shard, _): &&(ShardId, Error)| shards.contains(*shard) || self.is_doomed(id);
+        if let Some((_, error)) = books.failed.iter().find(blocks) {
+            return Err(error.clone());
+        }
+        books.open.push_back(OpenBatch { shards, not_durable: shards });
+        if self.batched {
+            self.raise_gates(shards);
+        }
+        Ok(Marker { id, shards })
+    }
+
+    /// Notes that `shard`'s parts of `batches` are durable, and commits what that completes.
+    pub fn report_durable(&self, shard: ShardId, batches: &[BatchId]) {
+        let mut books = lock(&self.books);
+        let mut committed = self.committed();
+        for batch in batches {
+            books.open[(batch.0 - committed.0 - 1) as usize].not_durable.remove(shard);
+        }
+        let mut concerned = ShardSet::default();
+        while books.open.front().is_some_and(|batch| batch.not_durable.is_empty()) {
+            let shards = books.open.pop_front().expect("it was just seen").shards;
+            if !self.batched {
+                self.raise_gates(shards);
+            }
+            shards.iter().for_each(|shard| concerned.insert(shard));
+            committed.0 += 1;
+        }
+        self.committed.store(committed.0, Ordering::Release);
+        drop(books);
+        self.wake(concerned);
+    }
+
+    /// Notes that `shard` will never report again. Whether its last writes reached the disk is
+    /// unknown until the next recovery, so every shard that depends on them has to stop too.
+    pub fn report_failed(&self, shard: ShardId, error: Error) {
+        let mut books = lock(&self.books);
+        books.failed.push((shard, error));
+        if let Some(at) = books.open.iter().position(|batch| batch.not_durable.contains(shard)) {
+            self.doomed_from.fetch_min(self.committed().0 + at as u64 + 1, Ordering::AcqRel);
+        }
+        drop(books);
+        self.ports.iter().for_each(|port| port.wake());
+    }
+
+    fn raise_gates(&self, shards: ShardSet) {
+        shards.iter().for_each(|shard| self.ports[shard.index()].gate.raise());
+    }
+
+    fn wake(&self, shards: ShardSet) {
+        shards.iter().for_each(|shard| self.ports[shard.index()].wake());
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

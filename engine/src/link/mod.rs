@@ -1,0 +1,12 @@
+//! What passes between callers and shards, and between one shard and another.
+
+pub mod doorbell;
+pub mod feed;
+pub mod joint;
+pub mod marks;
+pub mod meter;
+pub mod ops;
+pub mod port;
+pub mod request;
+pub mod signals;
+pub mod wait;

@@ -1,0 +1,290 @@
+//! A shard as callers see it: its queue, and the signals that go with it.
+//!
+//! The queue is bounded in bytes rather than in requests. A caller waits for `admit`, then sends;
+//! sending never waits, so it can be done under a lock or from a `Drop`. Each lane can overshoot
+//! its allowance by one request for each thread. Reads have a lane of their own, so they flow
+//! when writes are held up.
+
+use std::cell::Cell;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering};
+use std::task::Waker;
+
+use crossbeam_channel::{Receiver, Sender};
+use crossbeam_utils::CachePadded;
+use event_listener::Event;
+use futures_channel::oneshot;
+
+use super::doorbell::{Doorbell, Urgency};
+use super::meter::Meter;
+use super::ops::Ops;
+use super::request::{Manner, REQUEST_BYTES, Read, Reply, Request, Task, Write};
+use super::signals::{Gate, Stripes};
+use crate::error::{Error, Result};
+use crate::ids::{KeyHash, ShardId};
+use crate::stats::{Health, ShardStats};
+
+const STRIPES: usize = 1 << 15;
+
+thread_local! {
+    /// Set on a hook's thread. Writers wait for hooks, so a hook must not wait among them.
+    pub static JUMPS_QUEUE: Cell<bool> = const { Cell::new(false) };
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    Write,
+    Read,
+    /// Changes that hooks have yet to see. They count against the write lane's allowance.
+    Hook,
+}
+
+/// Whether a write can safely be acknowledged before the shard has seen it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outlook {
+    Clear,
+    /// The index is full, so the shard may refuse it.
+    IndexFull,
+    /// The shard is refusing writes, so nobody should wait for room in its queue.
+    DiskFull,
+    Failed,
+}
+
+pub struct Port {
+    pub id: ShardId,
+    sender: Sender<Request>,
+    waker: OnceLock<Waker>,
+    pub doorbell: CachePadded<Doorbell>,
+    pub gate: CachePadded<Gate>,
+    pub stripes: Option<Stripes>,
+    used: [CachePadded<AtomicUsize>; 3],
+    pub allowance_bytes: usize,
+    room: CachePadded<Event>,
+    outlook: AtomicU8,
+    closing: AtomicBool,
+    failure: OnceLock<Error>,
+    pub meter: CachePadded<Meter>,
+}
+
+/// The answer to a request that has been sent. Dropping it does not recall the request.
+pub struct Receipt<T>(oneshot::Receiver<Result<T>>);
+
+pub fn reply<T>() -> (Reply<T>, Receipt<T>) {
+    let (sender, receiver) = oneshot::channel();
+    (Reply(sender), Receipt(receiver))
+}
+
+impl Port {
+    pub fn new(id: ShardId, allowance_bytes: usize, batched: bool) -> (Self, Receiver<Request>) {
+        let (sender, receiver) = crossbeam_channel::unbounded();
+        let port = Self {
+            id,
+            sender,
+            waker: OnceLock::new(),
+            doorbell: CachePadded::default(),
+            gate: CachePadded::default(),
+            stripes: batched.then(|| Stripes::new(STRIPES)),
+            used: Default::default(),
+            allowance_bytes,
+            room: CachePadded::default(),
+            outlook: AtomicU8::new(Outlook::Clear as u8),
+            closing: AtomicBool::new(false),
+            failure: OnceLock::new(),
+            meter: CachePadded::default(),
+        };
+        (port, receiver)
+    }
+
+    /// Whether the shard's memory is up to date for this key.
+    #[inline(always)]
+    pub fn is_readable(&self, hash: KeyHash) -> bool {
+        self.stripes.as_ref().is_none_or(|stripes| stripes.is_clear(hash)) && self.gate.is_down()
+    }
+
+    /// Whether every acknowledged write, and no part of a batch, is in the shard's memory.
+    #[inline]
+    pub fn is_caught_up(&self) -> bool {
+        (self.stripes.is_none() || self.used(Lane::Write) == 0) && self.gate.is_down()
+    }
+
+    /// Whether a plain write may be acknowledged as soon as it is queued.
+    #[inline]
+    pub fn takes_queued_writes(&self) -> bool {
+        self.stripes.is_some() && self.outlook.load(Ordering::Acquire) == Outlook::Clear as u8
+    }
+
+    #[inline]
+    pub fn has_room(&self, lane: Lane) -> bool {
+        let hooks = if lane == Lane::Write { self.used(Lane::Hook) } else { 0 };
+        self.used(lane) + hooks < self.allowance_bytes
+            || self.is_closing()
+            || JUMPS_QUEUE.get()
+            || (lane == Lane::Write
+                && self.outlook.load(Ordering::SeqCst) >= Outlook::DiskFull as u8)
+    }
+
+    pub async fn admit(&self, lane: Lane) {
+        while !self.has_room(lane) {
+            let listener = self.room.listen();
+            if !self.has_room(lane) {
+                self.wake();
+                listener.await;
+            }
+        }
+    }
+
+    #[inline]
+    pub fn send(&self, request: Request) -> Result<()> {
+        self.enqueue(request).map(|urgency| self.ring(urgency))
+    }
+
+    /// Queues a request without waking the shard. If this returns `Ok` for the write lane, the
+    /// shard will see the request: it does not close while that lane has anything charged to it.
+    #[inline]
+    pub fn enqueue(&self, request: Request) -> Result<Urgency> {
+        let (lane, cost, can_wait) = match &request {
+            Request::Task(Task::Write(write)) => {
+                let is_small = write.ops.count() == 1 && matches!(write.manner, Manner::Each);
+                // Under `Batched`, a caller that waits would wait for the shard's timer.
+                let is_usual = write.reply.is_none() || self.stripes.is_none();
+                (Lane::Write, write.cost(), is_small && is_usual)
+            }
+            Request::Read(read) => (Lane::Read, read.cost(), false),
+            Request::Upload(upload) => (Lane::Write, upload.cost(), false),
+            _ => (Lane::Write, REQUEST_BYTES, false),
+        };
+        let used = self.charge(lane, cost);
+        if self.is_closing() || self.sender.send(request).is_err() {
+            self.release(lane, cost);
+            self.wake();
+            return Err(self.absence());
+        }
+        Ok(if can_wait { Urgency(used as u64) } else { Urgency::NOW })
+    }
+
+    /// Queues writes that count as acknowledged from now on.
+    #[inline]
+    pub fn send_queued(&self, ops: Ops) -> Result<()> {
+        if let Some(stripes) = &self.stripes {
+            ops.iter().for_each(|op| stripes.mark(op.hash));
+        }
+        let write = Write { ops, manner: Manner::Each, leases: Vec::new(), reply: None };
+        self.send(Request::Task(Task::Write(write)))
+    }
+
+    /// Waits for room, then sends the task that `make` builds around a reply.
+    pub async fn post<T>(&self, make: impl FnOnce(Reply<T>) -> Task) -> Result<Receipt<T>> {
+        let (reply, receipt) = reply();
+        self.post_task(|| make(reply)).await.map(|()| receipt)
+    }
+
+    pub async fn post_task(&self, make: impl FnOnce() -> Task) -> Result<()> {
+        self.admit(Lane::Write).await;
+        self.send(Request::Task(make()))
+    }
+
+    /// The same, for a read.
+    pub async fn post_read<T>(&self, make: impl FnOnce(Reply<T>) -> Read) -> Result<Receipt<T>> {
+        self.admit(Lane::Read).await;
+        let (reply, receipt) = reply();
+        self.send(Request::Read(make(reply))).map(|()| receipt)
+    }
+
+    pub async fn answer<T>(&self, receipt: Receipt<T>) -> Result<T> {
+        receipt.0.await.unwrap_or_else(|_| Err(self.absence()))
+    }
+
+    pub async fn ask<T>(&self, make: impl FnOnce(Reply<T>) -> Task) -> Result<T> {
+        self.answer(self.post(make).await?).await
+    }
+
+    pub async fn read<T>(&self, make: impl FnOnce(Reply<T>) -> Read) -> Result<T> {
+        self.answer(self.post_read(make).await?).await
+    }
+
+    /// Why the shard does not answer.
+    fn absence(&self) -> Error {
+        self.failure.get().filter(|_| !self.is_closing()).cloned().unwrap_or(Error::Closed)
+    }
+
+    #[inline]
+    pub fn used(&self, lane: Lane) -> usize {
+        self.used[lane as usize].load(Ordering::SeqCst)
+    }
+
+    #[inline]
+    pub fn charge(&self, lane: Lane, bytes: usize) -> usize {
+        self.used[lane as usize].fetch_add(bytes, Ordering::SeqCst) + bytes
+    }
+
+    pub fn release(&self, lane: Lane, bytes: usize) {
+        if bytes > 0 {
+            self.used[lane as usize].fetch_sub(bytes, Ordering::SeqCst);
+            self.room.notify(usize::MAX);
+        }
+    }
+
+    /// Makes the shard look at everything that it shares, soon.
+    pub fn wake(&self) {
+        self.ring(Urgency::NOW);
+    }
+
+    #[inline]
+    fn ring(&self, urgency: Urgency) {
+        if self.doorbell.ring(urgency)
+            && let Some(waker) = self.waker.get()
+        {
+            waker.wake_by_ref();
+        }
+    }
+
+    /// The shard calls this before it first sleeps.
+    pub fn set_waker(&self, waker: Waker) {
+        self.waker.get_or_init(|| waker);
+    }
+
+    pub fn set_outlook(&self, outlook: Outlook) {
+        if self.outlook.load(Ordering::Relaxed) != outlook as u8 {
+            self.outlook.store(outlook as u8, Ordering::SeqCst);
+            self.room.notify(usize::MAX);
+        }
+    }
+
+    /// Records the shard's first failure, and returns what callers are to be told from now on.
+    pub fn fail(&self, cause: impl ToString) -> Error {
+        let error = self.failure.get_or_init(|| {
+            let cause = cause.to_string();
+            tracing::error!(shard = self.id.0, cause, "the shard has failed");
+            Error::ShardFailed { shard: self.id.index(), cause }
+        });
+        self.set_outlook(Outlook::Failed);
+        error.clone()
+    }
+
+    pub fn failure(&self) -> Option<&Error> {
+        self.failure.get()
+    }
+
+    /// Refuses all further requests, lock-free reads included, and tells the shard to wind up.
+    pub fn begin_close(&self) {
+        if !self.closing.swap(true, Ordering::SeqCst) {
+            self.gate.raise();
+            self.room.notify(usize::MAX);
+            self.wake();
+        }
+    }
+
+    #[inline]
+    pub fn is_closing(&self) -> bool {
+        self.closing.load(Ordering::SeqCst)
+    }
+
+    pub fn stats(&self) -> ShardStats {
+        let full = self.outlook.load(Ordering::Relaxed) == Outlook::DiskFull as u8;
+        self.meter.read(match self.failure.get() {
+            Some(error) => Health::Failed(error.clone()),
+            None if full => Health::DiskFull,
+            None => Health::Healthy,
+        })
+    }
+}

@@ -1,0 +1,260 @@
+//! What a caller can ask of a shard, and what comes back.
+//!
+//! A [`Reply`] that is dropped unanswered wakes its caller with an error, so no way for a shard to
+//! end, not even a panic, leaves anyone waiting.
+
+use std::sync::Arc;
+
+use futures_channel::oneshot;
+use pinslot_ring::Buffer;
+use smallvec::SmallVec;
+
+use super::feed::Feed;
+use super::joint::Part;
+use super::marks::Marks;
+use super::ops::Ops;
+use crate::error::{Damage, Result};
+use crate::format::manifest::Schema;
+use crate::format::slot::{BlobRef, Stored};
+use crate::ids::{CollectionId, SlotId};
+use crate::memory::index::Tag;
+use crate::memory::ordered::{KeyBytes, Node};
+use crate::memory::resident::Resident;
+use crate::store::TableFiles;
+
+/// What any request counts for against its lane's allowance, beyond its payload.
+pub const REQUEST_BYTES: usize = 256;
+
+pub enum Request {
+    /// Takes its turn in the shard's line, and sees everything before it.
+    Task(Task),
+    /// Is served at once, from what has been published.
+    Read(Read),
+    Upload(Upload),
+    Attach(Box<Attachment>),
+    Detach(CollectionId),
+}
+
+pub enum Task {
+    Write(Write),
+    /// Answered once everything before it is in memory.
+    CatchUp(Reply<()>),
+    /// Answered once everything before it is durable.
+    Flush(Reply<()>),
+    Observe(Box<Observe>),
+    /// Answered once a checkpoint has taken in everything before it.
+    Checkpoint {
+        trim: bool,
+        reply: Reply<()>,
+    },
+}
+
+pub struct Write {
+    pub ops: Ops,
+    pub manner: Manner,
+    /// Keeps alive the blobs that `ops` refers to.
+    pub leases: Vec<Lease>,
+    /// `None` if the write was acknowledged when it was queued.
+    pub reply: Option<Reply<Outcome>>,
+}
+
+pub enum Manner {
+    /// The ops apply one by one. While they wait for the disk, other writes may pass them.
+    Each,
+    /// Like `Each`, but nothing may pass: the same caller has sent more behind it.
+    InOrder,
+    /// All or nothing. Conditions come first, and no key is written twice.
+    Atomic,
+    /// One op, whose key's previous value comes back.
+    Swap,
+    /// This shard's share of an atomic write on several.
+    Joint(Part),
+}
+
+pub enum Outcome {
+    /// With the previous value, for a swap.
+    Applied(Option<Fetched>),
+    /// The op at this position is a condition that does not hold.
+    Unmet(usize),
+    /// Another shard refused its share.
+    Abandoned,
+}
+
+/// Starts to watch a shard from one point in its history.
+pub struct Observe {
+    /// Makes that the same point on every shard.
+    pub part: Part,
+    /// Keep old versions, for a snapshot.
+    pub marks: Option<Arc<Marks>>,
+    /// Report changes to a hook. The snapshot then covers only the hook's collection.
+    pub feed: Option<(CollectionId, Feed)>,
+    pub reply: Reply<Option<Vec<Summary>>>,
+}
+
+/// A table as a snapshot found it.
+pub struct Summary {
+    pub collection: CollectionId,
+    pub len: u64,
+    pub root: Arc<Node>,
+}
+
+pub enum Read {
+    Get(Get),
+    Scan(Scan),
+    /// Reads a blob. The caller checks its CRC.
+    Download {
+        collection: CollectionId,
+        blob: Lease,
+        reply: Reply<Buffer>,
+    },
+    Scrub(Scrub),
+    /// Leases out the free parts of the blob file, for the caller to punch holes in.
+    Reclaim {
+        collection: CollectionId,
+        reply: Reply<Vec<Lease>>,
+    },
+}
+
+pub struct Get {
+    pub keys: Ops,
+    pub snapshot: Option<Arc<Marks>>,
+    pub reply: Reply<Vec<Option<Fetched>>>,
+}
+
+pub struct Scan {
+    pub collection: CollectionId,
+    pub from: Cursor,
+    /// Only with `Cursor::Slots`.
+    pub snapshot: Option<Arc<Marks>>,
+    pub reply: Reply<Listing>,
+}
+
+/// Where a scan has got to, and in what order it goes.
+#[derive(Clone, Copy, Debug)]
+pub enum Cursor {
+    /// Upwards by tag. A key's tag never changes, so none is missed or seen twice.
+    Tags(Tag),
+    /// Upwards through the file.
+    Slots(SlotId),
+    /// Downwards from below this slot, giving only those that could move to a lower one.
+    Misplaced(SlotId),
+}
+
+#[derive(Default)]
+pub struct Listing {
+    pub entries: Vec<(KeyBytes, Fetched)>,
+    pub next: Option<Cursor>,
+}
+
+/// Checks a stretch of a slot file as the disk has it.
+pub struct Scrub {
+    pub collection: CollectionId,
+    pub from: SlotId,
+    pub reply: Reply<Scrubbed>,
+}
+
+#[derive(Default)]
+pub struct Scrubbed {
+    pub damage: Vec<Damage>,
+    pub bytes: usize,
+    pub next: Option<SlotId>,
+}
+
+/// Writes a large value to free space in the blob file, and syncs it.
+pub struct Upload {
+    pub collection: CollectionId,
+    pub contents: Buffer,
+    pub bytes: u32,
+    pub crc: u32,
+    pub reply: Reply<Lease>,
+}
+
+/// What a shard needs to take on a collection.
+pub struct Attachment {
+    pub id: CollectionId,
+    pub schema: Arc<Schema>,
+    pub resident: Arc<Resident>,
+    pub files: TableFiles,
+}
+
+/// A blob's space is not reused while a lease on it exists.
+pub type Lease = Arc<BlobRef>;
+
+/// A value on its way out of a shard.
+#[derive(Clone, Debug)]
+pub enum Fetched {
+    Inline(SmallVec<[u8; 32]>),
+    Blob(Lease),
+}
+
+impl Fetched {
+    /// A blob needs a lease, which only the shard can give.
+    pub fn inline(value: Stored<'_>) -> Option<Self> {
+        value.inline().map(|bytes| Self::Inline(SmallVec::from_slice(bytes)))
+    }
+
+    pub fn as_stored(&self) -> Stored<'_> {
+        match self {
+            Self::Inline(bytes) => Stored::Inline(bytes),
+            Self::Blob(lease) => Stored::Blob(**lease),
+        }
+    }
+
+    /// The memory or the disk space that keeping it takes.
+    pub fn held_bytes(&self) -> usize {
+        match self {
+            Self::Inline(bytes) => bytes.len(),
+            Self::Blob(blob) => blob.padded_bytes() as usize,
+        }
+    }
+}
+
+pub struct Reply<T>(pub(super) oneshot::Sender<Result<T>>);
+
+impl<T> Reply<T> {
+    pub fn send(self, result: Result<T>) {
+        // The caller may have stopped waiting, which changes nothing here.
+        let _ = self.0.send(result);
+    }
+}
+
+impl Write {
+    pub fn cost(&self) -> usize {
+        REQUEST_BYTES + self.ops.size_bytes()
+    }
+}
+
+impl Upload {
+    pub fn cost(&self) -> usize {
+        Self::cost_of(self.contents.len())
+    }
+
+    pub fn cost_of(padded_bytes: usize) -> usize {
+        REQUEST_BYTES + padded_bytes
+    }
+}
+
+impl Read {
+    /// Includes what the answer may take, so that reads in flight hold bounded memory.
+    pub fn cost(&self) -> usize {
+        REQUEST_BYTES
+            + match self {
+                Self::Get(get) => get.keys.size_bytes(),
+                Self::Download { blob, .. } => blob.padded_bytes() as usize,
+                Self::Scan(_) | Self::Scrub(_) => 256 << 10,
+                Self::Reclaim { .. } => 0,
+            }
+    }
+}
+
+impl Task {
+    pub fn refuse(self, error: crate::Error) {
+        match self {
+            Self::Write(write) => write.reply.into_iter().for_each(|r| r.send(Err(error.clone()))),
+            Self::Observe(observe) => observe.reply.send(Err(error)),
+            Self::CatchUp(reply) | Self::Flush(reply) | Self::Checkpoint { reply, .. } => {
+                reply.send(Err(error));
+            }
+        }
+    }
+}

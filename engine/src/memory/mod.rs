@@ -1,0 +1,19 @@
+//! The memory that one shard writes and any thread reads, without locks.
+//!
+//! All of it is atomics, and none of it moves or is unmapped while a reader can reach it. A reader
+//! copies optimistically and then asks two questions: did the slot change (its head is a sequence
+//! lock), and was any memory put to a new use meanwhile (the [`Recycler`](recycler::Recycler))?
+//! Readers write nothing that is shared, bar a page's first reference since the cache last looked.
+
+pub mod arena;
+pub mod bitmap;
+mod grow;
+pub mod index;
+pub mod ordered;
+pub mod pages;
+pub mod recycler;
+mod region;
+pub mod resident;
+mod sequence;
+
+pub use self::region::prefetch;

@@ -1,0 +1,135 @@
+//! Which frame holds each page of a slot file, and copying slots to and from those frames.
+
+use std::sync::Arc;
+
+use super::arena::{Arena, Frame};
+use super::grow::Grow;
+use super::{prefetch, sequence};
+use crate::format::PAGE_WORDS;
+use crate::format::geometry::Span;
+use crate::format::slot::Head;
+use crate::ids::{FrameId, PageNo};
+use crate::sync::{AtomicU64, Ordering};
+
+/// The low bit of an entry. The rest is the frame's id plus one, or zero if the page is on disk.
+const REFERENCED: u32 = 1;
+
+/// Whether a read counts towards keeping its page in memory. Those of a scan do not.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Touch {
+    Reference,
+    Pass,
+}
+
+pub struct PageTable {
+    pub arena: Arc<Arena>,
+    entries: Grow,
+}
+
+impl PageTable {
+    pub fn new(arena: Arc<Arena>) -> Self {
+        Self { arena, entries: Grow::default() }
+    }
+
+    #[inline(always)]
+    pub fn frame_of(&self, page: PageNo, touch: Touch) -> Option<FrameId> {
+        let entry = self.entries.get(page.index())?;
+        let bits = entry.load(Ordering::Acquire);
+        let frame = FrameId((bits >> 1).checked_sub(1)?);
+        if touch == Touch::Reference && bits & REFERENCED == 0 {
+            entry.fetch_or(REFERENCED, Ordering::Relaxed);
+        }
+        Some(frame)
+    }
+
+    #[inline(always)]
+    pub fn holds(&self, page: PageNo) -> bool {
+        self.frame_of(page, Touch::Pass).is_some()
+    }
+
+    #[inline(always)]
+    fn frame(&self, page: PageNo, touch: Touch) -> Option<&Frame> {
+        self.frame_of(page, touch).map(|id| self.arena.frame(id))
+    }
+
+    /// Copies the slot at `span`, unless part of it is on disk or a write interferes.
+    #[inline(always)]
+    pub fn read(&self, span: Span, touch: Touch, image: &mut [u64]) -> Option<Head> {
+        let frame = self.frame(span.first_page(), touch)?;
+        let within = span.start as usize % PAGE_WORDS;
+        sequence::read(&frame[within], || match frame.get(within..within + image.len()) {
+            Some(words) => {
+                sequence::copy_out(words, image);
+                Some(())
+            }
+            None => self.copy_out(span, touch, image),
+        })
+    }
+
+    /// Copies words across pages, with no regard for writers.
+    pub fn copy_out(&self, span: Span, touch: Touch, image: &mut [u64]) -> Option<()> {
+        for (page, in_page, in_image) in (Span { words: image.len(), ..span }).pieces() {
+            sequence::copy_out(&self.frame(page, touch)?[in_page], &mut image[in_image]);
+        }
+        Some(())
+    }
+
+    /// Starts bringing the ends of a slot into the cache; returns whether its first page is here.
+    #[inline(always)]
+    pub fn prefetch(&self, span: Span) -> bool {
+        let Some(frame) = self.frame(span.first_page(), Touch::Pass) else { return false };
+        let within = span.start as usize % PAGE_WORDS;
+        prefetch(&frame[within]);
+        prefetch(&frame[(within + span.words - 1).min(PAGE_WORDS - 1)]);
+        true
+    }
+
+    // What follows is for the shard alone.
+
+    #[inline]
+    fn head_word(&self, span: Span) -> &AtomicU64 {
+        let frame = self.frame(span.first_page(), Touch::Pass).expect("the page is resident");
+        &frame[span.start as usize % PAGE_WORDS]
+    }
+
+    #[inline]
+    pub fn head(&self, span: Span) -> Head {
+        Head(self.head_word(span).load(Ordering::Relaxed))
+    }
+
+    /// Overwrites a resident slot. `while_locked` runs once readers can no longer see the old
+    /// image, and before they can see the new one.
+    #[inline]
+    pub fn write(&self, span: Span, image: &[u64], while_locked: impl FnOnce()) {
+        let head = self.head_word(span);
+        sequence::lock(head);
+        while_locked();
+        self.copy_in(span.start + 1, &image[1..]);
+        sequence::unlock(head, Head(image[0]));
+    }
+
+    /// Stores words with no regard for readers, passing over pages that are not resident.
+    #[inline]
+    pub fn copy_in(&self, start: u64, words: &[u64]) {
+        for (page, in_page, in_words) in (Span { start, words: words.len() }).pieces() {
+            if let Some(frame) = self.frame(page, Touch::Pass) {
+                sequence::copy_in(&words[in_words], &frame[in_page]);
+            }
+        }
+    }
+
+    pub fn map(&self, page: PageNo, frame: FrameId) {
+        self.entries.get_or_grow(page.index()).store((frame.0 + 1) << 1, Ordering::Release);
+    }
+
+    pub fn unmap(&self, page: PageNo) {
+        self.entries.get_or_grow(page.index()).store(0, Ordering::Release);
+    }
+
+    /// Whether a reader has used the page since the last call.
+    pub fn take_reference(&self, page: PageNo) -> bool {
+        let entry = self.entries.get_or_grow(page.index());
+        entry.load(Ordering::Relaxed) & REFERENCED != 0
+            && entry.fetch_and(!REFERENCED, Ordering::Relaxed) != 0
+    }
+}

@@ -1,0 +1,152 @@
+//! What callers can see of one collection on one shard, and the lock-free read itself.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use crossbeam_utils::CachePadded;
+
+use super::arena::Arena;
+use super::grow::Grow;
+use super::index::{Index, Tag};
+use super::ordered::Node;
+use super::pages::{PageTable, Touch};
+use crate::format::geometry::{Span, slab_of};
+use crate::format::slot::{Shape, Status, Stored};
+use crate::ids::{KeyHash, SlotId};
+use crate::sync::{AtomicU64, Ordering};
+
+/// Slots up to this size are copied to the stack.
+const STACK_WORDS: usize = 20;
+
+/// The outcome of a lock-free read.
+pub enum Peek<T> {
+    Found(T),
+    Absent,
+    /// The slot is on disk, or is changing: ask the shard.
+    Unknown,
+}
+
+/// The methods take the shape as an argument because a typed caller knows it at compile time.
+pub struct Resident {
+    pub pages: PageTable,
+    pub index: Index,
+    /// The slot size of each slab of a variable collection, in words.
+    slab_words: Grow,
+    /// Empty unless the collection is a tree.
+    pub root: CachePadded<ArcSwap<Node>>,
+    pub len: CachePadded<AtomicU64>,
+}
+
+impl Resident {
+    pub fn new(arena: Arc<Arena>) -> Self {
+        Self {
+            pages: PageTable::new(arena),
+            index: Index::default(),
+            slab_words: Grow::default(),
+            root: CachePadded::default(),
+            len: CachePadded::default(),
+        }
+    }
+
+    /// Zero for a slab that has never been used.
+    #[inline(always)]
+    pub fn slab_words(&self, shape: Shape, slab: usize) -> usize {
+        let variable = || self.slab_words.get(slab).map_or(0, |w| w.load(Ordering::Acquire));
+        shape.fixed_words().unwrap_or_else(|| variable() as usize)
+    }
+
+    /// Gives a slab with no occupied slot a new size. Only the shard calls this.
+    pub fn set_slab_words(&self, slab: usize, words: usize) {
+        // A reader with a slot id from the old layout must not trust what it finds in the new.
+        self.pages.arena.recycler.recycle();
+        self.slab_words.get_or_grow(slab).store(words as u32, Ordering::Release);
+    }
+
+    #[inline(always)]
+    pub fn span(&self, shape: Shape, slot: SlotId) -> Span {
+        shape.span(slot, self.slab_words(shape, slab_of(slot)))
+    }
+
+    /// Looks `key` up. `take` may be shown garbage, but then its result is not returned.
+    #[inline(always)]
+    pub fn peek<T>(
+        &self,
+        shape: Shape,
+        key: &[u8],
+        hash: KeyHash,
+        touch: Touch,
+        take: impl Fn(Stored<'_>) -> Option<T>,
+    ) -> Peek<T> {
+        let arena = &*self.pages.arena;
+        let stamp = arena.recycler.stamp();
+        let mut outcome = Peek::Absent;
+        for slot in self.index.candidates(arena, Tag::of(hash)) {
+            outcome = self.peek_unstamped(shape, slot, key, touch, &take);
+            if !matches!(outcome, Peek::Absent) {
+                break;
+            }
+        }
+        if arena.recycler.still(stamp) { outcome } else { Peek::Unknown }
+    }
+
+    /// Looks for `key` in one fixed slot, where it may or may not still be.
+    #[inline(always)]
+    pub fn peek_slot<T>(
+        &self,
+        shape: Shape,
+        slot: SlotId,
+        key: &[u8],
+        take: impl Fn(Stored<'_>) -> Option<T>,
+    ) -> Option<T> {
+        let recycler = &self.pages.arena.recycler;
+        let stamp = recycler.stamp();
+        match self.peek_unstamped(shape, slot, key, Touch::Pass, &take) {
+            Peek::Found(value) if recycler.still(stamp) => Some(value),
+            _ => None,
+        }
+    }
+
+    #[inline(always)]
+    fn peek_unstamped<T>(
+        &self,
+        shape: Shape,
+        slot: SlotId,
+        key: &[u8],
+        touch: Touch,
+        take: &impl Fn(Stored<'_>) -> Option<T>,
+    ) -> Peek<T> {
+        let span = self.span(shape, slot);
+        let (mut stack, mut heap);
+        let image = if span.words <= STACK_WORDS {
+            stack = [0; STACK_WORDS];
+            &mut stack[..span.words]
+        } else {
+            heap = vec![0; span.words];
+            &mut heap[..]
+        };
+        let Some(head) = self.pages.read(span, touch, image) else { return Peek::Unknown };
+        match shape.decode(image) {
+            Some(record) if head.status() == Status::Occupied && record.key == key => {
+                take(record.value).map_or(Peek::Unknown, Peek::Found)
+            }
+            _ => Peek::Absent,
+        }
+    }
+
+    /// The second half of a prefetch, once the index entry has had time to arrive. Returns a slot
+    /// that may hold the key and is not in memory.
+    #[inline(always)]
+    pub fn prefetch_slot(&self, shape: Shape, hash: KeyHash) -> Option<Span> {
+        let slot = self.index.candidates(&self.pages.arena, Tag::of(hash)).next()?;
+        let span = self.span(shape, slot);
+        let here =
+            self.pages.prefetch(span) && span.pages().iter().skip(1).all(|p| self.pages.holds(p));
+        (!here).then_some(span)
+    }
+
+    /// The first half of a prefetch.
+    #[inline(always)]
+    pub fn prefetch_index(&self, hash: KeyHash) {
+        self.index.prefetch(&self.pages.arena, Tag::of(hash));
+    }
+}

@@ -1,0 +1,110 @@
+//! Hands out slots, always the lowest that will do, so that files stay dense.
+//!
+//! A slot is taken from the moment that a write plans to use it until its deletion is published.
+
+use std::collections::BTreeSet;
+
+use crate::format::geometry::{SLAB_SLOTS, slab_of};
+use crate::format::slot::Shape;
+use crate::ids::SlotId;
+use crate::memory::bitmap::Bitmap;
+
+#[derive(Clone, Copy, Default)]
+struct Slab {
+    slot_words: u16,
+    taken: u16,
+    /// No slot below this one is free.
+    search_from: u16,
+}
+
+pub struct Allocator {
+    shape: Shape,
+    taken: Bitmap,
+    slabs: Vec<Slab>,
+    /// Slabs that are neither full nor empty, by slot size.
+    roomy: BTreeSet<(u16, usize)>,
+    empty: BTreeSet<usize>,
+}
+
+impl Allocator {
+    pub fn new(shape: Shape, taken: Bitmap, slab_words: &[u16]) -> Self {
+        let (roomy, empty) = Default::default();
+        let mut allocator = Self { shape, taken, slabs: Vec::new(), roomy, empty };
+        for (number, &slot_words) in slab_words.iter().enumerate() {
+            let slots = number * SLAB_SLOTS..(number + 1) * SLAB_SLOTS;
+            let taken = allocator.taken.within(slots).count() as u16;
+            allocator.slabs.push(Slab { slot_words, taken, search_from: 0 });
+            allocator.file(number);
+        }
+        allocator
+    }
+
+    pub fn slab_words(&self) -> Vec<u16> {
+        self.slabs.iter().map(|slab| slab.slot_words).collect()
+    }
+
+    /// No slot from this one on is taken.
+    pub fn end(&self) -> SlotId {
+        SlotId((self.slabs.len() * SLAB_SLOTS) as u32)
+    }
+
+    /// The slot to use next, unless the file is at its limit.
+    #[inline]
+    pub fn lowest_free(&self, slot_words: usize) -> Option<SlotId> {
+        let words = slot_words as u16;
+        let roomy = self.roomy.range((words, 0)..=(words, usize::MAX)).next().map(|&(_, at)| at);
+        let number = roomy.into_iter().chain(self.empty.first().copied()).min();
+        let number = number.unwrap_or(self.slabs.len());
+        let from = self.slabs.get(number).map_or(0, |slab| usize::from(slab.search_from));
+        let slot = self.taken.first_gap_from(number * SLAB_SLOTS + from);
+        (number < self.shape.slabs_max()).then_some(SlotId(slot as u32))
+    }
+
+    /// Takes a slot that `lowest_free` has just returned.
+    #[inline]
+    pub fn take(&mut self, slot: SlotId, slot_words: usize) {
+        let number = slab_of(slot);
+        if number == self.slabs.len() {
+            self.slabs.push(Slab::default());
+        }
+        self.taken.insert(slot.index());
+        let slab = &mut self.slabs[number];
+        slab.slot_words = slot_words as u16;
+        slab.taken += 1;
+        slab.search_from = (slot.index() % SLAB_SLOTS + 1) as u16;
+        if slab.taken == 1 || usize::from(slab.taken) == self.shape.slab_capacity(slot_words) {
+            self.file(number);
+        }
+    }
+
+    pub fn release(&mut self, slot: SlotId) {
+        self.taken.remove(slot.index());
+        let slab = &mut self.slabs[slab_of(slot)];
+        let was_full = usize::from(slab.taken) == self.shape.slab_capacity(slab.slot_words.into());
+        slab.taken -= 1;
+        slab.search_from = slab.search_from.min((slot.index() % SLAB_SLOTS) as u16);
+        if was_full || slab.taken == 0 {
+            self.file(slab_of(slot));
+        }
+    }
+
+    /// Forgets the empty slabs at the end, and returns the highest slot that is taken.
+    pub fn trim(&mut self) -> Option<SlotId> {
+        let highest = self.taken.last_before(usize::MAX).map(|slot| SlotId(slot as u32));
+        self.slabs.truncate(highest.map_or(0, |slot| slab_of(slot) + 1));
+        self.empty.split_off(&self.slabs.len());
+        highest
+    }
+
+    /// Puts a slab in the one list where it belongs, if any.
+    fn file(&mut self, number: usize) {
+        let Slab { slot_words, taken, .. } = self.slabs[number];
+        self.roomy.remove(&(slot_words, number));
+        self.empty.remove(&number);
+        if taken == 0 {
+            self.empty.insert(number);
+        } else if usize::from(taken) < self.shape.slab_capacity(slot_words.into()) {
+            self.roomy.insert((slot_words, number));
+        }
+    }
+}

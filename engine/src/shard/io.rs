@@ -1,0 +1,140 @@
+//! A shard's ring, and what each operation in it is for.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use pinslot_ring::{Buffer, Completion, FileId, Operation, Ring};
+use slab::Slab;
+
+use super::blobs::{Download, Uploading};
+use super::load::LoadId;
+use crate::format::geometry::Pages;
+use crate::ids::{CollectionId, Side};
+use crate::link::port::Port;
+use crate::store::StoreFile;
+
+/// A file that the ring can use.
+#[derive(Clone)]
+pub struct Attached {
+    pub file: StoreFile,
+    id: FileId,
+}
+
+pub enum Purpose {
+    Commit,
+    GrowJournal(Side),
+    Load(LoadId),
+    GrowSlots { to_bytes: u64 },
+    WriteBack(Pages),
+    SyncSlots,
+    SaveCheckpoint,
+    Scrub,
+    GrowBlobs,
+    Upload(Uploading),
+    SyncBlobs(CollectionId, Vec<Uploading>),
+    Download(Download),
+}
+
+/// An operation that has ended.
+pub struct Done {
+    /// An error names the file.
+    pub result: crate::Result<()>,
+    /// A read's is zero past the end of the file.
+    pub buffer: Option<Buffer>,
+}
+
+struct Pending {
+    purpose: Purpose,
+    file: StoreFile,
+    action: &'static str,
+}
+
+pub struct Io {
+    ring: Box<dyn Ring>,
+    port: Arc<Port>,
+    pending: Slab<Pending>,
+    completions: Vec<Completion>,
+}
+
+const READ: &str = "read";
+
+impl Io {
+    pub fn new(ring: Box<dyn Ring>, port: Arc<Port>) -> Self {
+        port.set_waker(ring.waker());
+        Self { ring, port, pending: Slab::new(), completions: Vec::new() }
+    }
+
+    pub fn mode(&self) -> pinslot_ring::RingMode {
+        self.ring.mode()
+    }
+
+    pub fn attach(&mut self, file: StoreFile) -> Attached {
+        Attached { id: self.ring.attach(Arc::clone(&file.handle)), file }
+    }
+
+    pub fn detach(&mut self, file: &Attached) {
+        self.ring.detach(file.id);
+    }
+
+    pub fn buffer(&mut self, bytes: usize) -> Buffer {
+        self.ring.buffer(bytes)
+    }
+
+    pub fn read(&mut self, file: &Attached, offset: u64, bytes: usize, purpose: Purpose) {
+        let buffer = self.buffer(bytes);
+        self.submit(file, Operation::Read { offset, buffer }, purpose);
+    }
+
+    /// A write that is not synced.
+    pub fn write(&mut self, file: &Attached, offset: u64, buffer: Buffer, purpose: Purpose) {
+        self.submit(file, Operation::Write { offset, buffer, sync: None }, purpose);
+    }
+
+    pub fn submit(&mut self, file: &Attached, operation: Operation, purpose: Purpose) {
+        let action = match &operation {
+            Operation::Read { buffer, .. } => {
+                self.port.meter.bytes_read.add(buffer.len());
+                READ
+            }
+            Operation::Write { buffer, sync, .. } => {
+                self.port.meter.bytes_written.add(buffer.len());
+                if sync.is_some() { "write and sync" } else { "write" }
+            }
+            Operation::Sync => "sync",
+            Operation::Allocate { .. } => "grow",
+        };
+        let token = self.pending.insert(Pending { purpose, file: file.file.clone(), action });
+        self.ring.submit(token as u64, file.id, operation);
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.pending.is_empty()
+    }
+
+    /// Starts what has been submitted, and says whether anything has ended.
+    pub fn poll(&mut self) -> std::io::Result<bool> {
+        self.ring.poll(&mut self.completions)?;
+        Ok(!self.completions.is_empty())
+    }
+
+    pub fn wait(&mut self, timeout: Option<Duration>) -> std::io::Result<()> {
+        self.ring.wait(timeout, &mut self.completions)
+    }
+
+    pub fn next_done(&mut self) -> Option<(Purpose, Done)> {
+        let Completion { token, result, mut buffer } = self.completions.pop()?;
+        let Pending { purpose, file, action } = self.pending.remove(token as usize);
+        if let (READ, Ok(count), Some(buffer)) = (action, &result, &mut buffer) {
+            buffer[*count..].fill(0);
+        }
+        let result = result.map(drop).map_err(|cause| file.error(action, cause));
+        Some((purpose, Done { result, buffer }))
+    }
+}
+
+impl Done {
+    /// What a read brought in.
+    pub fn into_buffer(self) -> crate::Result<Buffer> {
+        self.result.map(|()| self.buffer.expect("a read returns its buffer"))
+    }
+}

@@ -1,0 +1,71 @@
+//! One shard's share of the configuration, with every default worked out.
+
+use pinslot_ring::RingOptions;
+
+use crate::config::{Config, Durability, SyncMethod};
+use crate::format::PAGE_BYTES;
+
+#[derive(Clone, Debug)]
+pub struct Limits {
+    pub durability: Durability,
+    pub sync_method: SyncMethod,
+    pub ring: RingOptions,
+    pub direct_io: bool,
+    /// The pages that the cache may hold.
+    pub cache_pages: usize,
+    pub index_bytes_max: usize,
+    pub snapshot_bytes_max: usize,
+    /// The size of a full journal record, and of any other single write.
+    pub transfer_bytes: usize,
+    /// What may be queued in each lane.
+    pub allowance_bytes: usize,
+    pub journal_bytes: Option<u64>,
+}
+
+impl Limits {
+    /// `memory_bytes` is what the host allows the whole process.
+    pub fn new(config: &Config, shard_count: u8, memory_bytes: u64) -> Self {
+        let share = |bytes: u64| (bytes.min(memory_bytes) / u64::from(shard_count)) as usize;
+        let budget = config.memory_budget.unwrap_or(memory_bytes / 2).min(memory_bytes);
+        let index_default = (memory_bytes - budget).max(memory_bytes / 4);
+        let transfer_bytes =
+            (share(budget) / 128).clamp(16 << 10, 1 << 20) / PAGE_BYTES * PAGE_BYTES;
+        // Groups with their bookkeeping, registered buffers, both lanes and a round of write-back.
+        let buffer_bytes = 24 * transfer_bytes;
+        // A frame's own bookkeeping is about 1% of it.
+        let cache_pages = share(budget).saturating_sub(buffer_bytes) / (PAGE_BYTES + 48);
+        Self {
+            durability: config.durability,
+            sync_method: config.sync_method,
+            ring: RingOptions {
+                backend: config.io_backend,
+                depth: config.ring_depth,
+                sqpoll: config.sqpoll,
+                iopoll: config.iopoll,
+                registered_buffers: 3,
+                registered_buffer_bytes: transfer_bytes,
+            },
+            direct_io: config.direct_io,
+            cache_pages: cache_pages.min(1 << 28),
+            index_bytes_max: share(config.index_bytes_max.unwrap_or(index_default)).min(1 << 40),
+            snapshot_bytes_max: share(
+                config.snapshot_bytes_max.unwrap_or((budget / 4).max(1 << 20)),
+            ),
+            transfer_bytes,
+            allowance_bytes: 4 * transfer_bytes,
+            journal_bytes: config.journal_bytes.map(|bytes| bytes.min(1 << 40)),
+        }
+    }
+
+    /// The most pages that may be in memory while a batch, or a replay that may not write, needs
+    /// them all at once.
+    pub fn pages_max(&self) -> usize {
+        2 * self.cache_pages + 4096
+    }
+
+    /// The frames to reserve. The margin covers reads in flight, and index growth from writes
+    /// that were accepted before the limit was reached.
+    pub fn arena_frames(&self) -> usize {
+        self.pages_max() + self.index_bytes_max / PAGE_BYTES * 9 / 8 + 4096
+    }
+}

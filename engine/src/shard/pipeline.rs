@@ -1,0 +1,282 @@
+//! Writes on their way from being accepted to being beyond recall.
+//!
+//! Changes are numbered as they are staged, and four marks follow them along:
+//!
+//! - `staged`: in a group, where later writes can see them and readers cannot;
+//! - `durable`: in the journal, and synced;
+//! - `published`: in the tables. This trails `durable`, except under `Durability::Batched`;
+//! - `settled`: durable, published, and behind no batch that another shard could still lose.
+//!
+//! Only settled changes may reach a slot file, or free a blob's space.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::time::Instant;
+
+use hashbrown::HashTable;
+
+use crate::error::Result;
+use crate::format::journal::{ENTRY_HEADER_WORDS, Marker, Place, SlotWrite};
+use crate::format::slot::Shape;
+use crate::ids::{BatchId, CollectionId, KeyHash, SlotId};
+use crate::link::ops::Op;
+use crate::link::request::{Lease, Observe, Outcome, Reply};
+
+/// One in flight, one forming, and slack for those that wait for another shard.
+pub const GROUPS_MAX: usize = 4;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ChangeNo(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effect {
+    Insert,
+    Update,
+    Remove,
+    /// A new value in a slot of another size. `Vacate` follows.
+    Move {
+        from: SlotId,
+    },
+    /// The same value in a lower slot. `Vacate` follows.
+    Relocate {
+        from: SlotId,
+    },
+    Vacate,
+    /// A batch's marker, which belongs to no table.
+    Marker,
+}
+
+/// One journal entry, with what publishing it needs.
+#[derive(Clone, Copy, Debug)]
+pub struct Change {
+    pub collection: CollectionId,
+    pub hash: KeyHash,
+    pub slot: SlotId,
+    pub effect: Effect,
+    pub digest_delta: u32,
+    image_start: u32,
+    image_words: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum GroupState {
+    Forming,
+    Closed,
+    Writing,
+    Durable,
+}
+
+/// The changes that share one journal record, and so one sync.
+pub struct Group {
+    pub state: GroupState,
+    pub place: Place,
+    pub opened: Instant,
+    /// Somebody is waiting for it to be durable.
+    pub urgent: bool,
+    pub first: ChangeNo,
+    pub contents: Contents,
+}
+
+/// The allocations of a group, which the next one reuses.
+#[derive(Default)]
+pub struct Contents {
+    pub payload: Vec<u64>,
+    pub changes: Vec<Change>,
+    /// The position in `changes` of the last change to each key.
+    latest: HashTable<u32>,
+    pub batches: Vec<BatchId>,
+    /// Blobs that the group replaced, which a crash would bring back.
+    pub replaced: Vec<Lease>,
+}
+
+/// Something to do when publishing gets this far.
+pub struct Step {
+    /// Changes that have to appear all at once. It is empty for a step that has none.
+    pub changes: Range<ChangeNo>,
+    pub batch: Option<BatchId>,
+    pub then: Then,
+}
+
+pub enum Then {
+    Answer { reply: Reply<Outcome>, result: Result<Outcome>, _leases: Vec<Lease> },
+    Notify(Reply<()>),
+    Observe(Box<Observe>),
+    Checkpoint,
+}
+
+pub struct Pipeline {
+    pub groups: VecDeque<Group>,
+    pub steps: VecDeque<Step>,
+    spare: Vec<Contents>,
+    /// Where the forming group goes, or else the next.
+    pub tail: Place,
+    pub staged: ChangeNo,
+    pub durable: ChangeNo,
+    pub published: ChangeNo,
+    pub settled: ChangeNo,
+    /// The last batch that was staged.
+    pub last_batch: BatchId,
+}
+
+impl Contents {
+    #[inline]
+    pub fn image(&self, change: &Change) -> &[u64] {
+        &self.payload[change.image_start as usize..][..change.image_words as usize]
+    }
+}
+
+impl Group {
+    pub fn end(&self) -> ChangeNo {
+        ChangeNo(self.first.0 + self.contents.changes.len() as u64)
+    }
+}
+
+impl Pipeline {
+    pub fn new(tail: Place) -> Self {
+        let (groups, steps, spare, last_batch) = Default::default();
+        let [staged, durable, published, settled] = [ChangeNo(0); 4];
+        Self { groups, steps, spare, tail, staged, durable, published, settled, last_batch }
+    }
+
+    #[inline]
+    pub fn forming(&self) -> Option<&Group> {
+        self.groups.back().filter(|group| group.state == GroupState::Forming)
+    }
+
+    /// Ends the forming group, if there is one.
+    pub fn close(&mut self) {
+        if let Some(group) = self.groups.back_mut().filter(|g| g.state == GroupState::Forming) {
+            group.state = GroupState::Closed;
+            self.tail = self.tail.after(group.contents.payload.len());
+        }
+    }
+
+    /// Has everything up to `change` synced without waiting for the timer.
+    pub fn hurry(&mut self, change: ChangeNo) {
+        if let Some(group) = self.groups.back_mut().filter(|group| group.first < change) {
+            group.urgent = true;
+        }
+    }
+
+    /// The last staged change to `op`'s key, with its image. `None` means that the tables are
+    /// current for it.
+    #[inline]
+    pub fn latest(&self, op: &Op<'_>, shape: Shape) -> Option<(&Change, &[u64])> {
+        self.groups.iter().rev().take_while(|group| group.end() > self.published).find_map(
+            |group| {
+                let contents = &group.contents;
+                let at = contents.latest.find(op.hash.0, |&at| is_for(contents, at, op, shape))?;
+                let change = &contents.changes[*at as usize];
+                Some((change, contents.image(change)))
+            },
+        )
+    }
+
+    /// Appends an entry whose image `fill` writes, returning the entry's header.
+    #[inline]
+    pub fn stage(
+        &mut self,
+        now: Instant,
+        (op, shape): (&Op<'_>, Shape),
+        effect: Effect,
+        image_words: usize,
+        fill: impl FnOnce(&mut [u64]) -> SlotWrite,
+    ) {
+        let Contents { payload, changes, latest, .. } = &mut self.open(now).contents;
+        let start = payload.len();
+        payload.resize(start + ENTRY_HEADER_WORDS + image_words, 0);
+        let (header, image) = payload[start..].split_at_mut(ENTRY_HEADER_WORDS);
+        let write = fill(image);
+        header.copy_from_slice(&write.encode(image_words));
+
+        let at = changes.len() as u32;
+        changes.push(Change {
+            collection: op.collection,
+            hash: op.hash,
+            slot: write.slot,
+            effect,
+            digest_delta: write.digest_delta,
+            image_start: (start + ENTRY_HEADER_WORDS) as u32,
+            image_words: image_words as u32,
+        });
+        if effect != Effect::Vacate {
+            let same = |&other: &u32| same_key(&changes[other as usize], payload, op, shape);
+            latest.entry(op.hash.0, same, |&other| changes[other as usize].hash.0).insert(at);
+        }
+        self.staged.0 += 1;
+    }
+
+    pub fn stage_marker(&mut self, now: Instant, marker: Marker) {
+        let group = self.open(now);
+        // Other shards can settle nothing more until this is durable.
+        group.urgent = true;
+        group.contents.payload.extend(marker.encode());
+        group.contents.batches.push(marker.id);
+        group.contents.changes.push(Change {
+            collection: CollectionId(0),
+            hash: KeyHash(0),
+            slot: SlotId(0),
+            effect: Effect::Marker,
+            digest_delta: 0,
+            image_start: 0,
+            image_words: 0,
+        });
+        self.staged.0 += 1;
+        self.last_batch = marker.id;
+    }
+
+    /// Queues something to do once all that is staged has been published.
+    pub fn then(&mut self, then: Then) {
+        self.steps.push_back(Step { changes: self.staged..self.staged, batch: None, then });
+    }
+
+    #[inline]
+    fn open(&mut self, now: Instant) -> &mut Group {
+        if self.forming().is_none() {
+            self.groups.push_back(Group {
+                state: GroupState::Forming,
+                place: self.tail,
+                opened: now,
+                urgent: false,
+                first: self.staged,
+                contents: self.spare.pop().unwrap_or_default(),
+            });
+        }
+        self.groups.back_mut().expect("there is a forming group")
+    }
+
+    /// Lets go of the groups that have settled, and says whether there were any.
+    pub fn retire(&mut self, committed: BatchId, keep_words: usize) -> bool {
+        let before = self.settled;
+        while self.groups.front().is_some_and(|group| {
+            group.state == GroupState::Durable
+                && group.end() <= self.published
+                && group.contents.batches.last().is_none_or(|&batch| batch <= committed)
+        }) {
+            let group = self.groups.pop_front().expect("it was just seen");
+            self.settled = group.end();
+            let mut contents = group.contents;
+            if contents.payload.capacity() <= keep_words {
+                contents.payload.clear();
+                contents.changes.clear();
+                contents.latest.clear();
+                contents.batches.clear();
+                contents.replaced.clear();
+                self.spare.push(contents);
+            }
+        }
+        self.settled != before
+    }
+}
+
+#[inline]
+fn is_for(contents: &Contents, at: u32, op: &Op<'_>, shape: Shape) -> bool {
+    same_key(&contents.changes[at as usize], &contents.payload, op, shape)
+}
+
+#[inline]
+fn same_key(change: &Change, payload: &[u64], op: &Op<'_>, shape: Shape) -> bool {
+    change.hash == op.hash
+        && change.collection == op.collection
+        && shape.has_key(&payload[change.image_start as usize..], op.key)
+}

@@ -1,0 +1,176 @@
+//! Moves changes from the pipeline into the tables, strictly in order, and then acknowledges them.
+
+use super::Shard;
+use super::pipeline::{Change, ChangeNo, Effect, Step, Then};
+use super::table::Table;
+use crate::format::slot::Stored;
+use crate::ids::{BatchId, CollectionId};
+use crate::link::feed::{Changes, Delivery, Event};
+use crate::link::port::Lane;
+use crate::link::request::Lease;
+use crate::memory::ordered::KeyBytes;
+
+#[derive(Default)]
+pub struct Publisher {
+    /// The last batch that was published.
+    pub last_batch: BatchId,
+    /// The shard has failed, and the next change will never be known to be durable.
+    frozen: bool,
+    touched: Vec<CollectionId>,
+    /// Answers that wait until the whole round is visible.
+    answers: Vec<Then>,
+}
+
+impl Shard {
+    pub(super) fn publish(&mut self) {
+        let batched = self.limits.durability.is_batched();
+        let frontier = if batched { self.pipeline.staged } else { self.pipeline.durable };
+        let committed = self.ledger.committed();
+        let mut gates_raised = 0;
+        loop {
+            let next = self.pipeline.steps.front().map(|step| (step.changes.clone(), step.batch));
+            self.apply_until(
+                next.as_ref().map_or(frontier, |(changes, _)| changes.start.min(frontier)),
+            );
+            let Some((changes, batch)) = next else { break };
+            if changes.end > frontier || (!batched && batch.is_some_and(|batch| batch > committed))
+            {
+                let is_lost =
+                    changes.end > frontier || batch.is_some_and(|b| self.ledger.is_doomed(b));
+                if !(self.port.failure().is_some() && (is_lost || self.publisher.frozen)) {
+                    break;
+                }
+                self.publisher.frozen = true;
+            } else if let Some(batch) = batch {
+                // The ledger raised the gate.
+                gates_raised += 1;
+                self.publisher.last_batch = batch;
+            } else if changes.end.0 - changes.start.0 > 1 {
+                self.port.gate.raise();
+                gates_raised += 1;
+            }
+            self.apply_until(changes.end);
+            let Step { then, .. } = self.pipeline.steps.pop_front().expect("it was just seen");
+            match then {
+                Then::Checkpoint => self.capture_checkpoint(),
+                Then::Observe(observe) => self.observe(*observe),
+                answer => self.publisher.answers.push(answer),
+            }
+            self.active = true;
+        }
+        self.finish_round(gates_raised);
+        self.active |= self.pipeline.retire(committed, self.limits.transfer_bytes / 4);
+        self.answer_flushes();
+    }
+
+    fn apply_until(&mut self, end: ChangeNo) {
+        if self.publisher.frozen || end <= self.pipeline.published {
+            return;
+        }
+        self.views.prune();
+        for group in &mut self.pipeline.groups {
+            let position =
+                |at: ChangeNo| (at.clamp(group.first, group.end()).0 - group.first.0) as usize;
+            for at in position(self.pipeline.published)..position(end) {
+                let contents = &mut group.contents;
+                let change = contents.changes[at];
+                // A marker has no table, and neither has a change to a dropped collection.
+                let Some(table) = self.tables.get_mut(&change.collection) else { continue };
+                if self.publisher.touched.last() != Some(&change.collection) {
+                    self.publisher.touched.push(change.collection);
+                }
+                self.views.preserve(table, &change, &mut self.scratch);
+                if !table.feeds.is_empty() || table.blobs.is_some() {
+                    let replaced =
+                        table.account(&change, contents.image(&change), &mut self.scratch);
+                    contents.replaced.extend(replaced);
+                }
+                let span = table.span(change.slot);
+                table.apply(&change, span, contents.image(&change), &mut self.cache.frames);
+                self.cache.unpin(table, span.pages());
+            }
+        }
+        self.pipeline.published = end;
+        self.active = true;
+    }
+
+    /// Shows what is left to show, and only then lets readers in and writers go.
+    fn finish_round(&mut self, gates_raised: u32) {
+        if !self.publisher.touched.is_empty() {
+            self.publish_tables();
+        }
+        if gates_raised > 0 {
+            self.port.gate.lower(gates_raised);
+        }
+        if let Some(stripes) = &self.port.stripes {
+            self.line.applied.drain(..).for_each(|hash| stripes.unmark(hash));
+        }
+        self.port.release(Lane::Write, std::mem::take(&mut self.line.finished_bytes));
+        let failure = self.port.failure();
+        for answer in self.publisher.answers.drain(..) {
+            match answer {
+                Then::Answer { reply, result, .. } => {
+                    reply.send(failure.cloned().map_or(result, Err))
+                }
+                Then::Notify(reply) => reply.send(Ok(())),
+                Then::Observe(_) | Then::Checkpoint => unreachable!("these are done in turn"),
+            }
+        }
+    }
+
+    pub(super) fn publish_tables(&mut self) {
+        self.publisher.touched.sort_unstable();
+        self.publisher.touched.dedup();
+        let mut has_tree = false;
+        for id in self.publisher.touched.drain(..) {
+            let table = self.tables.get_mut(&id).expect("it was touched in this round");
+            table.publish_summary();
+            has_tree |= table.tree.is_some();
+            if !table.events.is_empty() {
+                let events = std::mem::take(&mut table.events);
+                let delivery = || Delivery::Changes(Changes::new(&self.port, events.clone()));
+                table.feeds.retain(|feed| feed.try_send(delivery()).is_ok());
+            }
+        }
+        if has_tree {
+            self.count_tree_bytes();
+        }
+        self.report_memory();
+    }
+
+    fn answer_flushes(&mut self) {
+        let failure = self.port.failure();
+        let is_due =
+            |(change, _): &mut (ChangeNo, _)| *change <= self.pipeline.settled || failure.is_some();
+        while let Some((_, reply)) = self.flushes.pop_front_if(is_due) {
+            reply.send(failure.cloned().map_or(Ok(()), Err));
+        }
+    }
+}
+
+impl Table {
+    /// Before a change is applied: notes it for hooks, and counts the references to blobs that it
+    /// adds and removes. Returns a lease on a blob that it replaces.
+    fn account(&mut self, change: &Change, image: &[u64], scratch: &mut [u64]) -> Option<Lease> {
+        let written = self.shape.decode(image).expect("the shard encoded it");
+        let new = Some(written.value)
+            .filter(|_| !matches!(change.effect, Effect::Remove | Effect::Vacate));
+        let old = match change.effect {
+            Effect::Update | Effect::Remove => Some(change.slot),
+            Effect::Move { from } => Some(from),
+            Effect::Insert => None,
+            // The value stays as it was, or has been dealt with.
+            Effect::Relocate { .. } | Effect::Vacate | Effect::Marker => return None,
+        };
+        let old = old.map(|slot| self.read(slot, scratch).value);
+        if !self.feeds.is_empty() {
+            let (old, new) = (old.map(|old| self.fetch(old)), new.map(|new| self.fetch(new)));
+            self.events.push(Event { key: KeyBytes::from_slice(written.key), old, new });
+        }
+        if let Some(Stored::Blob(blob)) = new {
+            self.blobs_mut().set_referenced(blob, true);
+        }
+        let Some(Stored::Blob(blob)) = old else { return None };
+        Some(self.blobs_mut().set_referenced(blob, false))
+    }
+}

@@ -1,0 +1,201 @@
+//! Reads every occupied slot once, checks it, and builds what lives only in memory: the indexes,
+//! the allocator and the blob file's free space. Pages stay in the cache while there is room.
+
+use pinslot_ring::Buffer;
+
+use super::{Loss, Recovery};
+use crate::error::{DamageKind, Result};
+use crate::format::geometry::{Pages, SLAB_SLOTS};
+use crate::format::slot::{BlobRef, Head, Shape, Stored};
+use crate::format::{PAGE_BYTES, PAGE_WORDS, as_words, as_words_mut};
+use crate::ids::{CollectionId, PageNo, SlotId};
+use crate::memory::index::Tag;
+use crate::memory::ordered;
+use crate::memory::pages::Touch;
+use crate::shard::allocator::Allocator;
+use crate::shard::inspect::{Chunk, Flaw, Stretch};
+use crate::shard::table::Table;
+
+/// How many insertions ahead the index is prefetched.
+const PREFETCH_DISTANCE: usize = 16;
+
+impl Recovery {
+    pub(super) fn rebuild(&mut self, id: CollectionId) -> Result<()> {
+        let slab_words = self.slab_words.remove(&id).unwrap_or_default();
+        let mut table = self.shard.tables.remove(&id).expect("it is one of the shard's");
+        self.check_layout(&mut table, &slab_words)?;
+
+        let (mut buffer, mut blobs, mut from) = (Buffer::zeroed(PAGE_BYTES), Vec::new(), SlotId(0));
+        while let Some(stretch) = table.stretch(from, self.shard.limits.transfer_bytes / PAGE_BYTES)
+        {
+            self.read_stretch(&table, stretch.whole, &mut buffer)?;
+            let chunk = Chunk {
+                pages: stretch.whole,
+                words: &as_words(&buffer)[..stretch.whole.count() * PAGE_WORDS],
+            };
+            self.index_stretch(&mut table, chunk, stretch, &mut blobs)?;
+            for page in stretch.whole.iter().filter(|&page| !table.resident.pages.holds(page)) {
+                if self.shard.cache.pages() < self.shard.cache.capacity() {
+                    self.shard.cache.install(&table, page, Some(chunk.page(page)));
+                }
+            }
+            if self.shard.cache.index_bytes() + self.shard.tree_bytes + table.tree_bytes
+                > self.shard.limits.index_bytes_max
+            {
+                return Err(self.shard.index_full_error());
+            }
+            from = stretch.next;
+        }
+        self.place_blobs(&mut table, blobs)?;
+        table.allocator = Allocator::new(table.shape, table.occupied.clone(), &slab_words);
+        table.publish_summary();
+        self.shard.tree_bytes += table.tree_bytes;
+        self.shard.tables.insert(id, table);
+        Ok(())
+    }
+
+    /// Makes sure that every occupied slot has a place in the file, before anything relies on it.
+    fn check_layout(&mut self, table: &mut Table, slab_words: &[u16]) -> Result<()> {
+        let mut end = usize::MAX;
+        while let Some(last) = table.occupied.last_before(end) {
+            let (slab, shape) = (last / SLAB_SLOTS, table.shape);
+            let words = slab_words.get(slab).map_or(0, |&words| usize::from(words));
+            if slab < shape.slabs_max()
+                && shape.allows_slot_words(words)
+                && last % SLAB_SLOTS < shape.slab_capacity(words)
+                && shape.span(SlotId(last as u32), words).first_page().0 < table.extent()
+            {
+                let pages = shape.span(SlotId(last as u32), words).pages().end;
+                table.digests.resize(table.digests.len().max(pages as usize), 0);
+                if shape == Shape::Variable {
+                    table.resident.set_slab_words(slab, words);
+                }
+                end = slab * SLAB_SLOTS;
+            } else {
+                self.losses.note(self.checkpoint_damage.clone(), Some(table.id))?;
+                table.occupied.remove(last);
+                end = last;
+            }
+        }
+        Ok(())
+    }
+
+    /// Pages that replay has changed come from memory, and the rest from the file.
+    fn read_stretch(&mut self, table: &Table, pages: Pages, buffer: &mut Buffer) -> Result<()> {
+        if !(pages.bytes()..=2 * pages.bytes()).contains(&buffer.len()) {
+            *buffer = Buffer::zeroed(pages.bytes());
+        }
+        let frame_of = |page| table.resident.pages.frame_of(page, Touch::Pass);
+        if pages.iter().any(|page| frame_of(page).is_none()) {
+            table.slots.file.read(buffer, pages.file_offset())?;
+            self.shard.port.meter.bytes_read.add(buffer.len());
+        }
+        for (page, copy) in pages.iter().zip(as_words_mut(buffer).chunks_mut(PAGE_WORDS)) {
+            if let Some(frame) = frame_of(page) {
+                self.shard.cache.frames.arena.copy_out(frame, copy);
+            }
+        }
+        Ok(())
+    }
+
+    fn index_stretch(
+        &mut self,
+        table: &mut Table,
+        chunk: Chunk<'_>,
+        stretch: Stretch,
+        blobs: &mut Vec<BlobRef>,
+    ) -> Result<()> {
+        let mut found = Vec::new();
+        let flaws = table.inspect(chunk, stretch.own, |slot, record| {
+            found.push((Tag::of(self.seed.hash(record.key)), slot));
+        });
+        if !flaws.is_empty() {
+            flaws.into_iter().try_for_each(|flaw| self.excise(table, chunk, flaw))?;
+            table.recount_digests(chunk, stretch.own);
+            found.retain(|(_, slot)| table.occupied.contains(slot.index()));
+        }
+        let (index, frames) = (&table.resident.index, &mut self.shard.cache.frames);
+        for (at, &(tag, slot)) in found.iter().enumerate() {
+            if let Some(&(later, _)) = found.get(at + PREFETCH_DISTANCE) {
+                index.prefetch(&frames.arena, later);
+            }
+            table.index.insert(index, frames, tag, slot);
+        }
+        if table.tree.is_none() && table.blobs.is_none() {
+            return Ok(());
+        }
+        for (_, slot) in found {
+            let record = chunk.slot(table.span(slot)).and_then(|image| table.shape.decode(image));
+            let record = record.expect("it passed inspection");
+            if let Some(tree) = &mut table.tree {
+                tree.insert(record.key, slot);
+                table.tree_bytes += ordered::bytes_per_key(record.key.len());
+            }
+            if let Stored::Blob(blob) = record.value {
+                blobs.push(blob);
+            }
+        }
+        Ok(())
+    }
+
+    /// Stops at a flaw or, in a salvage, leaves out the slots that it puts in doubt.
+    fn excise(&mut self, table: &mut Table, chunk: Chunk<'_>, flaw: Flaw) -> Result<()> {
+        let slots: Vec<_> = match flaw {
+            Flaw::Slot(slot) => vec![slot],
+            Flaw::Page(page) => table.starting_in(page).collect(),
+        };
+        let whole = |&slot: &SlotId| {
+            let record =
+                table.shape.decode_checked(table.seal, slot, chunk.slot(table.span(slot))?)?;
+            let Stored::Inline(value) = record.value else { return None };
+            matches!(flaw, Flaw::Page(_)).then(|| (record.key.to_vec(), value.to_vec()))
+        };
+        let doubtful = slots.iter().filter_map(whole).collect();
+        self.losses.accept(Loss {
+            damage: table.damage(flaw),
+            collection: Some(table.id),
+            doubtful,
+        })?;
+        slots.into_iter().for_each(|slot| table.occupied.remove(slot.index()));
+        Ok(())
+    }
+
+    fn place_blobs(&mut self, table: &mut Table, mut placed: Vec<BlobRef>) -> Result<()> {
+        // A salvage writes nothing, and finds out about each blob when it reads it.
+        let Some(blobs) = table.blobs.as_mut().filter(|_| !self.losses.are_accepted()) else {
+            return Ok(());
+        };
+        placed.sort_unstable_by_key(|blob| blob.offset.get());
+        let size = blobs.file.file.size()?;
+        for blob in placed {
+            if !blobs.extents.take_above(blob.offset.get(), blob.padded_bytes()) {
+                return Err(blobs
+                    .file
+                    .file
+                    .damage(blob.offset.get(), DamageKind::Malformed)
+                    .into());
+            }
+        }
+        if blobs.extents.end() > size {
+            return Err(blobs.file.file.damage(size, DamageKind::Truncated).into());
+        }
+        Ok(())
+    }
+}
+
+impl Table {
+    fn starting_in(&self, page: PageNo) -> impl Iterator<Item = SlotId> {
+        self.occupied_in(Pages::one(page)).filter(move |&slot| self.span(slot).first_page() == page)
+    }
+
+    /// Makes the digests agree with the slots that a salvage has kept.
+    fn recount_digests(&mut self, chunk: Chunk<'_>, pages: Pages) {
+        for page in pages.iter() {
+            let head = |slot| Head(chunk.page(page)[self.span(slot).start as usize % PAGE_WORDS]);
+            let digest = self
+                .starting_in(page)
+                .fold(0u32, |sum, slot| sum.wrapping_add(head(slot).digest()));
+            self.digests[page.index()] = digest;
+        }
+    }
+}

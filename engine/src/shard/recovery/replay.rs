@@ -1,0 +1,214 @@
+//! Lays the journal over the slot files.
+//!
+//! Entries are whole images, so replay is idempotent, and it repairs any slot that a checkpoint
+//! tore. A first pass finds the journal's end and the pages that it touches. If those do not fit
+//! in the cache they are taken a cacheful at a time, with a pass over the journal for each.
+
+use std::collections::BTreeMap;
+
+use pinslot_ring::Buffer;
+
+use super::reader::{Found, Reader};
+use super::{Evidence, Recovery, Verdict};
+use crate::error::{DamageKind, Error, Result};
+use crate::format::geometry::{Pages, SLAB_SLOTS, Span, slab_of};
+use crate::format::journal::{Entry, SlotWrite};
+use crate::format::slot::{Head, Shape, Status};
+use crate::format::{PAGE_BYTES, as_words};
+use crate::ids::{CollectionId, PageNo, RecordNo};
+use crate::memory::bitmap::Bitmap;
+use crate::shard::inspect::Chunk;
+use crate::shard::table::Table;
+
+/// What the first pass found.
+#[derive(Default)]
+pub struct Survey {
+    /// The first record not to replay, if there is anything to replay.
+    end: Option<RecordNo>,
+    touched: BTreeMap<CollectionId, Bitmap>,
+}
+
+impl Recovery {
+    pub(super) fn survey(&mut self, evidence: &mut Evidence) -> Result<()> {
+        let mut reader = Reader::new(&self.journals, self.checkpoint.salt, self.checkpoint.start)?;
+        loop {
+            let (place, witness, mut payload) = match reader.next()? {
+                Found::Record { place, witness, payload } => (place, witness, payload),
+                Found::Damage(damage) => {
+                    self.losses.note(damage, None)?;
+                    continue;
+                }
+                Found::End => break,
+            };
+            evidence.witnessed = evidence.witnessed.max(witness.committed);
+            let mut is_sound = true;
+            while is_sound && !payload.is_empty() {
+                is_sound = match Entry::take(&mut payload) {
+                    None => false,
+                    Some(Entry::Batch(marker)) => {
+                        let previous =
+                            evidence.markers.last().map_or(evidence.checkpointed, |m| m.id);
+                        evidence.markers.extend((marker.id > previous).then_some(marker));
+                        marker.id > previous
+                    }
+                    // The collection may have been dropped.
+                    Some(Entry::Slot(write, image)) => {
+                        self.shard.tables.get(&write.collection).is_none_or(|table| {
+                            let slabs = self.slab_words.entry(table.id).or_default();
+                            let Some(span) = placement(table.shape, slabs, write, image) else {
+                                return false;
+                            };
+                            let touched = self.survey.touched.entry(table.id).or_default();
+                            span.pages().iter().for_each(|page| touched.insert(page.index()));
+                            true
+                        })
+                    }
+                };
+            }
+            if !is_sound {
+                self.losses.note(reader.damage(place, DamageKind::Malformed), None)?;
+                break;
+            }
+            self.survey.end = Some(RecordNo(place.number.0 + 1));
+            self.shard.port.meter.replayed_records.add(1);
+        }
+        evidence.end = reader.damage(reader.place, DamageKind::LostRecord);
+        Ok(())
+    }
+
+    pub(super) fn replay(&mut self, verdict: Verdict) -> Result<()> {
+        let Some(end) = self.survey.end else { return Ok(()) };
+        let mut touched = std::mem::take(&mut self.survey.touched);
+        let on_disk: BTreeMap<_, _> =
+            self.shard.tables.values().map(|t| (t.id, t.extent())).collect();
+        let is_read_only = self.shard.checkpointer.is_read_only();
+        let room =
+            if is_read_only { self.shard.limits.pages_max() } else { self.shard.cache.capacity() };
+        let mut is_first = true;
+        loop {
+            for (&id, pages) in &mut touched {
+                self.load_touched(id, pages, on_disk[&id], room)?;
+            }
+            let is_last = touched.values().all(|pages| pages.count() == 0);
+            if is_read_only && !is_last {
+                return Err(Error::OutOfMemory(
+                    "a read-only open has to hold all the pages that the journal changes; \
+                     raise Config::memory_budget, or open the store once for writing"
+                        .into(),
+                ));
+            }
+            self.apply_journal(end, verdict, std::mem::take(&mut is_first))?;
+            if is_last {
+                return Ok(());
+            }
+            self.shard.drive_until(|shard| {
+                shard.write_back.wanted = true;
+                shard.write_back.is_idle() && shard.tables.values().all(|t| t.dirty.count() == 0)
+            })?;
+            for table in self.shard.tables.values_mut() {
+                self.shard.cache.discard_from(table, PageNo(0));
+            }
+        }
+    }
+
+    /// Moves pages from `touched` into the cache until it holds `room`. They are not checked, as
+    /// they may be torn; what replay makes of them is.
+    fn load_touched(
+        &mut self,
+        id: CollectionId,
+        touched: &mut Bitmap,
+        on_disk: u32,
+        room: usize,
+    ) -> Result<()> {
+        let table = self.shard.tables.get_mut(&id).expect("only known tables are surveyed");
+        let (cache, mut from) = (&mut self.shard.cache, 0);
+        let run_pages = self.shard.limits.transfer_bytes / PAGE_BYTES;
+        let mut buffer = Buffer::zeroed(PAGE_BYTES);
+        while let Some(start) = touched.first_from(from).filter(|_| cache.pages() < room) {
+            // Reading across gaps is cheaper than many small reads.
+            let wanted: Vec<_> =
+                touched.within(start..start + run_pages).take(room - cache.pages()).collect();
+            from = wanted[wanted.len() - 1] + 1;
+            let pages = Pages { start: start as u32, end: from as u32 };
+            if pages.start < on_disk {
+                if buffer.len() != pages.bytes() {
+                    buffer = Buffer::zeroed(pages.bytes());
+                }
+                table.slots.file.read(&mut buffer, pages.file_offset())?;
+                self.shard.port.meter.bytes_read.add(pages.bytes());
+            }
+            let chunk = Chunk { pages, words: as_words(&buffer) };
+            table.digests.resize(table.digests.len().max(from), 0);
+            for page in wanted.into_iter().map(|page| PageNo(page as u32)) {
+                cache.install(table, page, (page.0 < on_disk).then(|| chunk.page(page)));
+                table.dirty.insert(page.index());
+                touched.remove(page.index());
+            }
+        }
+        Ok(())
+    }
+
+    /// Copies the images that fall in cached pages. The first pass also does the bookkeeping.
+    fn apply_journal(&mut self, end: RecordNo, verdict: Verdict, is_first: bool) -> Result<()> {
+        let mut reader = Reader::new(&self.journals, self.checkpoint.salt, self.checkpoint.start)?;
+        while reader.place.number < end {
+            let mut payload = match reader.next()? {
+                Found::Record { payload, .. } => payload,
+                // The survey has accepted it.
+                Found::Damage(_) if self.losses.are_accepted() => continue,
+                Found::Damage(_) | Found::End => {
+                    return Err(reader.damage(reader.place, DamageKind::LostRecord).into());
+                }
+            };
+            while let Some(entry) = Entry::take(&mut payload) {
+                match entry {
+                    Entry::Batch(marker) if marker.id > verdict.last => return Ok(()),
+                    Entry::Batch(marker) => self.shard.publisher.last_batch = marker.id,
+                    Entry::Slot(write, image) => {
+                        let Some(table) = self.shard.tables.get_mut(&write.collection) else {
+                            continue;
+                        };
+                        let span = table.shape.span(write.slot, write.slot_words.into());
+                        table.resident.pages.copy_in(span.start, image);
+                        if is_first {
+                            let slabs = self.slab_words.entry(table.id).or_default();
+                            slabs[slab_of(write.slot)] = write.slot_words;
+                            table.account_replayed(write, span, Head(image[0]));
+                        }
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Table {
+    #[inline]
+    fn account_replayed(&mut self, write: SlotWrite, span: Span, head: Head) {
+        match head.status() {
+            Status::Occupied => self.occupied.insert(write.slot.index()),
+            _ => self.occupied.remove(write.slot.index()),
+        }
+        self.digests.resize(self.digests.len().max(span.pages().end as usize), 0);
+        let digest = &mut self.digests[span.first_page().index()];
+        *digest = digest.wrapping_add(write.digest_delta);
+    }
+}
+
+/// The words that an entry writes, if a shard could have written it. Slots are taken lowest first,
+/// so an entry opens at most one new slab; that bounds what a forged one can make us allocate.
+#[inline]
+fn placement(shape: Shape, slabs: &mut Vec<u16>, write: SlotWrite, image: &[u64]) -> Option<Span> {
+    let (slot_words, slab) = (usize::from(write.slot_words), slab_of(write.slot));
+    let is_sound = shape.allows_slot_words(slot_words)
+        && image.len() <= slot_words
+        && write.slot.index() % SLAB_SLOTS < shape.slab_capacity(slot_words)
+        && slab <= slabs.len()
+        && slab < shape.slabs_max()
+        && Head(image[0]).status() != Status::Busy;
+    if is_sound && slab == slabs.len() {
+        slabs.push(0);
+    }
+    is_sound.then(|| Span { words: image.len(), ..shape.span(write.slot, slot_words) })
+}

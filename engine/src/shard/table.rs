@@ -1,0 +1,228 @@
+//! One collection on one shard, as far as it has been published.
+//!
+//! `occupied` is the only authority on which slots hold keys; what a free slot contains is never
+//! trusted. A page that is not in memory is current on disk, and matches its digest.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use smallvec::SmallVec;
+
+use super::allocator::Allocator;
+use super::blobs::Blobs;
+use super::io::{Attached, Io};
+use super::pipeline::{Change, Effect};
+use crate::format::checkpoint::TableImage;
+use crate::format::geometry::{Pages, Span};
+use crate::format::manifest::Schema;
+use crate::format::slot::{Record, Seal, Shape, Stored};
+use crate::ids::{CollectionId, KeyHash, ShardId, SlotId, StoreId};
+use crate::link::feed::{Event, Feed};
+use crate::link::request::{Attachment, Fetched};
+use crate::memory::arena::Frames;
+use crate::memory::bitmap::Bitmap;
+use crate::memory::index::{IndexWriter, Tag};
+use crate::memory::ordered::{self, Tree};
+use crate::memory::pages::Touch;
+use crate::memory::resident::Resident;
+
+pub type Tables = BTreeMap<CollectionId, Box<Table>>;
+
+pub struct Table {
+    pub id: CollectionId,
+    pub schema: Arc<Schema>,
+    pub shape: Shape,
+    pub seal: Seal,
+    pub resident: Arc<Resident>,
+    pub index: IndexWriter,
+    pub tree: Option<Tree>,
+    pub tree_bytes: usize,
+    pub occupied: Bitmap,
+    pub allocator: Allocator,
+    /// One for each page in use. Pages beyond them are taken to be zero.
+    pub digests: Vec<u32>,
+    /// Pages that are newer in memory than on disk.
+    pub dirty: Bitmap,
+    /// The dirty pages that the checkpoint under way is waiting for.
+    pub due: Bitmap,
+    pub slots: Attached,
+    /// How much of the slot file is known to have space behind it.
+    pub allocated_bytes: u64,
+    pub written_since_sync: bool,
+    pub blobs: Option<Blobs>,
+    pub feeds: Vec<Feed>,
+    /// Published, but not yet sent to the feeds.
+    pub events: Vec<Event>,
+}
+
+impl Table {
+    /// An empty table.
+    pub fn new(store: StoreId, shard: ShardId, attachment: Attachment, io: &mut Io) -> Self {
+        let Attachment { id, schema, resident, files } = attachment;
+        Self {
+            id,
+            shape: schema.shape,
+            seal: Seal::new(store, shard, id),
+            resident,
+            index: IndexWriter::default(),
+            tree: schema.ordered.then(Tree::default),
+            tree_bytes: 0,
+            occupied: Bitmap::default(),
+            allocator: Allocator::new(schema.shape, Bitmap::default(), &[]),
+            digests: Vec::new(),
+            dirty: Bitmap::default(),
+            due: Bitmap::default(),
+            slots: io.attach(files.slots),
+            allocated_bytes: 0,
+            written_since_sync: false,
+            blobs: files.blobs.map(|file| Blobs::new(io.attach(file))),
+            feeds: Vec::new(),
+            events: Vec::new(),
+            schema,
+        }
+    }
+
+    #[inline]
+    pub fn span(&self, slot: SlotId) -> Span {
+        self.resident.span(self.shape, slot)
+    }
+
+    /// How many pages are in use.
+    pub fn extent(&self) -> u32 {
+        self.digests.len() as u32
+    }
+
+    /// The occupied slots that overlap `pages`.
+    pub fn occupied_in(&self, pages: Pages) -> impl Iterator<Item = SlotId> {
+        let slots = self.shape.slots_in(pages, |slab| self.resident.slab_words(self.shape, slab));
+        self.occupied.within(slots).map(|slot| SlotId(slot as u32))
+    }
+
+    /// The slot's span: as `Ok` if all of it is in memory.
+    #[inline]
+    pub fn resident_span(&self, slot: SlotId) -> Result<Span, Span> {
+        let span = self.span(slot);
+        if span.pages().iter().all(|page| self.resident.pages.holds(page)) {
+            Ok(span)
+        } else {
+            Err(span)
+        }
+    }
+
+    /// The key's slot, which is then in memory; or a span that has to be loaded first.
+    #[inline]
+    pub fn find(
+        &self,
+        key: &[u8],
+        hash: KeyHash,
+        scratch: &mut [u64],
+    ) -> Result<Option<SlotId>, Span> {
+        for slot in self.resident.index.candidates(&self.resident.pages.arena, Tag::of(hash)) {
+            let span = self.resident_span(slot)?;
+            let start = &mut scratch[..self.shape.key_words(key.len()).min(span.words)];
+            self.resident.pages.read(span, Touch::Pass, start).ok_or(span)?;
+            if self.shape.has_key(start, key) {
+                return Ok(Some(slot));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The contents of an occupied slot that is in memory.
+    pub fn read<'a>(&self, slot: SlotId, scratch: &'a mut [u64]) -> Record<'a> {
+        let span = self.span(slot);
+        let image = &mut scratch[..span.words];
+        self.resident.pages.read(span, Touch::Pass, image).expect("the slot is resident");
+        self.shape.decode(image).expect("the slot was checked when it was loaded")
+    }
+
+    /// A value that can leave the shard.
+    pub fn fetch(&mut self, value: Stored<'_>) -> Fetched {
+        match value {
+            Stored::Inline(bytes) => Fetched::Inline(SmallVec::from_slice(bytes)),
+            Stored::Blob(blob) => Fetched::Blob(self.blobs_mut().lease(blob)),
+        }
+    }
+
+    pub fn blobs_mut(&mut self) -> &mut Blobs {
+        self.blobs.as_mut().expect("only variable collections have blobs")
+    }
+
+    /// Makes a change visible to readers.
+    #[inline]
+    pub fn apply(&mut self, change: &Change, span: Span, image: &[u64], frames: &mut Frames) {
+        let (slot, tag) = (change.slot, Tag::of(change.hash));
+        let (pages, arena) = (&self.resident.pages, &*self.resident.pages.arena);
+        // An entry is added or repointed while the slot is locked. Earlier, a reader could find
+        // whatever the free slot held; later, one could see the value and then miss the key.
+        pages.write(span, image, || match change.effect {
+            Effect::Insert => self.index.insert(&self.resident.index, frames, tag, slot),
+            Effect::Move { from } | Effect::Relocate { from } => {
+                self.index.replace(arena, tag, from, Some(slot));
+                arena.recycler.recycle();
+            }
+            Effect::Remove => self.index.replace(arena, tag, slot, None),
+            Effect::Update | Effect::Vacate | Effect::Marker => {}
+        });
+        self.note_write(Span { words: image.len(), ..span }, change.digest_delta);
+        if change.effect != Effect::Update {
+            self.note_occupancy(change, image);
+        }
+    }
+
+    #[inline]
+    fn note_write(&mut self, written: Span, digest_delta: u32) {
+        written.pages().iter().for_each(|page| self.dirty.insert(page.index()));
+        let digest = &mut self.digests[written.first_page().index()];
+        *digest = digest.wrapping_add(digest_delta);
+    }
+
+    fn note_occupancy(&mut self, change: &Change, image: &[u64]) {
+        if matches!(change.effect, Effect::Remove | Effect::Vacate) {
+            self.occupied.remove(change.slot.index());
+            self.allocator.release(change.slot);
+        } else {
+            self.occupied.insert(change.slot.index());
+        }
+        let Some(tree) = &mut self.tree else { return };
+        let key = self.shape.decode(image).expect("the shard encoded it").key;
+        match change.effect {
+            Effect::Insert => {
+                tree.insert(key, change.slot);
+                self.tree_bytes += ordered::bytes_per_key(key.len());
+            }
+            Effect::Remove => {
+                tree.remove(key);
+                self.tree_bytes -= ordered::bytes_per_key(key.len());
+            }
+            // Scans go straight to a fixed slot, and look a variable one up by its hash.
+            Effect::Relocate { .. } if self.shape != Shape::Variable => {
+                tree.insert(key, change.slot)
+            }
+            _ => {}
+        }
+    }
+
+    /// Shows callers the length and the order of keys as they now are.
+    pub fn publish_summary(&self) {
+        let len = self.occupied.count() as u64;
+        if self.resident.len.load(Ordering::Relaxed) != len {
+            self.resident.len.store(len, Ordering::Release);
+        }
+        if let Some(tree) = &self.tree
+            && !Arc::ptr_eq(&tree.0, &self.resident.root.load())
+        {
+            self.resident.root.store(Arc::clone(&tree.0));
+        }
+    }
+
+    pub fn image(&self) -> TableImage {
+        TableImage {
+            collection: self.id,
+            slab_words: self.allocator.slab_words(),
+            occupied: self.occupied.words().to_vec(),
+            digests: self.digests.clone(),
+        }
+    }
+}

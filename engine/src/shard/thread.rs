@@ -1,0 +1,81 @@
+//! The thread that drives a shard: it pins itself, recovers, and then steps and sleeps.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::time::Instant;
+
+use crossbeam_channel::{Receiver, Sender};
+
+use super::Shard;
+use super::recovery::{Evidence, Loss, Recovery, Setup, Verdict};
+use crate::config::Durability;
+use crate::error::{Error, Result, panic_message};
+use crate::host;
+use crate::link::doorbell::Urgency;
+use crate::link::request::REQUEST_BYTES;
+
+/// The shard's end of the exchange that opens an engine. If the opener hangs up, the shard stops.
+pub struct Handshake {
+    pub evidence: Sender<Evidence>,
+    pub verdict: Receiver<Verdict>,
+    pub ready: Sender<Vec<Loss>>,
+}
+
+/// Returns how the shard ended. Nothing is left waiting for it, even if it panicked.
+pub fn run(setup: Setup, core: Option<usize>, handshake: Handshake) -> Result<()> {
+    let (port, ledger) = (Arc::clone(&setup.port), Arc::clone(&setup.ledger));
+    let mut running = None;
+    let outcome = catch_unwind(AssertUnwindSafe(|| {
+        // The ring comes first, so that its helper threads do not inherit the pinning.
+        let ring = setup.ring()?;
+        match core {
+            Some(core) if host::pin(core) => drop(port.meter.core.set(core)),
+            Some(core) => tracing::warn!(shard = port.id.0, core, "cannot pin the shard's thread"),
+            None => {}
+        }
+        let (recovery, evidence) = Recovery::begin(setup, ring, Instant::now())?;
+        handshake.evidence.send(evidence).map_err(|_| Error::Closed)?;
+        let verdict = handshake.verdict.recv().map_err(|_| Error::Closed)?;
+        let (shard, losses) = recovery.finish(verdict)?;
+        let _ = handshake.ready.send(losses);
+        running.insert(shard).serve()
+    }));
+    // The failure is recorded before the shard is dropped, which is what wakes its callers.
+    outcome.unwrap_or_else(|payload| {
+        let error = port.fail(format_args!("its thread panicked: {}", panic_message(&*payload)));
+        port.gate.raise();
+        ledger.report_failed(port.id, error.clone());
+        Err(error)
+    })
+}
+
+impl Shard {
+    fn serve(&mut self) -> Result<()> {
+        loop {
+            while self.step(Instant::now()) {}
+            self.port.doorbell.announce_sleep(self.wake_threshold());
+            if !self.step(Instant::now()) {
+                if let Some(outcome) = self.outcome() {
+                    return outcome;
+                }
+                let timeout = self.deadline().map(|at| at.saturating_duration_since(self.now));
+                self.io.wait(timeout).expect("the ring works");
+            }
+            self.port.doorbell.announce_awake();
+        }
+    }
+
+    /// Lone writes need not wake the shard if it could not start their sync yet anyway.
+    fn wake_threshold(&self) -> Urgency {
+        let most = self.port.allowance_bytes / 4;
+        let bytes = match (self.limits.durability, self.pipeline.forming()) {
+            _ if self.cache.is_tight() || self.port.failure().is_some() => return Urgency::ANY,
+            _ if self.journal.is_committing() => most,
+            (Durability::Batched { writes, .. }, Some(group)) => {
+                (writes as usize).saturating_sub(group.contents.changes.len()) * REQUEST_BYTES
+            }
+            _ => return Urgency::ANY,
+        };
+        Urgency(bytes.min(most) as u64)
+    }
+}

@@ -1,0 +1,168 @@
+//! A shard's side of snapshots: the old contents of slots that have changed since each was taken.
+//!
+//! Taking a snapshot copies nothing. From then on the first change to a slot saves what it held,
+//! so the snapshot's view is the live table with the saved slots laid over it.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
+
+use hashbrown::HashTable;
+
+use super::Shard;
+use super::pipeline::Change;
+use super::table::Table;
+use crate::error::{Error, Result};
+use crate::ids::{CollectionId, KeyHash, ShardId, SlotId};
+use crate::link::marks::{self, Marks};
+use crate::link::request::{Fetched, Observe, Summary};
+use crate::memory::ordered::KeyBytes;
+
+/// What a saved slot costs beyond its key and value.
+const SAVED_BYTES: usize = 160;
+
+pub struct TableView {
+    /// Slots from here on were free.
+    pub end: SlotId,
+    /// `None` for a slot that was free.
+    pub saved: BTreeMap<SlotId, Option<(KeyBytes, Fetched)>>,
+    by_key: HashTable<(KeyHash, SlotId)>,
+}
+
+struct View {
+    marks: Weak<Marks>,
+    tables: BTreeMap<CollectionId, TableView>,
+    bytes: usize,
+}
+
+pub struct Views {
+    shard: ShardId,
+    /// Oldest first.
+    open: Vec<View>,
+    bytes: usize,
+    bytes_max: usize,
+}
+
+impl TableView {
+    /// The old value of a key that has changed.
+    pub fn saved_value(&self, key: &[u8], hash: KeyHash) -> Option<&Fetched> {
+        let slots = self.by_key.iter_hash(hash.0).filter(|(other, _)| *other == hash);
+        let mut saved = slots.filter_map(|(_, slot)| self.saved[slot].as_ref());
+        saved.find(|(other, _)| **other == *key).map(|(_, value)| value)
+    }
+
+    /// Whether the live slot is as the snapshot found it.
+    pub fn is_unchanged(&self, slot: SlotId) -> bool {
+        slot < self.end && !self.saved.contains_key(&slot)
+    }
+}
+
+impl Views {
+    pub fn new(shard: ShardId, bytes_max: usize) -> Self {
+        Self { shard, open: Vec::new(), bytes: 0, bytes_max }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// `Ok(None)` for a collection that is younger than the snapshot.
+    pub fn table(
+        &self,
+        marks: &Arc<Marks>,
+        collection: CollectionId,
+    ) -> Result<Option<&TableView>> {
+        let view = self.open.iter().find(|view| view.marks.as_ptr() == Arc::as_ptr(marks));
+        let view = view.filter(|_| !marks.is_expired()).ok_or(Error::SnapshotExpired)?;
+        Ok(view.tables.get(&collection))
+    }
+
+    /// Forgets the snapshots that have been dropped, or have expired on any shard.
+    #[inline]
+    pub fn prune(&mut self) {
+        if !self.open.is_empty() {
+            self.open.retain(|view| view.marks.upgrade().is_some_and(|marks| !marks.is_expired()));
+            self.bytes = self.open.iter().map(|view| view.bytes).sum();
+        }
+    }
+
+    /// Saves what `change` is about to overwrite.
+    #[inline]
+    pub fn preserve(&mut self, table: &mut Table, change: &Change, scratch: &mut [u64]) {
+        if !self.open.is_empty() {
+            self.save(table, change, scratch);
+        }
+    }
+
+    fn save(&mut self, table: &mut Table, change: &Change, scratch: &mut [u64]) {
+        for view in &mut self.open {
+            let (Some(marks), Some(seen)) = (view.marks.upgrade(), view.tables.get_mut(&table.id))
+            else {
+                continue;
+            };
+            marks.mark(self.shard, change.hash);
+            if !seen.is_unchanged(change.slot) {
+                continue;
+            }
+            let mut bytes = SAVED_BYTES;
+            let old = table.occupied.contains(change.slot.index()).then(|| {
+                let record = table.read(change.slot, scratch);
+                let value = table.fetch(record.value);
+                bytes += record.key.len() + value.held_bytes();
+                seen.by_key.insert_unique(change.hash.0, (change.hash, change.slot), |e| e.0.0);
+                (KeyBytes::from_slice(record.key), value)
+            });
+            seen.saved.insert(change.slot, old);
+            view.bytes += bytes;
+            self.bytes += bytes;
+        }
+        self.enforce_limit();
+    }
+
+    /// The newest snapshot is spared until it has saved something.
+    fn enforce_limit(&mut self) {
+        while self.bytes > self.bytes_max
+            && (self.open.len() > 1 || self.bytes > marks::SHARD_WORDS * 8)
+        {
+            let oldest = self.open.remove(0);
+            self.bytes -= oldest.bytes;
+            if let Some(marks) = oldest.marks.upgrade() {
+                tracing::warn!(
+                    shard = self.shard.0,
+                    bytes = oldest.bytes,
+                    "a snapshot has expired"
+                );
+                marks.expire();
+            }
+        }
+    }
+}
+
+impl Shard {
+    /// Starts a snapshot, a hook or both at the point that publishing has reached.
+    pub(super) fn observe(&mut self, observe: Observe) {
+        // Events so far are for the hooks that were there before.
+        self.publish_tables();
+        let only = observe.feed.as_ref().map(|&(collection, _)| collection);
+        if let Some((collection, feed)) = observe.feed
+            && let Some(table) = self.tables.get_mut(&collection)
+        {
+            table.feeds.push(feed);
+        }
+        let mut summaries = Vec::new();
+        if let Some(marks) = observe.marks {
+            let bytes = marks::SHARD_WORDS * 8;
+            let mut view = View { marks: Arc::downgrade(&marks), tables: BTreeMap::new(), bytes };
+            for table in self.tables.values().filter(|table| only.is_none_or(|id| id == table.id)) {
+                let (saved, by_key) = Default::default();
+                view.tables
+                    .insert(table.id, TableView { end: table.allocator.end(), saved, by_key });
+                let (len, root) = (table.occupied.count() as u64, table.resident.root.load_full());
+                summaries.push(Summary { collection: table.id, len, root });
+            }
+            self.views.open.push(view);
+            self.views.prune();
+            self.views.enforce_limit();
+        }
+        observe.reply.send(Ok(Some(summaries)));
+    }
+}

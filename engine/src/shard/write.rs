@@ -1,0 +1,215 @@
+//! Takes one write request from the head of the line into the pipeline.
+
+use super::load::{LoadId, Waiter};
+use super::pipeline::{Step, Then};
+use super::plan::Plan;
+use super::{Shard, Stop};
+use crate::config::Durability;
+use crate::error::{Error, Result};
+use crate::format::journal::MARKER_WORDS;
+use crate::link::joint::Decision;
+use crate::link::ops::OpCursor;
+use crate::link::request::{Manner, Outcome, Write};
+
+pub struct WriteJob {
+    pub write: Write,
+    /// The first op that is not yet staged or, in an atomic request, planned.
+    pub cursor: OpCursor,
+    /// The first op that has not been prefetched.
+    pub ahead: OpCursor,
+    /// What is kept only while the job is held up, or is atomic.
+    pub held: Option<Box<Held>>,
+}
+
+#[derive(Default)]
+pub struct Held {
+    plans: Vec<Plan>,
+    words_max: usize,
+    /// The load that it needs, while it holds the line.
+    pub awaited: Option<LoadId>,
+    /// Why that load failed.
+    pub refusal: Option<Error>,
+}
+
+impl WriteJob {
+    pub fn new(write: Write) -> Self {
+        Self { write, cursor: OpCursor::default(), ahead: OpCursor::default(), held: None }
+    }
+
+    /// Whether it was acknowledged when it was queued, and so can be neither refused nor passed.
+    pub fn is_queued(&self) -> bool {
+        self.write.reply.is_none()
+    }
+
+    /// Whether it has promised other shards to go through.
+    pub fn has_voted(&self) -> bool {
+        matches!(&self.write.manner, Manner::Joint(part) if part.has_voted())
+    }
+
+    /// Whether other writes may pass it while it waits for the disk. A batch keeps its place,
+    /// because its plans hold only while nothing else is staged.
+    fn can_stand_aside(&self) -> bool {
+        match self.write.manner {
+            Manner::Each => !self.is_queued(),
+            Manner::Swap => true,
+            Manner::Atomic => self.write.ops.count() <= 2,
+            Manner::InOrder | Manner::Joint(_) => false,
+        }
+    }
+}
+
+impl Shard {
+    /// Returns the job if it has to keep its place at the head of the line.
+    pub(super) fn attempt_write(&mut self, mut job: WriteJob) -> Option<WriteJob> {
+        let refusal = job.held.as_mut().and_then(|held| held.refusal.take());
+        let progress = match refusal.or_else(|| self.port.failure().cloned()) {
+            Some(error) if !job.has_voted() => Err(Stop::Refuse(error)),
+            _ if matches!(job.write.manner, Manner::Each | Manner::InOrder) => {
+                self.write_each(&mut job).map(|()| self.step_here(Outcome::Applied(None)))
+            }
+            _ => self.write_atomically(&mut job),
+        };
+        match progress {
+            Ok(staged) => self.finish_write(job, Ok(staged)),
+            Err(Stop::Wait) => return Some(job),
+            Err(Stop::Load(load)) if job.can_stand_aside() => {
+                self.abandon_plans(&mut job);
+                self.loads.park(load, Waiter::Write(job));
+            }
+            Err(Stop::Load(load)) => {
+                job.held.get_or_insert_default().awaited = Some(load);
+                return Some(job);
+            }
+            Err(Stop::Refuse(error)) if !job.is_queued() => self.finish_write(job, Err(error)),
+            Err(Stop::Refuse(error @ Error::DiskFull { .. })) if !self.port.is_closing() => {
+                self.refuse_line(&error);
+                return Some(job);
+            }
+            Err(Stop::Refuse(error)) => {
+                // There is nobody to tell, and skipping it would leave a hole in the history.
+                self.fail(&error);
+                self.line.strand(job);
+            }
+        }
+        None
+    }
+
+    fn write_each(&mut self, job: &mut WriteJob) -> Result<(), Stop> {
+        let (ops, is_queued) = (&job.write.ops, job.is_queued());
+        while let Some((op, next)) = ops.at(job.cursor) {
+            self.look_ahead(ops, job.cursor, &mut job.ahead);
+            self.await_clean_pages()?;
+            if let Some(plan) = self.plan(&op, false, !is_queued)? {
+                if let Err(stop) = self.reserve(plan.words_max(&op), false) {
+                    self.abandon(plan);
+                    return Err(stop);
+                }
+                self.stage(&op, &plan);
+                self.close_if_singly();
+            }
+            if is_queued {
+                self.line.applied.push(op.hash);
+            }
+            job.cursor = next;
+            self.active = true;
+        }
+        Ok(())
+    }
+
+    fn write_atomically(&mut self, job: &mut WriteJob) -> Result<Staged, Stop> {
+        let Write { ops, manner, .. } = &mut job.write;
+        if matches!(manner, Manner::Joint(part) if matches!(part.decision(), Some(Decision::Abandoned)))
+        {
+            return Ok(self.step_here(Outcome::Abandoned));
+        }
+        let held = job.held.get_or_insert_default();
+        if held.plans.is_empty() {
+            self.await_clean_pages()?;
+            held.plans.reserve_exact(ops.count());
+        }
+        while let Some((op, next)) = ops.at(job.cursor) {
+            self.look_ahead(ops, job.cursor, &mut job.ahead);
+            if self.cache.pages() > self.limits.pages_max() {
+                return Err(Stop::Refuse(Error::OutOfMemory(
+                    "the pages that this batch changes are more than twice the memory budget; \
+                     split it, or raise Config::memory_budget"
+                        .into(),
+                )));
+            }
+            let Some(plan) = self.plan(&op, matches!(manner, Manner::Swap), true)? else {
+                return Ok(self.step_here(Outcome::Unmet(job.cursor.passed)));
+            };
+            held.words_max += plan.words_max(&op);
+            held.plans.push(plan);
+            job.cursor = next;
+        }
+
+        let mut marker = None;
+        if let Manner::Joint(part) = manner {
+            if !part.has_voted() {
+                self.reserve(held.words_max + MARKER_WORDS, true)?;
+                part.vote().map_err(Stop::Refuse)?;
+            }
+            match part.decision().ok_or(Stop::Wait)? {
+                Decision::Agreed(agreed) => marker = agreed,
+                Decision::Abandoned => return Ok(self.step_here(Outcome::Abandoned)),
+            }
+        } else {
+            self.reserve(held.words_max, false)?;
+        }
+
+        let (first, mut previous) = (self.pipeline.staged, None);
+        if let Some(marker) = marker {
+            self.pipeline.stage_marker(self.now, marker);
+        }
+        for (op, plan) in ops.iter().zip(held.plans.drain(..)) {
+            self.stage(&op, &plan);
+            previous = plan.previous;
+        }
+        self.close_if_singly();
+        Ok(Staged {
+            first,
+            batch: marker.map(|marker| marker.id),
+            outcome: Outcome::Applied(previous),
+        })
+    }
+
+    #[inline]
+    fn close_if_singly(&mut self) {
+        if self.limits.durability == Durability::SyncEach {
+            self.pipeline.close();
+        }
+    }
+
+    /// An outcome with no changes that have to appear together.
+    fn step_here(&self, outcome: Outcome) -> Staged {
+        Staged { first: self.pipeline.staged, batch: None, outcome }
+    }
+
+    fn abandon_plans(&mut self, job: &mut WriteJob) {
+        if let Some(held) = job.held.take().filter(|held| !held.plans.is_empty()) {
+            held.plans.into_iter().for_each(|plan| self.abandon(plan));
+            job.cursor = OpCursor::default();
+        }
+    }
+
+    /// Even a write that changed nothing is answered only when all before it is published: its
+    /// outcome may rest on a staged value that a crash could still take back.
+    pub(super) fn finish_write(&mut self, mut job: WriteJob, result: Result<Staged>) {
+        self.abandon_plans(&mut job);
+        self.line.finished_bytes += job.write.cost();
+        let Write { reply: Some(reply), leases, .. } = job.write else { return };
+        let end = self.pipeline.staged;
+        let (first, batch) = result.as_ref().map_or((end, None), |done| (done.first, done.batch));
+        let then = Then::Answer { reply, result: result.map(|done| done.outcome), _leases: leases };
+        self.pipeline.steps.push_back(Step { changes: first..end, batch, then });
+    }
+}
+
+/// A request that has been dealt with.
+pub struct Staged {
+    /// From here to the end of the pipeline, its changes are all or nothing.
+    first: super::pipeline::ChangeNo,
+    batch: Option<crate::ids::BatchId>,
+    outcome: Outcome,
+}
