@@ -1,0 +1,241 @@
+//! What the benchmark found. `--json` prints [`Results`] as it stands; all else is a view of it.
+
+use std::time::Duration;
+
+use hdrhistogram::Histogram;
+use pinslot::{Config, IoBackend, Stats, SyncMethod};
+use serde::Serialize;
+
+use super::advice::Advice;
+use crate::host::{Drive, Machine};
+use crate::units;
+
+#[derive(Serialize)]
+pub struct Results {
+    pub version: &'static str,
+    pub machine: Machine,
+    pub drive: Drive,
+    pub engine: Setup,
+    pub warnings: Vec<&'static str>,
+    pub seconds_per_point: f64,
+    /// The drive alone, at each batch size.
+    pub raw: Vec<Point>,
+    /// `Durability::SyncEach`.
+    pub sync_each: Vec<Point>,
+    /// The default `Config`, at each writer count and batch size.
+    pub group_commit: Vec<Point>,
+    /// The default method comes first.
+    pub methods: Vec<Trial>,
+    pub recommendation: Advice,
+    pub verified_keys: u64,
+}
+
+impl Results {
+    pub fn data_summary(&self) -> String {
+        format!(
+            "random updates to {} keys of 8 bytes, with values of 32; {} s a point",
+            units::count(self.verified_keys),
+            self.seconds_per_point
+        )
+    }
+}
+
+/// What the default `Config` got from the host.
+#[derive(Serialize)]
+pub struct Setup {
+    pub backend: Backend,
+    pub direct: bool,
+    /// Each shard's core, if it is pinned.
+    pub shard_cores: Vec<Option<usize>>,
+    pub shortfalls: Vec<String>,
+}
+
+impl Setup {
+    pub fn of(Stats { shards, .. }: &Stats) -> Self {
+        let mut shortfalls: Vec<_> =
+            shards.iter().flat_map(|at| at.io.shortfalls.clone()).collect();
+        shortfalls.sort();
+        shortfalls.dedup();
+        let io_uring = shards.iter().all(|shard| shard.io.io_uring);
+        Self {
+            backend: if io_uring { Backend::IoUring } else { Backend::Blocking },
+            direct: shards.iter().all(|shard| shard.io.direct),
+            shard_cores: shards.iter().map(|shard| shard.core).collect(),
+            shortfalls,
+        }
+    }
+
+    pub fn summary(&self) -> String {
+        let cores: Vec<_> = self.shard_cores.iter().flatten().map(usize::to_string).collect();
+        let pinning = match &cores[..] {
+            [] => "not pinned".into(),
+            [core] => format!("pinned to core {core}"),
+            _ => format!("pinned to cores {}", cores.join(", ")),
+        };
+        format!(
+            "{} back end, {}, {} {pinning}",
+            self.backend.name(),
+            if self.direct { "direct I/O" } else { "buffered I/O" },
+            units::counted(self.shard_cores.len() as u64, "shard"),
+        )
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Backend {
+    IoUring,
+    Blocking,
+}
+
+impl Backend {
+    fn name(self) -> &'static str {
+        match self {
+            Self::IoUring => "io_uring",
+            Self::Blocking => "pread/pwrite",
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Syncing {
+    Fdatasync,
+    Dsync,
+}
+
+/// A way to get a journal write onto the disk.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+pub struct Method {
+    pub backend: Backend,
+    pub sync: Syncing,
+}
+
+impl Method {
+    pub fn configure(self, config: Config) -> Config {
+        let config = config.io_backend(match self.backend {
+            Backend::IoUring => IoBackend::IoUring,
+            Backend::Blocking => IoBackend::Blocking,
+        });
+        config.sync_method(match self.sync {
+            Syncing::Fdatasync => SyncMethod::Fdatasync,
+            Syncing::Dsync => SyncMethod::Dsync,
+        })
+    }
+
+    pub fn name(self) -> String {
+        let sync = if self.sync == Syncing::Dsync { "RWF_DSYNC" } else { "fdatasync" };
+        format!("{} + {sync}", self.backend.name())
+    }
+}
+
+/// One method on a few workloads.
+#[derive(Serialize)]
+pub struct Trial {
+    #[serde(flatten)]
+    pub method: Method,
+    /// All rounds together.
+    pub points: Vec<Point>,
+    /// For each round, the geometric mean of writes a second over the workloads.
+    pub round_scores: Vec<f64>,
+}
+
+/// So many threads, each of which writes `batch` entries and waits until they are durable.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+pub struct Workload {
+    pub writers: usize,
+    pub batch: usize,
+}
+
+impl Workload {
+    pub fn name(self) -> String {
+        let writers = units::counted(self.writers as u64, "writer");
+        match self.batch {
+            1 => format!("{writers}, single puts"),
+            batch => format!("{writers}, batches of {}", units::count(batch as u64)),
+        }
+    }
+}
+
+#[derive(Serialize)]
+pub struct Point {
+    #[serde(flatten)]
+    pub workload: Workload,
+    pub writes: u64,
+    pub syncs: u64,
+    pub writes_per_second: f64,
+    pub syncs_per_second: f64,
+    pub writes_per_sync: f64,
+    /// Of one call, however many entries it writes.
+    pub latency_microseconds: Percentiles,
+}
+
+#[derive(Serialize)]
+pub struct Percentiles {
+    pub p50: f64,
+    pub p99: f64,
+    pub p999: f64,
+    pub max: f64,
+}
+
+impl Point {
+    pub const HEADINGS: [&str; 9] =
+        ["writers", "batch", "writes/s", "syncs/s", "writes/sync", "p50", "p99", "p99.9", "max"];
+
+    pub fn latencies(&self) -> [f64; 4] {
+        let Percentiles { p50, p99, p999, max } = self.latency_microseconds;
+        [p50, p99, p999, max]
+    }
+
+    /// A table row, under [`Self::HEADINGS`].
+    pub fn cells(&self) -> Vec<String> {
+        let counts = [self.workload.writers, self.workload.batch].map(|n| units::count(n as u64));
+        let rates = [self.writes_per_second, self.syncs_per_second, self.writes_per_sync];
+        [&counts[..], &rates.map(units::rate), &self.latencies().map(units::duration)].concat()
+    }
+}
+
+/// Measurements that can still be added together.
+pub struct Sample {
+    pub writes: u64,
+    pub syncs: u64,
+    pub elapsed: Duration,
+    latency_nanoseconds: Histogram<u64>,
+}
+
+impl Sample {
+    pub fn new() -> Self {
+        let histogram = Histogram::new_with_bounds(1, 1 << 42, 2).expect("the bounds are valid");
+        Self { writes: 0, syncs: 0, elapsed: Duration::ZERO, latency_nanoseconds: histogram }
+    }
+
+    pub fn record(&mut self, writes: usize, latency: Duration) {
+        self.writes += writes as u64;
+        self.latency_nanoseconds.saturating_record(latency.as_nanos() as u64);
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        self.writes += other.writes;
+        self.syncs += other.syncs;
+        self.elapsed += other.elapsed;
+        self.latency_nanoseconds += &other.latency_nanoseconds;
+    }
+
+    pub fn writes_per_second(&self) -> f64 {
+        self.writes as f64 / self.elapsed.as_secs_f64()
+    }
+
+    pub fn point(&self, workload: Workload) -> Point {
+        let [p50, p99, p999, max] = [0.5, 0.99, 0.999, 1.0]
+            .map(|quantile| self.latency_nanoseconds.value_at_quantile(quantile) as f64 / 1e3);
+        Point {
+            workload,
+            writes: self.writes,
+            syncs: self.syncs,
+            writes_per_second: self.writes_per_second(),
+            syncs_per_second: self.syncs as f64 / self.elapsed.as_secs_f64(),
+            writes_per_sync: self.writes as f64 / self.syncs.max(1) as f64,
+            latency_microseconds: Percentiles { p50, p99, p999, max },
+        }
+    }
+}

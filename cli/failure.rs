@@ -1,0 +1,82 @@
+//! Why a command failed: a message for a person, and an exit status for a script.
+
+use std::fmt::Display;
+use std::io::{self, ErrorKind};
+use std::path::Path;
+use std::process::ExitCode;
+
+use pinslot::Error;
+
+use crate::{interrupt, output};
+
+pub type Result<T = ()> = std::result::Result<T, Failure>;
+
+/// The exit statuses. Scripts depend on the numbers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Exit {
+    NoSuchKey = 1,
+    Usage = 2,
+    NotFound = 3,
+    Damaged = 4,
+    Locked = 5,
+    BadInput = 6,
+    WouldOverwrite = 7,
+    System = 8,
+    Interrupted = 130,
+    ClosedPipe = 141,
+}
+
+#[derive(Debug)]
+pub struct Failure {
+    pub exit: Exit,
+    pub message: String,
+}
+
+impl Exit {
+    pub fn because(self, message: impl Display) -> Failure {
+        Failure { exit: self, message: message.to_string() }
+    }
+}
+
+impl Failure {
+    /// For `map_err` on a system call: "cannot `action` `path`: cause".
+    pub fn io(action: &str, path: &Path) -> impl Fn(io::Error) -> Self {
+        move |cause| {
+            let exit = match cause.kind() {
+                ErrorKind::NotFound | ErrorKind::NotADirectory => Exit::NotFound,
+                _ => Exit::System,
+            };
+            exit.because(format!("cannot {action} {}: {cause}", path.display()))
+        }
+    }
+
+    /// Adds what the user should know of the state that things were left in.
+    pub fn and(self, consequence: impl Display) -> Self {
+        self.exit.because(format!("{}; {consequence}", self.message))
+    }
+
+    /// Tells the user, and gives the status for `main` to return.
+    pub fn report(self) -> ExitCode {
+        // A reader that has seen enough, such as `head`, wants no complaint.
+        if self.exit != Exit::ClosedPipe {
+            output::note(&self.message);
+        }
+        if self.exit == Exit::Interrupted {
+            interrupt::die_of_signal();
+        }
+        ExitCode::from(self.exit as u8)
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        let exit = match error {
+            Error::NotAStore { .. } | Error::NoSuchCollection(_) => Exit::NotFound,
+            Error::Damaged(_) => Exit::Damaged,
+            Error::Locked { .. } => Exit::Locked,
+            Error::Invalid(_) | Error::WrongType { .. } => Exit::BadInput,
+            _ => Exit::System,
+        };
+        exit.because(error)
+    }
+}

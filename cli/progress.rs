@@ -1,0 +1,22 @@
+//! Progress bars on standard error. They draw only on a terminal, and vanish when dropped.
+
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+/// For work of `length` steps.
+pub fn bar(label: &str, length: u64) -> ProgressBar {
+    start(ProgressBar::new(length), label, "{msg} [{wide_bar}] {percent:>3}%, {eta} left")
+}
+
+fn start(bar: ProgressBar, label: &str, template: &str) -> ProgressBar {
+    let style = ProgressStyle::with_template(template).expect("the template is valid");
+    let bar = bar
+        .with_style(style.progress_chars("=> "))
+        .with_message(label.to_owned())
+        .with_finish(ProgressFinish::AndClear);
+    if !bar.is_hidden() {
+        bar.enable_steady_tick(Duration::from_millis(200));
+    }
+    bar
+}
