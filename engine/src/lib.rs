@@ -32,6 +32,8 @@ mod ids;
 mod link;
 mod memory;
 mod shard;
+#[cfg(test)]
+mod simulation;
 mod stats;
 mod store;
 mod sync;

@@ -80,7 +80,7 @@ impl PageTable {
         let Some(frame) = self.frame(span.first_page(), Touch::Pass) else { return false };
         let within = span.start as usize % PAGE_WORDS;
         prefetch(&frame[within]);
-        prefetch(&frame[(within + span.words - 1).min(PAGE_WORDS - 1)]);
+        prefetch(&frame[(within + span.words.saturating_sub(1)).min(PAGE_WORDS - 1)]);
         true
     }
 

@@ -49,20 +49,47 @@ pub fn run(setup: Setup, core: Option<usize>, handshake: Handshake) -> Result<()
     })
 }
 
+/// What a shard wants after a turn.
+pub enum Turn {
+    Again,
+    /// To be left until an operation ends, its doorbell rings, or this time comes.
+    Sleep(Option<Instant>),
+    Ended(Result<()>),
+}
+
 impl Shard {
     fn serve(&mut self) -> Result<()> {
         loop {
-            while self.step(Instant::now()) {}
-            self.port.doorbell.announce_sleep(self.wake_threshold());
-            if !self.step(Instant::now()) {
-                if let Some(outcome) = self.outcome() {
-                    return outcome;
-                }
-                let timeout = self.deadline().map(|at| at.saturating_duration_since(self.now));
-                self.io.wait(timeout).expect("the ring works");
+            match self.turn(Instant::now()) {
+                Turn::Again => {}
+                Turn::Sleep(until) => self.sleep(until),
+                Turn::Ended(outcome) => return outcome,
             }
-            self.port.doorbell.announce_awake();
         }
+    }
+
+    pub fn turn(&mut self, now: Instant) -> Turn {
+        if self.step(now) {
+            return Turn::Again;
+        }
+        self.port.doorbell.announce_sleep(self.wake_threshold());
+        if self.step(now) {
+            self.port.doorbell.announce_awake();
+            return Turn::Again;
+        }
+        self.outcome().map_or_else(|| Turn::Sleep(self.deadline()), Turn::Ended)
+    }
+
+    /// The one place where a running shard waits.
+    pub fn sleep(&mut self, until: Option<Instant>) {
+        let timeout = until.map(|at| at.saturating_duration_since(self.now));
+        self.io.wait(timeout).expect("the ring works");
+        self.port.doorbell.announce_awake();
+    }
+
+    #[cfg(test)]
+    pub fn awaits_io(&self) -> bool {
+        !self.io.is_idle()
     }
 
     /// Lone writes need not wake the shard if it could not start their sync yet anyway.

@@ -1,0 +1,189 @@
+//! One life of an engine: it opens, is checked against the model, works, and closes or dies.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use pinslot_ring::simulation::{Faults, SimDisk};
+
+use super::machine::Machine;
+use super::model::History;
+use super::world::{Handles, Shared, WRITERS};
+use super::writer::Writer;
+use crate::client::open::Purpose;
+use crate::{Config, Durability, Error, Result, SyncMethod};
+
+/// What a client has to work with.
+#[derive(Clone)]
+pub struct Context {
+    pub world: Shared,
+    pub handles: Handles,
+    pub is_sync: bool,
+    pub deletions_per_256: u8,
+}
+
+impl Context {
+    pub fn has_failed(&self) -> bool {
+        self.handles.engine.running.core.ports().iter().any(|port| port.failure().is_some())
+    }
+}
+
+/// What is to happen in a life, short of the power going.
+#[derive(Clone, Debug)]
+pub struct Plan {
+    pub config: Config,
+    /// For each client.
+    pub operations: usize,
+    pub faults: Faults,
+    /// The disk fills and empties at random.
+    pub fills: bool,
+    pub closes: bool,
+}
+
+impl Plan {
+    /// One with no faults.
+    pub fn new(random: &mut Rng, operations: usize) -> Self {
+        let interval = Duration::from_micros(random.u64(..20_000));
+        let batched = Durability::Batched { interval, writes: random.u32(1..40) };
+        let config = Config::default()
+            .durability(
+                [Durability::Sync, Durability::Sync, Durability::SyncEach, batched, batched]
+                    [random.usize(..5)],
+            )
+            .sync_method([SyncMethod::Fdatasync, SyncMethod::Dsync][random.usize(..2)])
+            .memory_budget([1, 1, 32 << 20][random.usize(..3)])
+            .snapshot_bytes_max([100_000, 32 << 20, 32 << 20][random.usize(..3)])
+            .journal_bytes([16 << 10, 64 << 10, 1 << 20][random.usize(..3)]);
+        Self { config, operations, faults: Faults::default(), fills: false, closes: true }
+    }
+}
+
+pub struct Life<'a> {
+    pub disk: &'a SimDisk,
+    pub world: &'a Shared,
+    pub plan: &'a Plan,
+    pub random: Rng,
+}
+
+impl Life<'_> {
+    /// Panics if a promise is broken. Returns whether the store got as far as being checked.
+    pub fn live(mut self) -> bool {
+        self.disk.set_faults(self.plan.faults);
+        self.disk.set_full(self.plan.fills && self.random.u8(..8) == 0);
+        let mut machine = Machine::new(self.random.fork());
+        let opened = self.open_and_check(&mut machine);
+        let was_checked = opened.is_ok();
+        let outcome = opened.and_then(|handles| self.work(&mut machine, handles));
+        outcome.unwrap_or_else(|error| self.excuse(&error));
+        was_checked
+    }
+
+    /// Panics unless something that the simulation did explains `error`.
+    fn excuse(&self, error: &Error) {
+        let Faults { read_error, write_error, sync_error, .. } = self.plan.faults;
+        let is_faulty = self.disk.is_dead() || read_error + write_error + sync_error > 0.0;
+        let is_excused = match error {
+            Error::Io { .. } | Error::ShardFailed { .. } if is_faulty => true,
+            Error::DiskFull { .. } => self.plan.fills,
+            // Closing cannot wait for space, so acknowledged writes that need it fail the shard.
+            Error::ShardFailed { cause, .. } => self.plan.fills && cause.contains("no space"),
+            // A read-only open cannot create what a crash kept from being created.
+            Error::NotAStore { .. } | Error::NoSuchCollection(_) => {
+                self.plan.config.read_only && self.world.borrow().next_serial == 0
+            }
+            _ => false,
+        };
+        assert!(is_excused, "{error}");
+    }
+
+    fn open_and_check(&mut self, machine: &mut Machine) -> Result<Handles> {
+        let config = self.plan.config.clone().shards(self.world.borrow().shard_count.into());
+        let engine = machine.open(self.disk, config, Purpose::Use)?;
+        let names: Vec<_> = engine.collections()?.into_iter().map(|info| info.name).collect();
+        let handles = self.world.borrow().open(engine)?;
+        let reader = handles.clone();
+        let (contents, round) = machine.block_on(async move {
+            let snapshot = reader.engine.snapshot_async().await?;
+            Ok::<_, Error>((
+                reader.contents(Some(&snapshot)).await?,
+                reader.audit(&snapshot).await?,
+            ))
+        })?;
+        let (mut world, adopt) = (self.world.borrow_mut(), !self.plan.config.read_only);
+        world.check(&contents, &names, adopt);
+        assert!(round >= world.bank_round, "the bank has gone back to round {round}");
+        world.bank_round = if adopt { round } else { world.bank_round };
+        Ok(handles)
+    }
+
+    fn work(&mut self, machine: &mut Machine, handles: Handles) -> Result<()> {
+        if self.plan.config.read_only {
+            return machine.close(&handles.engine);
+        }
+        let is_sync = !self.plan.config.durability.is_batched();
+        let deletions_per_256 = [20, 60, 200][self.random.usize(..3)];
+        let context = Context { world: Rc::clone(self.world), handles, is_sync, deletions_per_256 };
+        let collection = self.random.usize(..context.handles.maps.len());
+        let check_mirror = (self.random.u8(..4) == 0).then(|| context.mirror(machine, collection));
+
+        let (running, errors) =
+            (Rc::new(Cell::new(0)), Rc::new(std::cell::RefCell::new(Vec::new())));
+        let mut start = |client: std::pin::Pin<Box<dyn Future<Output = Result<()>>>>| {
+            let (running, errors) = (Rc::clone(&running), Rc::clone(&errors));
+            running.set(running.get() + 1);
+            machine.spawn(async move {
+                let outcome = client.await;
+                errors.borrow_mut().extend(outcome.err());
+                running.set(running.get() - 1);
+            });
+        };
+        let (random, operations) = (&mut self.random, self.plan.operations);
+        for id in 0..WRITERS {
+            let writer =
+                Writer { context: context.clone(), id, random: random.fork(), remembered: None };
+            start(Box::pin(writer.run(operations)));
+        }
+        for _ in 0..random.usize(..3) {
+            start(Box::pin(context.clone().bank(random.fork(), operations / 2)));
+        }
+        start(Box::pin(context.clone().watch(random.fork(), operations)));
+        start(Box::pin(context.clone().operate(random.fork(), operations)));
+
+        // Clients go on after the power does, so that a false acknowledgement would be noticed.
+        machine.run_until(|_| {
+            if self.plan.fills && random.u8(..) < 2 {
+                self.disk.set_full(random.u8(..3) == 0);
+            }
+            running.get() == 0
+        });
+        errors.borrow().iter().for_each(|error| self.excuse(error));
+        if self.random.u8(..4) > 0 {
+            self.disk.set_full(false);
+            self.resume(machine, &context)?;
+            check_mirror.into_iter().for_each(|check| check(machine));
+        }
+        if self.plan.closes {
+            machine.close(&context.handles.engine)?;
+            if errors.borrow().is_empty() && !self.plan.fills {
+                self.world.borrow_mut().histories.iter_mut().for_each(History::promise_all);
+            }
+        }
+        Ok(())
+    }
+
+    /// Once there is space, the very next write has to succeed.
+    fn resume(&self, machine: &mut Machine, context: &Context) -> Result<()> {
+        // Operations that were refused while the disk was full have yet to say so.
+        (0..2000).take_while(|_| machine.tick()).for_each(drop);
+        let handles = context.handles.clone();
+        let outcome = machine.block_on(async move {
+            for account in 0..super::world::ACCOUNTS {
+                handles.bank.update_async(&account, |held| held.copied()).await?;
+            }
+            handles.engine.flush_async().await
+        });
+        assert!(!matches!(outcome, Err(Error::DiskFull { .. })), "writes did not resume");
+        outcome
+    }
+}

@@ -1,0 +1,195 @@
+//! Runs real engines on one thread, with a simulated disk, clock and scheduler.
+//!
+//! A shard that has gone to sleep stays asleep until it has the reasons to wake that its thread
+//! would have, so a lost wake-up shows as a hang here too.
+
+use std::cell::{Cell, RefCell};
+use std::pin::Pin;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll, Wake, Waker};
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use pinslot_ring::simulation::SimDisk;
+
+use crate::client::open::{Purpose, Running, Surroundings, prepare};
+use crate::shard::Shard;
+use crate::shard::recovery::Recovery;
+use crate::shard::thread::Turn;
+use crate::{Config, Engine, Result};
+
+/// More turns than any workload needs.
+const TURNS_MAX: usize = 5_000_000;
+
+#[derive(Default)]
+struct Flag(AtomicBool);
+
+impl Wake for Flag {
+    fn wake(self: Arc<Self>) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
+impl Flag {
+    fn is_set(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    fn clear(&self) {
+        self.0.store(false, Ordering::Relaxed);
+    }
+}
+
+struct Thread {
+    shard: Shard,
+    doorbell: Arc<Flag>,
+    /// While it sleeps: until when.
+    asleep: Option<Option<Instant>>,
+    /// Some threads get much less of the CPU than others.
+    laziness: u8,
+}
+
+struct Task {
+    future: Pin<Box<dyn Future<Output = ()>>>,
+    woken: Arc<Flag>,
+}
+
+pub struct Machine {
+    random: Rng,
+    now: Instant,
+    threads: Vec<Thread>,
+    tasks: Vec<Task>,
+    /// How the shards that have stopped ended.
+    pub outcomes: Vec<Result<()>>,
+}
+
+impl Machine {
+    pub fn new(random: Rng) -> Self {
+        let (threads, tasks, outcomes) = Default::default();
+        Self { random, now: Instant::now(), threads, tasks, outcomes }
+    }
+
+    /// Does what `Running::start` does, with the shards taking turns in a random order.
+    pub fn open(&mut self, disk: &SimDisk, config: Config, purpose: Purpose) -> Result<Engine> {
+        let (directory, random) = (Arc::new(disk.clone()), &mut || self.random.u64(..));
+        let (core, setups) =
+            prepare(Surroundings { directory, memory_bytes: 64 << 20, random }, config, purpose)?;
+        let (mut recoveries, mut evidence) = (Vec::new(), Vec::new());
+        for setup in setups {
+            let doorbell = Arc::new(Flag::default());
+            setup.port.set_waker(Waker::from(Arc::clone(&doorbell)));
+            let ring = setup.ring()?;
+            let (recovery, found) = Recovery::begin(setup, ring, self.now)?;
+            recoveries.push((recovery, doorbell));
+            evidence.push(found);
+        }
+        let verdict = core.judge(&evidence, purpose, &mut Vec::new())?;
+        self.random.shuffle(&mut recoveries);
+        for (recovery, doorbell) in recoveries {
+            let laziness = [0, 0, 2, 12][self.random.usize(..4)];
+            self.threads.push(Thread {
+                shard: recovery.finish(verdict)?.0,
+                doorbell,
+                asleep: None,
+                laziness,
+            });
+        }
+        Ok(Engine { running: Arc::new(Running::new(core)) })
+    }
+
+    pub fn spawn(&mut self, future: impl Future<Output = ()> + 'static) {
+        self.tasks
+            .push(Task { future: Box::pin(future), woken: Arc::new(Flag(AtomicBool::new(true))) });
+    }
+
+    /// Runs until `future` is done. Other tasks run meanwhile.
+    pub fn block_on<T: 'static>(&mut self, future: impl Future<Output = T> + 'static) -> T {
+        let output = Rc::new(RefCell::new(None));
+        let slot = Rc::clone(&output);
+        self.spawn(async move { *slot.borrow_mut() = Some(future.await) });
+        self.run_until(|_| output.borrow().is_some());
+        output.take().expect("it is done")
+    }
+
+    /// Closes an engine, and waits for every shard on the machine to stop.
+    pub fn close(&mut self, engine: &Engine) -> Result<()> {
+        engine.running.core.begin_close();
+        self.run_until(|machine| machine.threads.is_empty());
+        self.outcomes.drain(..).collect()
+    }
+
+    pub fn run_until(&mut self, mut is_done: impl FnMut(&mut Self) -> bool) {
+        for _ in 0..TURNS_MAX {
+            if is_done(self) {
+                return;
+            }
+            assert!(self.tick(), "everything is waiting, and nothing will happen");
+        }
+        panic!("there is no end to this");
+    }
+
+    /// Gives one thread or task a turn. Returns `false` if nothing can ever run again.
+    pub fn tick(&mut self) -> bool {
+        self.now += Duration::from_micros(self.random.u64(..40));
+        let now = self.now;
+        let can_run = |thread: &Thread| {
+            thread.asleep.is_none_or(|until| {
+                thread.doorbell.is_set()
+                    || thread.shard.awaits_io()
+                    || until.is_some_and(|at| at <= now)
+            })
+        };
+        let threads = (0..self.threads.len()).filter(|&at| can_run(&self.threads[at]));
+        let tasks = (0..self.tasks.len()).filter(|&at| self.tasks[at].woken.is_set());
+        let ready: smallvec::SmallVec<[_; 16]> = threads.map(Ok).chain(tasks.map(Err)).collect();
+        match self.random.choice(ready) {
+            Some(Ok(thread)) => self.run_thread(thread),
+            Some(Err(task)) => self.run_task(task),
+            None => match self.threads.iter().filter_map(|thread| thread.asleep.flatten()).min() {
+                Some(timer) => self.now = timer,
+                None => return false,
+            },
+        }
+        true
+    }
+
+    fn run_thread(&mut self, at: usize) {
+        let thread = &mut self.threads[at];
+        if self.random.u8(..=thread.laziness) > 0 {
+            return;
+        }
+        if let Some(until) = thread.asleep.take() {
+            thread.doorbell.clear();
+            return thread.shard.sleep(until);
+        }
+        match thread.shard.turn(self.now) {
+            Turn::Again => {}
+            Turn::Sleep(until) => thread.asleep = Some(until),
+            Turn::Ended(outcome) => {
+                self.threads.remove(at);
+                self.outcomes.push(outcome);
+            }
+        }
+    }
+
+    fn run_task(&mut self, at: usize) {
+        let task = &mut self.tasks[at];
+        task.woken.clear();
+        let waker = Waker::from(Arc::clone(&task.woken));
+        if task.future.as_mut().poll(&mut Context::from_waker(&waker)).is_ready() {
+            self.tasks.remove(at);
+        }
+    }
+}
+
+/// Lets the scheduler run something else.
+pub async fn pause() {
+    let has_paused = Cell::new(false);
+    std::future::poll_fn(|context| {
+        context.waker().wake_by_ref();
+        if has_paused.replace(true) { Poll::Ready(()) } else { Poll::Pending }
+    })
+    .await;
+}

@@ -1,0 +1,159 @@
+//! Deterministic simulation: the real engine against a reference model, on a disk that loses
+//! whatever it may, from one seed.
+//!
+//! | variable | effect |
+//! |---|---|
+//! | `PINSLOT_CRASHES=1000000` | how many crashes `random_crashes` runs |
+//! | `PINSLOT_FIRST_SEED=7` | where its seeds start |
+//! | `PINSLOT_SEED=7` | runs only this seed, to replay a failure |
+
+mod bystanders;
+mod life;
+mod machine;
+mod model;
+mod scenarios;
+mod world;
+mod writer;
+
+use std::cell::RefCell;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::rc::Rc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use fastrand::Rng;
+use pinslot_ring::simulation::{Faults, SimDisk};
+
+use self::life::{Life, Plan};
+use self::world::{Shared, World};
+
+fn variable(name: &str) -> Option<u64> {
+    let text = std::env::var(name).ok()?;
+    Some(text.parse().unwrap_or_else(|_| panic!("{name} is not a number")))
+}
+
+/// Runs seeds on every core until `run` has reported `crashes` in all.
+fn campaign(test: &str, crashes: u64, run: impl Fn(u64) -> u64 + Sync) {
+    if let Some(seed) = variable("PINSLOT_SEED") {
+        run(seed);
+        return;
+    }
+    let next_seed = AtomicU64::new(variable("PINSLOT_FIRST_SEED").unwrap_or(0));
+    let (done, has_failed) = (AtomicU64::new(0), AtomicBool::new(false));
+    let work = || {
+        while done.load(Ordering::Relaxed) < crashes && !has_failed.load(Ordering::Relaxed) {
+            let seed = next_seed.fetch_add(1, Ordering::Relaxed);
+            let Ok(count) = catch_unwind(AssertUnwindSafe(|| run(seed))) else {
+                has_failed.store(true, Ordering::Relaxed);
+                panic!("replay this with: PINSLOT_SEED={seed} cargo test -p pinslot --lib {test}");
+            };
+            done.fetch_add(count, Ordering::Relaxed);
+        }
+    };
+    std::thread::scope(|scope| {
+        (0..crate::host::parallelism()).for_each(|_| drop(scope.spawn(work)))
+    });
+    println!("{test}: {} crashes", done.into_inner());
+}
+
+/// Opens the store with nothing going wrong, and checks it.
+fn check(disk: &SimDisk, world: &Shared, random: &mut Rng) {
+    let plan = Plan { closes: false, ..Plan::new(random, 0) };
+    assert!(Life { disk, world, plan: &plan, random: random.fork() }.live());
+}
+
+/// One store, crashed again and again: while it works, while it closes and while it recovers.
+fn crash_at_random(seed: u64) -> u64 {
+    let (disk, mut random) = (SimDisk::new(seed), Rng::with_seed(seed));
+    let is_large = random.u8(..3) == 0;
+    let (world, mut crashes) = (Rc::new(RefCell::new(World::new(&mut random, is_large))), 0);
+    while crashes < 40 {
+        let operations = [3, 12, 50][random.usize(..3)];
+        let mut plan = Plan::new(&mut random, operations);
+        plan.faults.short_io = [0.0, 0.2][random.usize(..2)];
+        plan.closes = random.bool();
+        match random.u8(..12) {
+            0 => plan.faults = Faults { read_error: 0.01, ..plan.faults },
+            1 => plan.faults = Faults { write_error: 0.01, ..plan.faults },
+            2 => plan.faults = Faults { sync_error: 0.02, ..plan.faults },
+            3 | 4 => plan.fills = true,
+            5 => plan.config = plan.config.read_only(true).memory_budget(32 << 20),
+            _ => {}
+        }
+        let horizon = [60, 250, 1000][random.usize(..3)] * u64::from(world.borrow().shard_count);
+        disk.cut_power_after(random.u64(..horizon));
+        Life { disk: &disk, world: &world, plan: &plan, random: random.fork() }.live();
+        crashes += u64::from(disk.is_dead() || !plan.closes);
+        // After a failed sync the page cache shows what the disk lacks, until the next boot.
+        if plan.faults.sync_error == 0.0 && random.u8(..3) == 0 {
+            disk.restart();
+        } else {
+            disk.restore_power();
+        }
+    }
+    check(&disk, &world, &mut random);
+    crashes
+}
+
+/// A short life from an empty directory to a clean close, cut at each of its operations in turn.
+/// Now and then the recovery that follows is cut at each of its own.
+fn crash_everywhere(seed: u64) -> u64 {
+    let mut random = Rng::with_seed(seed);
+    let (world, plan, mut crashes) = (World::new(&mut random, false), Plan::new(&mut random, 8), 0);
+    for cut in 0.. {
+        let (disk, world) = (SimDisk::new(seed), Rc::new(RefCell::new(world.clone())));
+        disk.cut_power_after(cut);
+        Life { disk: &disk, world: &world, plan: &plan, random: Rng::with_seed(seed) }.live();
+        if !disk.is_dead() {
+            break;
+        }
+        let disk = disk.fork();
+        crashes += 1;
+        if cut % 61 == 60 {
+            crashes += crash_recovery_everywhere(&disk, &world, &mut random);
+        }
+        disk.restore_power();
+        check(&disk, &world, &mut random);
+    }
+    crashes
+}
+
+fn crash_recovery_everywhere(crashed: &SimDisk, world: &Shared, random: &mut Rng) -> u64 {
+    let plan = Plan { closes: false, ..Plan::new(random, 0) };
+    for cut in 0.. {
+        let (disk, world) = (crashed.fork(), Rc::new(RefCell::new(world.borrow().clone())));
+        if random.bool() {
+            disk.restart()
+        } else {
+            disk.restore_power()
+        }
+        disk.cut_power_after(cut);
+        if (Life { disk: &disk, world: &world, plan: &plan, random: random.fork() }).live() {
+            return cut;
+        }
+        disk.restore_power();
+        check(&disk, &world, random);
+    }
+    unreachable!("a recovery ends")
+}
+
+#[test]
+fn random_crashes() {
+    campaign("random_crashes", variable("PINSLOT_CRASHES").unwrap_or(7000), crash_at_random);
+}
+
+#[test]
+fn crashes_at_every_operation() {
+    campaign("crashes_at_every_operation", 4000, crash_everywhere);
+}
+
+#[test]
+fn a_seed_always_gives_the_same_run() {
+    let run = |seed| {
+        let (disk, mut random) = (SimDisk::new(seed), Rng::with_seed(seed));
+        let world = Rc::new(RefCell::new(World::new(&mut random, true)));
+        Life { disk: &disk, world: &world, plan: &Plan::new(&mut random, 60), random }.live();
+        (disk.operations(), disk.contents("shard-000.checkpoint.a"))
+    };
+    assert_eq!(run(1), run(1));
+    assert_ne!(run(1), run(2));
+}

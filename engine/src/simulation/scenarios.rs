@@ -1,0 +1,132 @@
+//! Situations that need the disk to behave in one particular way.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use pinslot_ring::simulation::{Faults, SimDisk};
+
+use super::life::{Life, Plan};
+use super::machine::Machine;
+use super::world::World;
+use crate::client::open::Purpose;
+use crate::{Config, Durability, Engine, Error, FixedMap, Health};
+
+type Map = FixedMap<u32, [u8; 1000]>;
+
+fn start(config: Config) -> (SimDisk, Machine, Engine, Map) {
+    let (disk, mut machine) = (SimDisk::new(1), Machine::new(Rng::with_seed(1)));
+    let engine = machine.open(&disk, config.shards(1), Purpose::Use).unwrap();
+    let map = engine.fixed_map("map").unwrap();
+    (disk, machine, engine, map)
+}
+
+fn put(machine: &mut Machine, map: &Map, key: u32) -> crate::Result<()> {
+    let map = map.clone();
+    machine.block_on(async move { map.put_async(&key, &[key as u8; 1000]).await })
+}
+
+fn get(machine: &mut Machine, map: &Map, key: u32) -> Option<u8> {
+    let map = map.clone();
+    machine.block_on(async move { map.get_async(&key).await }).unwrap().map(|value| value[0])
+}
+
+fn run_until_idle(machine: &mut Machine) {
+    let ticks = (0..1_000_000).take_while(|_| machine.tick()).count();
+    assert!(ticks < 1_000_000, "the engine never comes to rest");
+}
+
+#[test]
+fn after_one_failed_sync_nothing_is_acknowledged_and_reads_go_on() {
+    let (disk, mut machine, engine, map) = start(Config::default());
+    put(&mut machine, &map, 1).unwrap();
+    disk.set_faults(Faults { sync_error: 1.0, ..Faults::default() });
+    assert!(matches!(put(&mut machine, &map, 2), Err(Error::ShardFailed { .. })));
+    disk.set_faults(Faults::default());
+    assert!(matches!(put(&mut machine, &map, 3), Err(Error::ShardFailed { .. })));
+    assert!(matches!(engine.stats().shards[0].health, Health::Failed(_)));
+    assert_eq!([1, 2, 3].map(|key| get(&mut machine, &map, key)), [Some(1), None, None]);
+}
+
+#[test]
+fn a_miss_holds_up_no_other_request() {
+    let (disk, mut machine, _engine, map) = start(Config::default().memory_budget(700_000));
+    (0..1000).for_each(|key| put(&mut machine, &map, key).unwrap());
+    run_until_idle(&mut machine);
+
+    disk.hold_reads(true);
+    let finished = Rc::new(Cell::new(0));
+    for key in [200, 400] {
+        let (map, finished) = (map.clone(), Rc::clone(&finished));
+        machine.spawn(async move {
+            match key {
+                200 => assert_eq!(map.get_async(&key).await.unwrap(), Some([200; 1000])),
+                _ => map.put_async(&key, &[7; 1000]).await.unwrap(),
+            }
+            finished.set(finished.get() + 1);
+        });
+    }
+    machine.run_until(|_| disk.pending() == 2);
+    put(&mut machine, &map, 999).unwrap();
+    assert_eq!((get(&mut machine, &map, 999), finished.get()), (Some(999u32 as u8), 0));
+    disk.hold_reads(false);
+    machine.run_until(|_| finished.get() == 2);
+}
+
+#[test]
+fn a_batched_write_is_synced_by_the_timer_alone_and_then_all_is_quiet() {
+    let durability = Durability::Batched { interval: Duration::from_secs(60), writes: 1000 };
+    let (disk, mut machine, engine, map) = start(Config::default().durability(durability));
+    put(&mut machine, &map, 1).unwrap();
+    assert_eq!(engine.stats().shards[0].syncs, 0);
+    run_until_idle(&mut machine);
+    disk.restore_power();
+    let mut machine = Machine::new(Rng::with_seed(2));
+    let map =
+        machine.open(&disk, Config::default(), Purpose::Use).unwrap().fixed_map("map").unwrap();
+    assert_eq!(get(&mut machine, &map, 1), Some(1));
+}
+
+#[test]
+fn a_backup_cut_at_any_point_is_whole_or_does_not_open() {
+    let (disk, mut random) = (SimDisk::new(3), Rng::with_seed(3));
+    let world = Rc::new(RefCell::new(World::new(&mut random, false)));
+    Life { disk: &disk, world: &world, plan: &Plan::new(&mut random, 40), random: random.fork() }
+        .live();
+    let contents = |machine: &mut Machine, engine| {
+        let handles = world.borrow().open(engine).unwrap();
+        machine.block_on(async move { handles.contents(None).await }).unwrap()
+    };
+    let mut refusals = 0;
+    for cut in 0.. {
+        let (target, mut machine) = (SimDisk::new(cut), Machine::new(random.fork()));
+        let source = machine.open(&disk.fork(), Config::default(), Purpose::Use).unwrap();
+        let expected = contents(&mut machine, source.clone());
+        assert!(!expected.is_empty());
+        target.cut_power_after(cut);
+        let core = Arc::clone(&source.running.core);
+        let outcome =
+            machine.open(&target, core.copy_config(Some(2)), Purpose::Fill).and_then(|copy| {
+                let (from, to) = (Arc::clone(&core), Arc::clone(&copy.running.core));
+                let store = to.with_catalog(|catalog| Ok(catalog.store.clone()))?;
+                machine.block_on(async move {
+                    from.copy_into(Arc::new(from.snapshot().await?), &to, None).await
+                })?;
+                core.begin_close();
+                machine.close(&copy).and_then(|()| store.unmark())
+            });
+        target.restore_power();
+        let mut machine = Machine::new(random.fork());
+        match machine.open(&target, Config::default().create(false), Purpose::Use) {
+            Ok(copy) => assert_eq!(contents(&mut machine, copy), expected),
+            Err(Error::NotAStore { .. }) if outcome.is_err() => refusals += 1,
+            Err(error) => panic!("cut {cut}: {error}"),
+        }
+        if outcome.is_ok() {
+            break;
+        }
+    }
+    assert!(refusals > 20);
+}
