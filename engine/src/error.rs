@@ -127,6 +127,36 @@ pub enum Error {
     #[error("the store is open read-only")]
     ReadOnly,
 
+    /// The store is a follower, which only its leader may change.
+    #[error("the store is a follower, and takes no writes; write to its leader, or promote it")]
+    Following,
+
+    /// The store is a follower that holds only part of its leader's data.
+    #[error("the follower is still copying its leader's data; try again when it has caught up")]
+    CatchingUp,
+
+    /// A store was told to follow a leader that it is no copy of. It has not been changed.
+    #[error("the store is unrelated to its leader: {0}; follow into an empty directory")]
+    Unrelated(String),
+
+    /// A store may hold writes that its leader lacks. It has not been changed.
+    #[error("the store has diverged from its leader: {0}")]
+    Diverged(String),
+
+    /// A replication connection could not be made, or could not go on.
+    #[error("replication with {peer} failed: {cause}")]
+    #[non_exhaustive]
+    Network {
+        /// The address.
+        peer: String,
+        /// What went wrong.
+        cause: Arc<io::Error>,
+    },
+
+    /// A wait for replication ran out of time. Nothing has been undone.
+    #[error("timed out: {0}")]
+    TimedOut(String),
+
     /// The engine has been closed.
     #[error("the engine is closed")]
     Closed,

@@ -98,6 +98,10 @@ pub struct FrameId(pub u32);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct RecordNo(pub u64);
 
+/// How many changes a shard has made since its store was created. Each journal entry is one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ChangeNo(pub u64);
+
 /// A cross-shard batch's place in the order that all shards agree on. Zero is "none yet".
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct BatchId(pub u64);

@@ -16,7 +16,7 @@
 //! Start from [`Engine`] and [`Collection`]. [`Config`] has the settings, and [`Durability`] the
 //! promises.
 
-// Each layer uses only those below it: api, client, shard, link, memory, store, format.
+// Each layer uses only those below it: replication, api, client, shard, link, memory, store, format.
 
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64", target_endian = "little")))]
 compile_error!("pinslot runs only on 64-bit little-endian Linux");
@@ -31,6 +31,8 @@ mod host;
 mod ids;
 mod link;
 mod memory;
+#[cfg(feature = "replication")]
+pub mod replication;
 mod shard;
 #[cfg(test)]
 mod simulation;

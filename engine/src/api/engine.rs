@@ -43,7 +43,7 @@ impl Engine {
         unblock(move || Self::open(directory, config)).await
     }
 
-    pub(super) fn core(&self) -> &Arc<Core> {
+    pub(crate) fn core(&self) -> &Arc<Core> {
         &self.running.core
     }
 
@@ -140,7 +140,8 @@ impl Engine {
     /// The collections, in order of name.
     pub fn collections(&self) -> Result<Vec<CollectionInfo>> {
         let collections = self.core().collections()?;
-        Ok(collections.iter().map(|raw| CollectionInfo::from_schema(&raw.entry.schema)).collect())
+        let schemas = collections.iter().map(|raw| &*raw.entry.schema);
+        Ok(schemas.filter(|schema| !schema.is_hidden()).map(CollectionInfo::from_schema).collect())
     }
 
     /// See [`collections`](Self::collections).

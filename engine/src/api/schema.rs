@@ -74,14 +74,14 @@ impl CollectionInfo {
         }
     }
 
-    pub(super) fn from_schema(schema: &Schema) -> Self {
+    pub(crate) fn from_schema(schema: &Schema) -> Self {
         let Schema { name, shape, ordered, prefix_bits, key_type, value_type } = schema.clone();
         let [key_bytes, value_bytes] = shape.widths().map(usize::from);
         let widths = (shape != Shape::Variable).then_some((key_bytes, value_bytes));
         Self { name, ordered, widths, key_type, value_type, prefix_bits }
     }
 
-    pub(super) fn to_schema(&self) -> Result<Schema> {
+    pub(crate) fn to_schema(&self) -> Result<Schema> {
         let Self { name, ordered, widths, key_type, value_type, prefix_bits } = self.clone();
         let shape = match widths {
             None => Shape::Variable,

@@ -45,6 +45,8 @@ pub struct Atomic {
     count: usize,
     journal_bytes: usize,
     large_bytes: usize,
+    /// How far it may go beyond a caller's limits.
+    pub(super) headroom_bytes: usize,
     /// The first thing that was wrong with it. From then on nothing more is kept.
     error: Option<Error>,
 }
@@ -90,7 +92,7 @@ impl Atomic {
             matches!(verb, Verb::RequireValue | Verb::RequireAbsent).then_some(self.conditions);
         if raw.is_large(value) {
             self.large_bytes += value.len();
-            check_limit("large values", self.large_bytes, LARGE_BYTES_MAX)?;
+            check_limit("large values", self.large_bytes, LARGE_BYTES_MAX + self.headroom_bytes)?;
             let position = (self.large.len() as u64).into();
             op.value = Stored::Blob(BlobRef { offset: position, bytes: 0.into(), crc: 0.into() });
             self.large.push(Large {
@@ -102,7 +104,7 @@ impl Atomic {
             });
         }
         self.journal_bytes += journal_bytes(raw.entry.schema.shape, &op);
-        check_limit("slots", self.journal_bytes, BATCH_BYTES_MAX)?;
+        check_limit("slots", self.journal_bytes, BATCH_BYTES_MAX + self.headroom_bytes)?;
         let share = &mut self.shares[shard.index()];
         share.numbers.extend(condition);
         if condition.is_some() {
@@ -113,8 +115,14 @@ impl Atomic {
         Ok(())
     }
 
-    pub async fn commit(mut self, core: &Arc<Core>) -> Result<()> {
-        self.error.take().map_or_else(|| core.check_writable(), Err)?;
+    pub async fn commit(self, core: &Arc<Core>) -> Result<()> {
+        core.check_writable()?;
+        self.apply(core).await
+    }
+
+    /// The same, whatever the store's role.
+    pub async fn apply(mut self, core: &Arc<Core>) -> Result<()> {
+        self.error.take().map_or(Ok(()), Err)?;
         self.collections.iter().try_for_each(|raw| core.check_owns(raw))?;
         let mut leases = self.upload().await?;
         loop {

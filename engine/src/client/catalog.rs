@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicU8, Ordering};
 
-use super::{Core, Entry, Part, Raw, lock};
+use super::{Core, DROPPED, Entry, INCOMPLETE, Part, Raw, lock};
 use crate::error::{Error, Result};
 use crate::format::manifest::{COLLECTIONS_MAX, Manifest, NAME_BYTES_MAX, Schema};
 use crate::format::routing::Router;
@@ -45,7 +45,8 @@ impl Core {
             },
             schema: Arc::new(schema),
             parts: self.ports().iter().zip(&self.arenas).map(part).collect(),
-            dropped: AtomicBool::new(false),
+            state: AtomicU8::new(self.check_complete().map_or(INCOMPLETE, |()| 0)),
+            is_privileged: false,
         })
     }
 
@@ -57,15 +58,24 @@ impl Core {
 
     /// The collection with `schema`'s name, which is created from `schema` if there is none.
     pub fn open_collection(self: &Arc<Self>, schema: &Schema) -> Result<Raw> {
+        if schema.is_hidden() {
+            return Err(Error::Invalid(format!("the name {:?} is reserved", schema.name)));
+        }
         let entry = self.with_catalog(|catalog| match catalog.entries.get(&schema.name) {
             Some(entry) => Ok(Arc::clone(entry)),
-            None if self.config.read_only => Err(Error::NoSuchCollection(schema.name.clone())),
+            None if self.check_writable().is_err() => {
+                Err(Error::NoSuchCollection(schema.name.clone()))
+            }
             None => self.create_collection(catalog, schema),
         })?;
         Ok(Raw { core: Arc::clone(self), entry })
     }
 
-    fn create_collection(&self, catalog: &mut Catalog, schema: &Schema) -> Result<Arc<Entry>> {
+    pub(super) fn create_collection(
+        &self,
+        catalog: &mut Catalog,
+        schema: &Schema,
+    ) -> Result<Arc<Entry>> {
         for (what, text) in [
             ("name", &schema.name),
             ("key type", &schema.key_type),
@@ -114,11 +124,15 @@ impl Core {
 
     /// After an error the collection is unusable, and the next open finds it either whole or gone.
     pub fn drop_collection(&self, name: &str) -> Result<()> {
-        self.check_writable()?;
+        self.check_writable().and_then(|()| self.remove_collection(name))
+    }
+
+    /// The same, whatever the store's role.
+    pub fn remove_collection(&self, name: &str) -> Result<()> {
         self.with_catalog(|catalog| {
             let entry =
                 catalog.entries.remove(name).ok_or_else(|| Error::NoSuchCollection(name.into()))?;
-            entry.dropped.store(true, Ordering::SeqCst);
+            entry.state.fetch_or(DROPPED, Ordering::SeqCst);
             catalog.manifest.document.collections.retain(|(id, _)| *id != entry.id);
             // Until this succeeds the shards must keep the collection in their checkpoints.
             catalog.save()?;

@@ -57,7 +57,10 @@ impl Core {
                 "a collection was dropped during the backup; take it again".into(),
             ));
         }
-        for raw in collections.into_iter().filter(|raw| view.includes(raw)) {
+        for raw in collections
+            .into_iter()
+            .filter(|raw| view.includes(raw) && !raw.entry.schema.is_hidden())
+        {
             let copy = target.open_collection(&raw.entry.schema)?;
             let mut bulk = copy.bulk(view.len(&raw))?;
             let mut lister = Lister::new(Some(Arc::clone(&view)));

@@ -9,17 +9,20 @@ pub mod listing;
 pub mod open;
 pub mod range;
 mod read;
+#[cfg(feature = "replication")]
+pub mod replica;
 pub mod shrink;
 pub mod verify;
 pub mod view;
 mod write;
 
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicU8, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::config::Config;
 use crate::error::{Error, Result};
+use crate::format::lineage::Role;
 use crate::format::manifest::Schema;
 use crate::format::routing::Router;
 use crate::format::slot::{KEY_BYTES_MAX, Shape, Stored, VALUE_BYTES_MAX};
@@ -31,6 +34,10 @@ use crate::link::request::{Reply, Task};
 use crate::memory::arena::Arena;
 use crate::memory::resident::Resident;
 
+/// The bits of an entry's state. With neither, it can be read.
+const DROPPED: u8 = 1;
+const INCOMPLETE: u8 = 2;
+
 /// What all handles on an engine share. Holding it does not keep the engine open.
 pub struct Core {
     pub path: PathBuf,
@@ -38,6 +45,8 @@ pub struct Core {
     pub ledger: Arc<Ledger>,
     pub seed: HashSeed,
     arenas: Vec<Arc<Arena>>,
+    /// A [`Role`]. It changes only while the catalog is locked.
+    role: AtomicU8,
     /// `None` once the engine has closed, which unlocks the directory.
     catalog: Mutex<Option<catalog::Catalog>>,
 }
@@ -49,7 +58,9 @@ pub struct Entry {
     pub router: Router,
     /// By shard.
     pub parts: Box<[Part]>,
-    dropped: AtomicBool,
+    state: AtomicU8,
+    /// Replication's own way in, which writes whatever the store's role.
+    is_privileged: bool,
 }
 
 pub struct Part {
@@ -74,7 +85,19 @@ impl Core {
     }
 
     pub fn check_writable(&self) -> Result<()> {
-        if self.config.read_only { Err(Error::ReadOnly) } else { Ok(()) }
+        if self.config.read_only {
+            return Err(Error::ReadOnly);
+        }
+        if self.has_role(Role::Leader) { Ok(()) } else { Err(Error::Following) }
+    }
+
+    pub fn check_complete(&self) -> Result<()> {
+        if self.has_role(Role::CatchingUp) { Err(Error::CatchingUp) } else { Ok(()) }
+    }
+
+    #[inline]
+    fn has_role(&self, role: Role) -> bool {
+        self.role.load(Ordering::Acquire) == role as u8
     }
 
     pub fn check_owns(self: &Arc<Self>, raw: &Raw) -> Result<()> {
@@ -123,13 +146,25 @@ impl Core {
 
 impl Entry {
     #[inline(always)]
+    pub fn is_alive(&self) -> bool {
+        self.state.load(Ordering::Acquire) == 0
+    }
+
     pub fn is_dropped(&self) -> bool {
-        self.dropped.load(Ordering::Acquire)
+        self.state.load(Ordering::Acquire) & DROPPED != 0
+    }
+
+    fn is_incomplete(&self) -> bool {
+        self.state.load(Ordering::Acquire) == INCOMPLETE
     }
 
     #[inline]
     pub fn check_alive(&self) -> Result<()> {
-        if self.is_dropped() { Err(self.no_such_collection()) } else { Ok(()) }
+        match self.state.load(Ordering::Acquire) {
+            0 => Ok(()),
+            INCOMPLETE => Err(Error::CatchingUp),
+            _ => Err(self.no_such_collection()),
+        }
     }
 
     #[cold]

@@ -101,8 +101,16 @@ pub fn prepare(
     })?;
     let ledger = Arc::new(Ledger::new(ports.into_iter().map(Arc::new).collect(), batched));
     let path = store.directory.path().to_owned();
-    let core =
-        Core { path, config, ledger, seed: HashSeed(random()), arenas, catalog: Mutex::new(None) };
+    let role = (manifest.document.lineage.role as u8).into();
+    let core = Core {
+        path,
+        config,
+        ledger,
+        seed: HashSeed(random()),
+        arenas,
+        role,
+        catalog: Mutex::new(None),
+    };
     let entries = manifest
         .document
         .collections

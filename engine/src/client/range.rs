@@ -125,8 +125,9 @@ impl Ranger {
         }
         loop {
             let Some(at) = self.nearest(direction) else {
-                self.has_ended = true;
-                return Step::End;
+                // The keys may have run out only because they are being discarded.
+                self.has_ended = raw.entry.is_alive();
+                return if self.has_ended { Step::End } else { Step::Wait };
             };
             let cursor = &mut self.ends[end].as_mut().expect("it was started")[at];
             let key = cursor.key(direction).to_bytes();
@@ -158,7 +159,7 @@ impl Ranger {
 
     /// Returns `false` if the shards have to catch up first.
     fn start(&mut self, raw: &Raw, direction: Direction) -> bool {
-        let is_current = |shard| raw.port(shard).is_caught_up() && !raw.entry.is_dropped();
+        let is_current = |shard| raw.port(shard).is_caught_up() && raw.entry.is_alive();
         self.has_caught_up = self.has_caught_up || self.shards(raw).all(is_current);
         if self.has_caught_up {
             let cursors = self
@@ -237,7 +238,7 @@ impl Ranger {
             }
             self.has_caught_up = true;
         }
-        let Some(at) = self.nearest(direction) else { return Ok(()) };
+        let Some(at) = self.nearest(direction) else { return raw.entry.check_alive() };
         let cursor = &mut self.ends[direction as usize].as_mut().expect("it was started")[at];
         if let Some(Value::Leased(blob)) = cursor.fetched.front() {
             cursor.fetched[0] = Value::Ready(raw.load(cursor.shard, blob.clone()).await?);

@@ -7,7 +7,7 @@ use pinslot_ring::Buffer;
 
 use super::{Part, Raw};
 use crate::bytes::Bytes;
-use crate::error::{Damage, DamageKind, Result};
+use crate::error::{Damage, DamageKind, Error, Result};
 use crate::format::name::FileName;
 use crate::format::slot::{BlobRef, Shape, Stored};
 use crate::ids::{KeyHash, ShardId};
@@ -62,7 +62,7 @@ impl Raw {
         let found = resident.peek(shape, key, hash, touch, take);
         // Both are checked after the read, so that they vouch for it.
         let is_current = snapshot.is_none_or(|marks| marks.is_unchanged(port.id, hash));
-        if is_current && !self.entry.is_dropped() { found } else { Peek::Unknown }
+        if is_current && self.entry.is_alive() { found } else { Peek::Unknown }
     }
 
     /// The value as the shard holds it: a blob is not read.
@@ -179,7 +179,12 @@ impl Raw {
     }
 
     pub async fn answer<T>(&self, shard: ShardId, receipt: Receipt<T>) -> Result<T> {
-        self.port(shard).answer(receipt).await.map_err(|error| self.entry.named(error))
+        let answer = self.port(shard).answer(receipt).await;
+        // A follower may have begun to discard its data since the request was sent.
+        if self.entry.is_incomplete() {
+            return Err(Error::CatchingUp);
+        }
+        answer.map_err(|error| self.entry.named(error))
     }
 
     pub async fn load_optional(
@@ -243,6 +248,6 @@ impl Raw {
             let _ = self.catch_up(port.id).await;
             total += resident.len.load(Ordering::Acquire) as usize;
         }
-        if self.entry.is_dropped() { 0 } else { total }
+        if self.entry.is_alive() { total } else { 0 }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{Core, Raw};
 use crate::error::{Error, Result};
-use crate::ids::{CollectionId, ShardId};
+use crate::ids::{ChangeNo, CollectionId, ShardId};
 use crate::link::feed::Feed;
 use crate::link::marks::Marks;
 use crate::link::port;
@@ -14,6 +14,9 @@ use crate::memory::ordered::Node;
 
 pub struct View {
     pub marks: Arc<Marks>,
+    /// How far each shard had got.
+    #[cfg_attr(not(feature = "replication"), expect(dead_code))]
+    pub cut: Vec<ChangeNo>,
     /// A collection that is missing here was created later, and so was empty.
     tables: BTreeMap<(CollectionId, ShardId), Summary>,
 }
@@ -39,7 +42,9 @@ impl View {
 
 impl Core {
     pub async fn snapshot(&self) -> Result<View> {
-        self.observe(true, None).await
+        self.check_complete()?;
+        let view = self.observe(true, None).await?;
+        self.check_complete().map(|()| view)
     }
 
     /// With `feed`, the view covers only that collection, and the feed gets every change after it.
@@ -58,14 +63,13 @@ impl Core {
             Task::Observe(Box::new(Observe { part, marks, feed: feed.clone(), reply }))
         };
         self.ledger.post(self.all_shards(), false, task).await?;
-        let (mut tables, mut was_abandoned) = (BTreeMap::new(), false);
+        let (mut tables, mut cut) = (BTreeMap::new(), Vec::new());
         for (port, receipt) in self.ports().iter().zip(receipts) {
-            let summaries = port.answer(receipt).await?;
-            was_abandoned |= summaries.is_none();
-            tables.extend(
-                summaries.into_iter().flatten().map(|table| ((table.collection, port.id), table)),
-            );
+            let Some((change, summaries)) = port.answer(receipt).await? else { continue };
+            cut.push(change);
+            tables.extend(summaries.into_iter().map(|table| ((table.collection, port.id), table)));
         }
-        if was_abandoned { Err(Error::Closed) } else { Ok(View { marks, tables }) }
+        let was_abandoned = cut.len() < self.ports().len();
+        if was_abandoned { Err(Error::Closed) } else { Ok(View { marks, cut, tables }) }
     }
 }

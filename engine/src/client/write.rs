@@ -20,6 +20,9 @@ const OUTSTANDING_MAX: usize = 64;
 impl Raw {
     #[inline]
     pub fn check_writable(&self) -> Result<()> {
+        if self.entry.is_privileged {
+            return Ok(());
+        }
         self.core.check_writable().and_then(|()| self.entry.check_alive())
     }
 

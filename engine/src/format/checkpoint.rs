@@ -2,7 +2,7 @@
 
 use super::codec::{Decoder, Encoder};
 use super::journal::{LAP_START, Place, Salt};
-use crate::ids::{BatchId, CollectionId, RecordNo, Side};
+use crate::ids::{BatchId, ChangeNo, CollectionId, RecordNo, Side};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Checkpoint {
@@ -12,6 +12,8 @@ pub struct Checkpoint {
     /// The last cross-shard batch before `start`. It stands in for the markers of all earlier
     /// ones, so that no checkpoint drops evidence that another shard's recovery needs.
     pub last_batch: BatchId,
+    /// The changes before `start`.
+    pub changes: ChangeNo,
     /// The shard closed here, and the journal need not be read.
     pub clean: bool,
     pub tables: Vec<TableImage>,
@@ -34,12 +36,13 @@ impl Checkpoint {
     /// That of a new shard.
     pub fn initial() -> Self {
         let start = Place { side: Side::A, offset: LAP_START, number: RecordNo(1) };
-        Self { salt: Salt(0), start, last_batch: BatchId(0), clean: true, tables: Vec::new() }
+        let (last_batch, changes) = Default::default();
+        Self { salt: Salt(0), start, last_batch, changes, clean: true, tables: Vec::new() }
     }
 
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Encoder::default();
-        out.put([self.salt.0, self.start.number.0, self.last_batch.0]);
+        out.put([self.salt.0, self.start.number.0, self.last_batch.0, self.changes.0]);
         out.put([self.start.side == Side::B, self.clean]);
         out.put(self.tables.len() as u32);
         for table in &self.tables {
@@ -56,6 +59,7 @@ impl Checkpoint {
         let salt = Salt(input.get()?);
         let mut counter = || input.get::<u64>().filter(|&counter| counter < 1 << 63);
         let (number, last_batch) = (RecordNo(counter()?), BatchId(counter()?));
+        let changes = ChangeNo(counter()?);
         let side = if input.flag()? { Side::B } else { Side::A };
         let clean = input.flag()?;
         let mut tables = Vec::new();
@@ -68,6 +72,6 @@ impl Checkpoint {
             });
         }
         let start = Place { side, offset: LAP_START, number };
-        input.finish(Self { salt, start, last_batch, clean, tables })
+        input.finish(Self { salt, start, last_batch, changes, clean, tables })
     }
 }

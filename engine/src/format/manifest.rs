@@ -1,12 +1,14 @@
-//! The manifest: how many shards a store has, and which collections.
+//! The manifest: how many shards a store has, which collections, and whose copy it is.
 
 use super::codec::{Decoder, Encoder};
+use super::lineage::Lineage;
 use super::slot::Shape;
 use crate::ids::CollectionId;
 
 /// The longest name of a collection or of a type.
 pub const NAME_BYTES_MAX: usize = 255;
 pub const COLLECTIONS_MAX: usize = 4096;
+pub const HIDDEN_PREFIX: &str = "\0pinslot:";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Manifest {
@@ -14,6 +16,7 @@ pub struct Manifest {
     pub next_collection: CollectionId,
     /// In order of id.
     pub collections: Vec<(CollectionId, Schema)>,
+    pub lineage: Lineage,
 }
 
 /// What a collection is. It never changes.
@@ -28,9 +31,17 @@ pub struct Schema {
     pub value_type: String,
 }
 
+impl Schema {
+    /// Whether the collection is the engine's own. Callers never see it, and no copy includes it.
+    pub fn is_hidden(&self) -> bool {
+        self.name.starts_with(HIDDEN_PREFIX)
+    }
+}
+
 impl Manifest {
     pub fn new(shard_count: u8) -> Self {
-        Self { shard_count, next_collection: CollectionId(1), collections: Vec::new() }
+        let (collections, lineage) = Default::default();
+        Self { shard_count, next_collection: CollectionId(1), collections, lineage }
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -47,6 +58,7 @@ impl Manifest {
                 out.list(text.as_bytes());
             }
         }
+        self.lineage.encode(&mut out);
         out.0
     }
 
@@ -68,6 +80,7 @@ impl Manifest {
             };
             collections.push((CollectionId(previous), schema));
         }
-        input.finish(Self { shard_count, next_collection, collections })
+        let lineage = Lineage::decode(&mut input)?;
+        input.finish(Self { shard_count, next_collection, collections, lineage })
     }
 }

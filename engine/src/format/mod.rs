@@ -8,6 +8,7 @@ mod codec;
 pub mod geometry;
 pub mod header;
 pub mod journal;
+pub mod lineage;
 pub mod manifest;
 pub mod name;
 pub mod routing;

@@ -1,5 +1,7 @@
 //! What passes between callers and shards, and between one shard and another.
 
+#[cfg_attr(not(feature = "replication"), allow(dead_code))]
+pub mod backlog;
 pub mod doorbell;
 pub mod feed;
 pub mod joint;

@@ -3,12 +3,13 @@
 //! A [`Reply`] that is dropped unanswered wakes its caller with an error, so no way for a shard to
 //! end, not even a panic, leaves anyone waiting.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use futures_channel::oneshot;
 use pinslot_ring::Buffer;
 use smallvec::SmallVec;
 
+use super::backlog::{Backlog, Excerpt};
 use super::feed::Feed;
 use super::joint::Part;
 use super::marks::Marks;
@@ -16,7 +17,7 @@ use super::ops::Ops;
 use crate::error::{Damage, Result};
 use crate::format::manifest::Schema;
 use crate::format::slot::{BlobRef, Stored};
-use crate::ids::{CollectionId, SlotId};
+use crate::ids::{ChangeNo, CollectionId, SlotId};
 use crate::memory::index::Tag;
 use crate::memory::ordered::{KeyBytes, Node};
 use crate::memory::resident::Resident;
@@ -33,6 +34,9 @@ pub enum Request {
     Upload(Upload),
     Attach(Box<Attachment>),
     Detach(CollectionId),
+    /// Fills the backlog with all that is staged from now on, for as long as it exists.
+    #[cfg_attr(not(feature = "replication"), expect(dead_code))]
+    Tap(Weak<Backlog>),
 }
 
 pub enum Task {
@@ -88,7 +92,7 @@ pub struct Observe {
     pub marks: Option<Arc<Marks>>,
     /// Report changes to a hook. The snapshot then covers only the hook's collection.
     pub feed: Option<(CollectionId, Feed)>,
-    pub reply: Reply<Option<Vec<Summary>>>,
+    pub reply: Reply<Option<(ChangeNo, Vec<Summary>)>>,
 }
 
 /// A table as a snapshot found it.
@@ -108,6 +112,13 @@ pub enum Read {
         reply: Reply<Buffer>,
     },
     Scrub(Scrub),
+    /// Copies out occupied slots, upwards through the file.
+    #[cfg_attr(not(feature = "replication"), expect(dead_code))]
+    Excerpt {
+        collection: CollectionId,
+        from: SlotId,
+        reply: Reply<Excerpt>,
+    },
     /// Leases out the free parts of the blob file, for the caller to punch holes in.
     Reclaim {
         collection: CollectionId,
@@ -241,7 +252,7 @@ impl Read {
             + match self {
                 Self::Get(get) => get.keys.size_bytes(),
                 Self::Download { blob, .. } => blob.padded_bytes() as usize,
-                Self::Scan(_) | Self::Scrub(_) => 256 << 10,
+                Self::Scan(_) | Self::Scrub(_) | Self::Excerpt { .. } => 256 << 10,
                 Self::Reclaim { .. } => 0,
             }
     }

@@ -12,12 +12,12 @@ use pinslot_ring::{Operation, SyncMethod};
 
 use super::Shard;
 use super::io::{Attached, Done, Purpose};
-use super::pipeline::{ChangeNo, Then};
+use super::pipeline::Then;
 use crate::error::{Error, Result};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::geometry::file_bytes;
 use crate::format::journal::Place;
-use crate::ids::{PageNo, Side};
+use crate::ids::{ChangeNo, PageNo, Side};
 use crate::link::request::Reply;
 use crate::store::Twins;
 
@@ -128,6 +128,7 @@ impl Shard {
             salt: self.journal.salt,
             start,
             last_batch: self.publisher.last_batch,
+            changes: self.pipeline.published,
             clean: running.order.clean,
             tables: self.tables.values().map(|table| table.image()).collect(),
         };

@@ -26,6 +26,7 @@ mod read;
 pub mod recovery;
 mod scrub;
 mod table;
+mod tap;
 pub mod thread;
 mod views;
 mod write;
@@ -42,7 +43,7 @@ pub use self::limits::Limits;
 use self::table::{Table, Tables};
 use crate::error::{Error, Result};
 use crate::format::PAGE_BYTES;
-use crate::ids::{CollectionId, PageNo, StoreId};
+use crate::ids::{ChangeNo, CollectionId, PageNo, StoreId};
 use crate::link::joint::Ledger;
 use crate::link::port::{Lane, Outlook, Port};
 use crate::link::request::{Attachment, REQUEST_BYTES, Reply, Request};
@@ -104,7 +105,8 @@ pub struct Shard {
     pipeline: pipeline::Pipeline,
     journal: journal::Journal,
     publisher: publish::Publisher,
-    flushes: VecDeque<(pipeline::ChangeNo, Reply<()>)>,
+    taps: tap::Taps,
+    flushes: VecDeque<(ChangeNo, Reply<()>)>,
     write_back: write_back::WriteBack,
     checkpointer: checkpoint::Checkpointer,
 
@@ -201,6 +203,10 @@ impl Shard {
                 Request::Upload(upload) => self.upload(upload),
                 Request::Attach(attachment) => {
                     self.attach(*attachment);
+                    self.line.finished_bytes += REQUEST_BYTES;
+                }
+                Request::Tap(backlog) => {
+                    self.taps.add(backlog, self.pipeline.settled);
                     self.line.finished_bytes += REQUEST_BYTES;
                 }
                 Request::Detach(collection) => {

@@ -18,15 +18,12 @@ use hashbrown::HashTable;
 use crate::error::Result;
 use crate::format::journal::{ENTRY_HEADER_WORDS, Marker, Place, SlotWrite};
 use crate::format::slot::Shape;
-use crate::ids::{BatchId, CollectionId, KeyHash, SlotId};
+use crate::ids::{BatchId, ChangeNo, CollectionId, KeyHash, SlotId};
 use crate::link::ops::Op;
 use crate::link::request::{Lease, Observe, Outcome, Reply};
 
 /// One in flight, one forming, and slack for those that wait for another shard.
 pub const GROUPS_MAX: usize = 4;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct ChangeNo(pub u64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effect {
@@ -87,6 +84,8 @@ pub struct Contents {
     pub batches: Vec<BatchId>,
     /// Blobs that the group replaced, which a crash would bring back.
     pub replaced: Vec<Lease>,
+    /// The changes that have to appear together. They are noted only while the shard is tapped.
+    pub atomic: Vec<Range<ChangeNo>>,
 }
 
 /// Something to do when publishing gets this far.
@@ -132,10 +131,16 @@ impl Group {
 }
 
 impl Pipeline {
-    pub fn new(tail: Place) -> Self {
+    pub fn new(tail: Place, changes: ChangeNo) -> Self {
         let (groups, steps, spare, last_batch) = Default::default();
-        let [staged, durable, published, settled] = [ChangeNo(0); 4];
+        let [staged, durable, published, settled] = [changes; 4];
         Self { groups, steps, spare, tail, staged, durable, published, settled, last_batch }
+    }
+
+    /// Counts a change that recovery has found in the journal.
+    pub fn count_replayed(&mut self) {
+        self.staged.0 += 1;
+        [self.durable, self.published, self.settled] = [self.staged; 3];
     }
 
     #[inline]
@@ -245,8 +250,13 @@ impl Pipeline {
         self.groups.back_mut().expect("there is a forming group")
     }
 
-    /// Lets go of the groups that have settled, and says whether there were any.
-    pub fn retire(&mut self, committed: BatchId, keep_words: usize) -> bool {
+    /// Lets go of the groups that have settled, showing each to `visit`. Says if there were any.
+    pub fn retire(
+        &mut self,
+        committed: BatchId,
+        keep_words: usize,
+        mut visit: impl FnMut(&Group),
+    ) -> bool {
         let before = self.settled;
         while self.groups.front().is_some_and(|group| {
             group.state == GroupState::Durable
@@ -255,6 +265,7 @@ impl Pipeline {
         }) {
             let group = self.groups.pop_front().expect("it was just seen");
             self.settled = group.end();
+            visit(&group);
             let mut contents = group.contents;
             if contents.payload.capacity() <= keep_words {
                 contents.payload.clear();
@@ -262,6 +273,7 @@ impl Pipeline {
                 contents.latest.clear();
                 contents.batches.clear();
                 contents.replaced.clear();
+                contents.atomic.clear();
                 self.spare.push(contents);
             }
         }

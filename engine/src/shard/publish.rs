@@ -1,10 +1,10 @@
 //! Moves changes from the pipeline into the tables, strictly in order, and then acknowledges them.
 
 use super::Shard;
-use super::pipeline::{Change, ChangeNo, Effect, Step, Then};
+use super::pipeline::{Change, Effect, Step, Then};
 use super::table::Table;
 use crate::format::slot::Stored;
-use crate::ids::{BatchId, CollectionId};
+use crate::ids::{BatchId, ChangeNo, CollectionId};
 use crate::link::feed::{Changes, Delivery, Event};
 use crate::link::port::Lane;
 use crate::link::request::Lease;
@@ -59,7 +59,8 @@ impl Shard {
             self.active = true;
         }
         self.finish_round(gates_raised);
-        self.active |= self.pipeline.retire(committed, self.limits.transfer_bytes / 4);
+        let tap = |group: &_| self.taps.feed(group, &mut self.tables);
+        self.active |= self.pipeline.retire(committed, self.limits.transfer_bytes / 4, tap);
         self.answer_flushes();
     }
 

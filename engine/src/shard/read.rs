@@ -10,16 +10,17 @@ use crate::error::Result;
 use crate::format::geometry::Pages;
 use crate::format::slot::Shape;
 use crate::ids::{CollectionId, SlotId};
+use crate::link::backlog::Excerpt;
 use crate::link::marks::Marks;
 use crate::link::ops::{Op, OpCursor};
 use crate::link::port::Lane;
-use crate::link::request::{Cursor, Fetched, Get, Listing, Read, Scan};
+use crate::link::request::{Cursor, Fetched, Get, Listing, Read, Reply, Scan};
 use crate::memory::index::Tag;
 use crate::memory::ordered::KeyBytes;
 
 const LISTING_ENTRIES_MAX: usize = 1024;
 const LISTING_BYTES_MAX: usize = 128 << 10;
-const READAHEAD_PAGES: usize = 64;
+pub const READAHEAD_PAGES: usize = 64;
 
 pub struct ReadJob {
     cost: usize,
@@ -29,6 +30,7 @@ pub struct ReadJob {
 enum Work {
     Get { get: Get, cursor: OpCursor, ahead: OpCursor, found: Vec<Option<Fetched>> },
     Scan { scan: Scan, listed: Listed },
+    Excerpt { collection: CollectionId, from: SlotId, taken: Excerpt, reply: Reply<Excerpt> },
 }
 
 #[derive(Default)]
@@ -65,6 +67,9 @@ impl Shard {
                 Work::Get { get, cursor: OpCursor::default(), ahead: OpCursor::default(), found }
             }
             Read::Scan(scan) => Work::Scan { scan, listed: Listed::default() },
+            Read::Excerpt { collection, from, reply } => {
+                Work::Excerpt { collection, from, taken: Excerpt::default(), reply }
+            }
             Read::Download { collection, blob, reply } => {
                 return self.download(collection, blob, reply, cost);
             }
@@ -148,6 +153,10 @@ impl Shard {
                     }
                 }
                 Ok(Some(scan.from))
+            }
+            Work::Excerpt { collection, from, taken, .. } => {
+                *taken = self.excerpt(*collection, *from)?;
+                Ok(None)
             }
         }
     }
@@ -262,7 +271,12 @@ impl Shard {
     }
 
     /// Succeeds if the slot is in memory. If not, loads it, and up to `readahead` pages behind it.
-    fn require(&mut self, id: CollectionId, slot: SlotId, readahead: usize) -> Result<(), Stop> {
+    pub(super) fn require(
+        &mut self,
+        id: CollectionId,
+        slot: SlotId,
+        readahead: usize,
+    ) -> Result<(), Stop> {
         let table = &self.tables[&id];
         let Err(span) = table.resident_span(slot) else { return Ok(()) };
         let Pages { start, end } = span.pages();
@@ -281,6 +295,7 @@ impl Work {
     fn answer(self, result: Result<Option<Cursor>>) {
         match self {
             Self::Get { get, found, .. } => get.reply.send(result.map(|_| found)),
+            Self::Excerpt { taken, reply, .. } => reply.send(result.map(|_| taken)),
             Self::Scan { scan, listed } => {
                 scan.reply.send(result.map(|next| Listing { entries: listed.entries, next }));
             }

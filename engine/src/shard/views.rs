@@ -163,6 +163,6 @@ impl Shard {
             self.views.prune();
             self.views.enforce_limit();
         }
-        observe.reply.send(Ok(Some(summaries)));
+        observe.reply.send(Ok(Some((self.pipeline.published, summaries))));
     }
 }

@@ -7,6 +7,7 @@ use super::{Shard, Stop};
 use crate::config::Durability;
 use crate::error::{Error, Result};
 use crate::format::journal::MARKER_WORDS;
+use crate::ids::{BatchId, ChangeNo};
 use crate::link::joint::Decision;
 use crate::link::ops::OpCursor;
 use crate::link::request::{Manner, Outcome, Write};
@@ -166,6 +167,7 @@ impl Shard {
             self.stage(&op, &plan);
             previous = plan.previous;
         }
+        self.taps.note_atomic(&mut self.pipeline, first);
         self.close_if_singly();
         Ok(Staged {
             first,
@@ -209,7 +211,7 @@ impl Shard {
 /// A request that has been dealt with.
 pub struct Staged {
     /// From here to the end of the pipeline, its changes are all or nothing.
-    first: super::pipeline::ChangeNo,
-    batch: Option<crate::ids::BatchId>,
+    first: ChangeNo,
+    batch: Option<BatchId>,
     outcome: Outcome,
 }

@@ -7,12 +7,11 @@
 use pinslot_ring::{Buffer, Operation};
 
 use super::io::{Done, Purpose};
-use super::pipeline::ChangeNo;
 use super::table::Table;
 use super::{Shard, Stop};
 use crate::format::geometry::{Pages, file_bytes};
 use crate::format::{PAGE_BYTES, PAGE_WORDS, as_words_mut};
-use crate::ids::{CollectionId, PageNo};
+use crate::ids::{ChangeNo, CollectionId, PageNo};
 use crate::memory::pages::Touch;
 
 const GROWTH_BYTES_MIN: u64 = 64 << 10;

@@ -161,8 +161,13 @@ impl Recovery {
                 }
             };
             while let Some(entry) = Entry::take(&mut payload) {
+                if matches!(entry, Entry::Batch(marker) if marker.id > verdict.last) {
+                    return Ok(());
+                }
+                if is_first {
+                    self.shard.pipeline.count_replayed();
+                }
                 match entry {
-                    Entry::Batch(marker) if marker.id > verdict.last => return Ok(()),
                     Entry::Batch(marker) => self.shard.publisher.last_batch = marker.id,
                     Entry::Slot(write, image) => {
                         let Some(table) = self.shard.tables.get_mut(&write.collection) else {

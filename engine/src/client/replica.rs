@@ -1,0 +1,96 @@
+//! What replication may do and callers may not: change a store's role, and write to a follower.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use super::atomic::Atomic;
+use super::{Core, Entry, INCOMPLETE, Part, Raw};
+use crate::error::Result;
+use crate::format::journal::{BATCH_BYTES_MAX, RECORD_BYTES_MAX};
+use crate::format::lineage::{Lineage, Role};
+use crate::format::manifest::{HIDDEN_PREFIX, Schema};
+use crate::format::slot::Shape;
+
+/// Room beside a leader's largest batch for the writes that travel with it, and for a position.
+const HEADROOM_BYTES: usize = 512 << 10;
+// A record also holds a full group, and headers.
+const _: () = assert!(BATCH_BYTES_MAX + HEADROOM_BYTES + (1 << 20) < RECORD_BYTES_MAX);
+
+impl Atomic {
+    pub fn with_headroom() -> Self {
+        let mut atomic = Self::default();
+        atomic.headroom_bytes = HEADROOM_BYTES;
+        atomic
+    }
+}
+
+impl Core {
+    pub fn is_following(&self) -> bool {
+        !self.has_role(Role::Leader)
+    }
+
+    /// Makes an ordinary store refuse writes until it is closed, without changing its files.
+    pub fn refuse_writes(&self) -> Result<()> {
+        self.with_catalog(|_| {
+            if self.has_role(Role::Leader) {
+                self.role.store(Role::Follower as u8, Ordering::SeqCst);
+            }
+            Ok(())
+        })
+    }
+
+    /// Records `lineage` durably, and then has every handle act on its role. This blocks.
+    pub fn set_lineage(&self, lineage: Lineage) -> Result<()> {
+        self.with_catalog(|catalog| {
+            let role = lineage.role;
+            let before = std::mem::replace(&mut catalog.manifest.document.lineage, lineage);
+            catalog.save().inspect_err(|_| catalog.manifest.document.lineage = before)?;
+            self.role.store(role as u8, Ordering::SeqCst);
+            // An entry in the catalog has not been dropped.
+            let state = if role == Role::CatchingUp { INCOMPLETE } else { 0 };
+            catalog.entries.values().for_each(|entry| entry.state.store(state, Ordering::SeqCst));
+            Ok(())
+        })
+    }
+
+    /// Opens or creates a map of byte strings that callers do not see. This blocks.
+    pub fn open_hidden(self: &Arc<Self>, name: &str) -> Result<Raw> {
+        let [key_type, value_type] = ["[u8]"; 2].map(String::from);
+        let (name, shape) = (format!("{HIDDEN_PREFIX}{name}"), Shape::Variable);
+        self.open_privileged(&Schema {
+            name,
+            shape,
+            ordered: false,
+            prefix_bits: 0,
+            key_type,
+            value_type,
+        })
+    }
+
+    /// Opens or creates a collection, even a hidden one, whatever the store's role. This blocks.
+    pub fn open_privileged(self: &Arc<Self>, schema: &Schema) -> Result<Raw> {
+        let entry = self.with_catalog(|catalog| match catalog.entries.get(&schema.name) {
+            Some(entry) => Ok(Arc::clone(entry)),
+            None => self.create_collection(catalog, schema),
+        })?;
+        Ok(Raw { core: Arc::clone(self), entry }.privileged())
+    }
+}
+
+impl Raw {
+    /// A handle that reads and writes whatever the store's role. Only the shards tell it when the
+    /// collection has been dropped.
+    pub fn privileged(&self) -> Self {
+        let Entry { id, schema, router, parts, .. } = &*self.entry;
+        let share = |part: &Part| Part { port: part.port.clone(), resident: part.resident.clone() };
+        let entry = Entry {
+            id: *id,
+            schema: Arc::clone(schema),
+            router: *router,
+            parts: parts.iter().map(share).collect(),
+            state: 0.into(),
+            is_privileged: true,
+        };
+        Self { core: Arc::clone(&self.core), entry: Arc::new(entry) }
+    }
+}

@@ -1,0 +1,1 @@
+//! Leaders and read-only followers, over TCP.
