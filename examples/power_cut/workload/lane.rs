@@ -20,6 +20,8 @@ const TREE_VALUE_BYTES: usize = 24;
 const VALUE_BYTES: [usize; 10] = [8, 8, 60, 60, 700, 700, 5_000, 5_000, 31_000, 70_000];
 /// Every fourth phase mostly deletes, which gives `shrink` something to do.
 const PHASE_STEPS: u64 = 600;
+/// Far longer than any run of steps that leaves no value behind.
+const UNSTAMPED_STEPS_MAX: u64 = 2 * PHASE_STEPS;
 
 /// An index into `COLLECTIONS`, and the second byte of a key.
 type Place = (usize, u8);
@@ -105,32 +107,38 @@ impl Lanes {
 
 fn audit_lane(lane: u8, held: &BTreeMap<Place, Vec<u8>>) -> Outcome<Progress> {
     let newest = held.values().filter_map(|value| stamp(value)).max();
-    let least = newest.map_or(0, |step| step.saturating_add(1));
-    let left_no_trace = |step: &u64| {
-        let Step { place, value_bytes } = Step::new(lane, *step);
-        value_bytes.is_none() && !held.contains_key(&place)
-    };
-    let most = least + (least..u64::MAX).take_while(left_no_trace).count() as u64;
+    let stamped = newest.map_or(0, |step| step.saturating_add(1));
+    let expected = state_after(lane, stamped);
+    let places = held.keys().chain(expected.keys()).copied();
+    let mut wrong: BTreeSet<_> = places.filter(|at| held.get(at) != expected.get(at)).collect();
 
-    let expected = state_after(lane, most);
-    let mut places = held.keys().chain(expected.keys());
-    match places.find(|place| held.get(place) != expected.get(place)) {
-        None => Ok(Progress { least, most }),
-        Some(place @ &(collection, key)) => {
-            let describe = |state: &BTreeMap<Place, Vec<u8>>| match state.get(place) {
-                Some(value) => format!("{} bytes stamped {:?}", value.len(), stamp(value)),
-                None => "nothing".into(),
-            };
-            Err(format!(
-                "lane {lane} is not a prefix of its steps: after {most}, key {key} of {} should \
-                 hold {}, and differs with {}",
-                COLLECTIONS[collection],
-                describe(&expected),
-                describe(held),
-            )
-            .into())
-        }
+    // Later steps may have been taken too, if all that they touched is now deleted.
+    let (mut fitting, first_wrong) = (Vec::new(), wrong.first().copied());
+    for step in stamped..stamped.saturating_add(UNSTAMPED_STEPS_MAX) {
+        fitting.extend(wrong.is_empty().then_some(step));
+        match Step::new(lane, step) {
+            Step { place, .. } if held.contains_key(&place) => break,
+            Step { place, value_bytes: Some(_) } => wrong.insert(place),
+            Step { place, value_bytes: None } => wrong.remove(&place),
+        };
     }
+    if let (Some(&least), Some(&most)) = (fitting.first(), fitting.last()) {
+        return Ok(Progress { least, most });
+    }
+
+    let place @ (collection, key) = first_wrong.unwrap_or_default();
+    let describe = |state: &BTreeMap<Place, Vec<u8>>| match state.get(&place) {
+        Some(value) => format!("{} bytes stamped {:?}", value.len(), stamp(value)),
+        None => "nothing".into(),
+    };
+    Err(format!(
+        "lane {lane} is not a prefix of its steps: after {stamped}, key {key} of {} should hold {}, \
+         and differs with {}",
+        COLLECTIONS[collection],
+        describe(&expected),
+        describe(held),
+    )
+    .into())
 }
 
 /// Works backwards, so that the cost does not grow with the age of the store.
