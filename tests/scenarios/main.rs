@@ -1,0 +1,21 @@
+//! The library as its users see it: scenarios on real files, through the public API only.
+//!
+//! No test depends on how fast the machine is. One that has to wait does so for a condition, and a
+//! watchdog turns a hang into a failure that names the test.
+
+mod asynchronous;
+mod bank;
+mod batches;
+mod budget;
+mod bytes;
+mod checker;
+mod collections;
+mod hooks;
+mod linearizability;
+mod model;
+mod opening;
+mod snapshots;
+mod space;
+mod stats;
+mod support;
+mod trees;

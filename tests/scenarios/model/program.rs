@@ -1,0 +1,190 @@
+//! What a random program can do. Keys and values are numbers here; each kind of collection has its
+//! own way to turn them into real ones.
+
+use std::ops::{Bound, Range};
+
+use pinslot::{Config, Durability, IoBackend, SyncMethod};
+use proptest::collection::vec;
+use proptest::option::{of, weighted};
+use proptest::prelude::{Just, Strategy, prop_oneof};
+use proptest::sample::select;
+
+use crate::support::backends;
+
+pub const SUBJECTS: usize = 4;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    backend: IoBackend,
+    durability: Durability,
+    sync_method: SyncMethod,
+    memory_budget: Option<u64>,
+    journal_bytes: Option<u64>,
+    ring_depth: u32,
+    direct_io: bool,
+}
+
+impl Settings {
+    pub fn config(&self) -> Config {
+        let config = Config::default()
+            .io_backend(self.backend)
+            .durability(self.durability)
+            .sync_method(self.sync_method)
+            .ring_depth(self.ring_depth)
+            .direct_io(self.direct_io)
+            .snapshot_bytes_max(1 << 30);
+        let config = self.memory_budget.into_iter().fold(config, Config::memory_budget);
+        self.journal_bytes.into_iter().fold(config, Config::journal_bytes)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum Step {
+    Write(usize, Write),
+    /// Through the open snapshot of this number, or live if there is none.
+    Read(usize, usize, Read),
+    Commit(Vec<(usize, Clause)>),
+    Snapshot,
+    Release(usize),
+    Shrink,
+    Flush,
+    Recreate(usize),
+    Reopen(Settings),
+}
+
+#[derive(Clone, Debug)]
+pub enum Write {
+    /// `put`, or `delete`.
+    Set(u64, Option<u64>),
+    /// `swap`, or `take`.
+    Exchange(u64, Option<u64>),
+    Insert(u64, u64),
+    Update(u64, Option<u64>),
+    CompareAndSwap(u64, Guess, Option<u64>),
+    PutMany(Range<u64>, u64),
+    DeleteMany(Range<u64>),
+}
+
+/// What a key is expected to hold.
+#[derive(Clone, Debug)]
+pub enum Guess {
+    Right,
+    Blind(Option<u64>),
+}
+
+#[derive(Clone, Debug)]
+pub enum Clause {
+    Set(u64, Option<u64>),
+    Require(u64, Guess),
+}
+
+#[derive(Clone, Debug)]
+pub enum Read {
+    Get(u64),
+    GetMany(Vec<u64>),
+    Everything,
+    /// Each bit of the number in turn says which end to take from.
+    Scan((Bound<u64>, Bound<u64>), u64),
+}
+
+fn settings() -> impl Strategy<Value = Settings> {
+    let durability = prop_oneof![
+        3 => Just(Durability::Sync),
+        3 => Just(Durability::batched()),
+        1 => Just(Durability::SyncEach),
+    ];
+    let io = (
+        select(backends()),
+        select(&[SyncMethod::Fdatasync, SyncMethod::Dsync][..]),
+        select(&[2, 256][..]),
+        proptest::bool::weighted(0.8),
+    );
+    let sizes = (of(select(&[1, 2 << 20][..])), of(select(&[16 << 10, 256 << 10][..])));
+    (durability, io, sizes).prop_map(|(durability, io, (memory_budget, journal_bytes))| {
+        let (backend, sync_method, ring_depth, direct_io) = io;
+        Settings {
+            backend,
+            durability,
+            sync_method,
+            memory_budget,
+            journal_bytes,
+            ring_depth,
+            direct_io,
+        }
+    })
+}
+
+/// Often one of a few, so that steps meet.
+fn key() -> impl Strategy<Value = u64> {
+    prop_oneof![0..6u64, 0..1000u64]
+}
+
+fn keys() -> impl Strategy<Value = Range<u64>> {
+    (key(), 0..500u64).prop_map(|(first, count)| first..first + count)
+}
+
+fn value() -> impl Strategy<Value = u64> {
+    prop_oneof![0..4u64, 0..1000u64]
+}
+
+fn value_or_none() -> impl Strategy<Value = Option<u64>> {
+    weighted(0.7, value())
+}
+
+fn guess() -> impl Strategy<Value = Guess> {
+    prop_oneof![3 => Just(Guess::Right), 1 => value_or_none().prop_map(Guess::Blind)]
+}
+
+fn write() -> impl Strategy<Value = Write> {
+    prop_oneof![
+        4 => (key(), value_or_none()).prop_map(|(key, new)| Write::Set(key, new)),
+        2 => (key(), value_or_none()).prop_map(|(key, new)| Write::Exchange(key, new)),
+        1 => (key(), value()).prop_map(|(key, new)| Write::Insert(key, new)),
+        1 => (key(), value_or_none()).prop_map(|(key, new)| Write::Update(key, new)),
+        2 => (key(), guess(), value_or_none())
+            .prop_map(|(key, guess, new)| Write::CompareAndSwap(key, guess, new)),
+        2 => (keys(), value()).prop_map(|(keys, first)| Write::PutMany(keys, first)),
+        1 => keys().prop_map(Write::DeleteMany),
+    ]
+}
+
+fn read() -> impl Strategy<Value = Read> {
+    let bound = || {
+        prop_oneof![
+            Just(Bound::Unbounded),
+            key().prop_map(Bound::Included),
+            key().prop_map(Bound::Excluded)
+        ]
+    };
+    let ends = prop_oneof![Just(0), Just(u64::MAX), 0..u64::MAX];
+    prop_oneof![
+        3 => key().prop_map(Read::Get),
+        2 => vec(key(), 0..40).prop_map(Read::GetMany),
+        1 => Just(Read::Everything),
+        4 => ((bound(), bound()), ends).prop_map(|(bounds, ends)| Read::Scan(bounds, ends)),
+    ]
+}
+
+fn step() -> impl Strategy<Value = Step> {
+    let clause = prop_oneof![
+        3 => (key(), value_or_none()).prop_map(|(key, new)| Clause::Set(key, new)),
+        1 => (key(), guess()).prop_map(|(key, guess)| Clause::Require(key, guess)),
+    ];
+    prop_oneof![
+        50 => (0..SUBJECTS, write()).prop_map(|(subject, write)| Step::Write(subject, write)),
+        30 => (0..SUBJECTS, 0..4usize, read())
+            .prop_map(|(subject, snapshot, read)| Step::Read(subject, snapshot, read)),
+        12 => vec((0..SUBJECTS, clause), 0..16).prop_map(Step::Commit),
+        4 => Just(Step::Snapshot),
+        2 => (0..3usize).prop_map(Step::Release),
+        2 => Just(Step::Shrink),
+        1 => Just(Step::Flush),
+        1 => (0..SUBJECTS).prop_map(Step::Recreate),
+        2 => settings().prop_map(Step::Reopen),
+    ]
+}
+
+/// A shard count, the first settings, and the steps.
+pub fn any() -> impl Strategy<Value = (usize, Settings, Vec<Step>)> {
+    (1..=3usize, settings(), vec(step(), 0..200))
+}
