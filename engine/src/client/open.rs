@@ -208,7 +208,13 @@ impl Running {
         }
     }
 
-    fn recover(&self, setups: Vec<Setup>, cores: &[usize], purpose: Purpose) -> Result<Vec<Loss>> {
+    /// Starts a thread for each shard, and waits until all have recovered.
+    pub fn recover(
+        &self,
+        setups: Vec<Setup>,
+        cores: &[usize],
+        purpose: Purpose,
+    ) -> Result<Vec<Loss>> {
         let mut exchanges = Vec::new();
         for (setup, at) in setups.into_iter().zip(0usize..) {
             let (evidence, evidence_in) = crossbeam_channel::bounded(1);

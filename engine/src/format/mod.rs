@@ -4,7 +4,7 @@
 //! multiple of their input.
 
 pub mod checkpoint;
-mod codec;
+pub mod codec;
 pub mod geometry;
 pub mod header;
 pub mod journal;
