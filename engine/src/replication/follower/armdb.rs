@@ -1,0 +1,230 @@
+//! Follows an armdb leader into one collection, with a connection and a thread for each of its
+//! shards. It has no batches to keep whole, so after the first copy reads go on through any scan.
+
+use std::sync::Mutex;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::mirror::Mirror;
+use super::{FollowerState, Shared};
+use crate::api::CollectionInfo;
+use crate::client::atomic::Atomic;
+use crate::client::listing::Lister;
+use crate::client::{Raw, lock};
+use crate::error::{Error, Result};
+use crate::format::lineage::{Lineage, Role};
+use crate::format::routing::Router;
+use crate::ids::{ShardId, ShardSet};
+use crate::link::wait::block_on;
+use crate::memory::ordered::KeyBytes;
+use crate::replication::socket::{self, Inbound, Outbound};
+use crate::replication::threads::spawn_scoped;
+use crate::replication::wire::{Message, ShardInfo, SlotEntry, Version};
+
+/// Enough to miss one of armdb's heartbeats, which are 5 s apart.
+const PATIENCE_MIN: Duration = Duration::from_secs(12);
+/// A leader of version 1 streams only to a shard's first connection. On any later one it scans,
+/// and then does nothing but echo heartbeats. This many, this soon, can only be echoes.
+const PROBES: usize = 3;
+const PROBE_TIME: Duration = Duration::from_secs(4);
+/// The pause between scans of such a leader.
+const POLL: Duration = Duration::from_secs(1);
+
+struct Connection {
+    inbound: Inbound,
+    out: Outbound,
+    version: u8,
+    info: ShardInfo,
+}
+
+struct Session<'a> {
+    shared: &'a Shared,
+    raw: Raw,
+    router: Router,
+    /// The leader's shards whose last scan has not ended.
+    behind: Mutex<ShardSet>,
+}
+
+pub fn follow(shared: &Shared, name: &str) {
+    shared.persist(|| {
+        // Before connecting, because the leader does not wait long for its first Ack.
+        let inherited = inherited_keys(shared, name)?;
+        let first = connect(shared, ShardId(0))?;
+        let session = Session::begin(shared, name, &first)?;
+        let shards = ShardId::all(session.router.shard_count);
+        let mut mirrors: Vec<_> = shards.map(|shard| (shard, Mirror::default())).collect();
+        for key in inherited {
+            mirrors[session.router.shard_of(&key).index()].1.inherit(key);
+        }
+        let (session, mut first) = (&session, Some(first));
+        thread::scope(|scope| {
+            for (shard, mut mirror) in mirrors {
+                let mut connection = first.take();
+                let attempt = move || session.follow(shard, connection.take(), &mut mirror);
+                if let Err(error) =
+                    spawn_scoped(scope, "pinslot-follow", || shared.persist(attempt))
+                {
+                    shared.give_up(error);
+                }
+            }
+        });
+        Ok(())
+    });
+}
+
+/// The collection's keys. The store must be an armdb follower already, or have nothing to lose.
+fn inherited_keys(shared: &Shared, name: &str) -> Result<Vec<KeyBytes>> {
+    let (Lineage { role, origin, promotions }, mut keys) = (shared.replica.lineage()?, Vec::new());
+    if origin.is_some() || !promotions.is_empty() {
+        return Err(Error::Unrelated("it is part of a pinslot history".into()));
+    }
+    for raw in shared.replica.collections()? {
+        let found = &raw.entry.schema.name;
+        if found != name || (role == Role::Leader && block_on(raw.len()) > 0) {
+            return Err(Error::Unrelated(format!("it has a collection {found:?} of its own")));
+        }
+        let mut lister = Lister::new(None);
+        while let listed @ [_, ..] = &block_on(lister.next_keys(&raw))?[..] {
+            keys.extend_from_slice(listed);
+        }
+    }
+    Ok(keys)
+}
+
+/// A leader refuses any version but its own, so this tries both.
+fn connect(shared: &Shared, shard: ShardId) -> Result<Connection> {
+    let attempt = |version| {
+        let (mut inbound, mut out) =
+            socket::connect(&shared.leader, &shared.options, &shared.stop)?;
+        // Even an empty follower wants the deleted slots: their versions tell it what is stale.
+        out.send(&Message::SyncRequest { shard, version, is_empty: false })?;
+        let Message::ShardInfo(info) = inbound.receive()? else {
+            return Err(out.socket.out_of_turn());
+        };
+        inbound.clear_deadline();
+        inbound.patience = inbound.patience.max(PATIENCE_MIN);
+        Ok(Connection { inbound, out, version, info })
+    };
+    attempt(2).or_else(|error| match error.to_string().contains("protocol version") {
+        true => attempt(1),
+        false => Err(error),
+    })
+}
+
+fn router(info: ShardInfo) -> Router {
+    Router { shard_count: info.shard_count, prefix_bits: info.prefix_bits.into() }
+}
+
+impl<'a> Session<'a> {
+    fn begin(shared: &'a Shared, name: &str, first: &Connection) -> Result<Self> {
+        let (info, replica) = (first.info, &shared.replica);
+        if info.shard_count == 0 {
+            return Err(first.out.socket.fault("the leader has no shards"));
+        }
+        let widths = (usize::from(info.key_bytes.get()), usize::from(info.value_bytes.get()));
+        let mut wanted = CollectionInfo::new(name, Some(widths));
+        wanted.prefix_bits = usize::from(info.prefix_bits).min(8 * widths.0) as u16;
+        let schema = wanted.to_schema()?;
+        // One that is there already keeps its kind, its types and its routing.
+        if let Some(raw) =
+            replica.collections()?.pop().filter(|it| it.entry.schema.shape != schema.shape)
+        {
+            let stored = CollectionInfo::from_schema(&raw.entry.schema).to_string();
+            return Err(Error::WrongType {
+                name: name.into(),
+                stored,
+                requested: wanted.to_string(),
+            });
+        }
+        if replica.lineage()?.role == Role::Leader {
+            replica.set_role(Role::CatchingUp)?;
+        }
+        let behind = Mutex::new(ShardId::all(info.shard_count).collect());
+        Ok(Self { shared, raw: replica.0.open_privileged(&schema)?, router: router(info), behind })
+    }
+
+    /// Returns `Ok` when it is time to scan again.
+    fn follow(&self, shard: ShardId, first: Option<Connection>, mirror: &mut Mirror) -> Result<()> {
+        let connection = first.map_or_else(|| connect(self.shared, shard), Ok);
+        let outcome = connection.and_then(|connection| self.receive(shard, connection, mirror));
+        outcome.inspect_err(|_| lock(&self.behind).insert(shard))?;
+        self.shared.stop.sleep(POLL);
+        Ok(())
+    }
+
+    fn receive(&self, shard: ShardId, connection: Connection, mirror: &mut Mirror) -> Result<()> {
+        let Connection { mut inbound, mut out, version, info } = connection;
+        let (replica, widths) = (&self.shared.replica, self.raw.entry.schema.shape.widths());
+        let layout = |Router { shard_count, prefix_bits }| (shard_count, prefix_bits);
+        if [info.key_bytes.get(), info.value_bytes.get()] != widths
+            || layout(router(info)) != layout(self.router)
+        {
+            return Err(Error::Unrelated("the leader's shards or widths have changed".into()));
+        }
+        mirror.begin_scan();
+        self.shared.report(|status| {
+            status.rescans += u64::from(shard == ShardId(0));
+            if status.state == FollowerState::Connecting {
+                status.state = FollowerState::CatchingUp;
+            }
+        });
+        let (mut applied, mut newest) = (0, Version::default());
+        let (mut probed, mut echoes) = (None, 0);
+        loop {
+            match inbound.receive()? {
+                Message::SlotBatch { shard: theirs, count, mut entries } if theirs == shard => {
+                    let (mut batch, before) = (Atomic::default(), applied);
+                    for _ in 0..count {
+                        let entry = SlotEntry::take(&mut entries, widths);
+                        let entry =
+                            entry.ok_or_else(|| out.socket.fault("an entry is malformed"))?;
+                        if mirror.apply(entry, |key, value| batch.write(&self.raw, key, value)) {
+                            applied += 1;
+                            if entry.version.is_newer_than(newest) {
+                                newest = entry.version;
+                            }
+                        }
+                    }
+                    if !entries.is_empty() {
+                        return Err(out.socket.fault("a batch has more entries than it says"));
+                    }
+                    block_on(batch.apply(&replica.0))?;
+                    mirror.settle();
+                    self.shared.report(|status| status.position += applied - before);
+                    out.send(&Message::Ack { shard, applied, version: newest })?;
+                }
+                Message::CaughtUp { .. } => {
+                    replica.delete(&self.raw, mirror.end_scan())?;
+                    mirror.settle();
+                    self.note_caught_up(shard)?;
+                    if version == 1 {
+                        (0..PROBES).try_for_each(|_| out.send(&Message::Heartbeat))?;
+                        probed = Some(Instant::now());
+                    }
+                }
+                Message::Heartbeat if probed.is_some_and(|at| at.elapsed() < PROBE_TIME) => {
+                    echoes += 1;
+                    if echoes == PROBES {
+                        return Ok(());
+                    }
+                }
+                Message::Heartbeat if replica.0.ports()[0].is_closing() => {
+                    return Err(Error::Closed);
+                }
+                Message::Heartbeat => {}
+                _ => return Err(out.socket.out_of_turn()),
+            }
+        }
+    }
+
+    fn note_caught_up(&self, shard: ShardId) -> Result<()> {
+        let mut behind = lock(&self.behind);
+        behind.remove(shard);
+        if behind.is_empty() {
+            block_on(self.shared.replica.0.flush())?;
+            self.shared.replica.set_role(Role::Follower)?;
+            self.shared.report(|it| (it.state, it.error) = (FollowerState::Streaming, None));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,202 @@
+//! Follows a pinslot leader over one connection.
+//!
+//! One thread decodes the next batch while another commits the last. A batch is made of whole cuts,
+//! as many as have arrived, so a follower that is behind shares its syncs more widely. Only one is
+//! ever being committed: a later one must not succeed where an earlier one has failed.
+
+use std::thread;
+
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+
+use super::replica::Collections;
+use super::{FollowerState, Shared};
+use crate::client::atomic::Atomic;
+use crate::error::{Error, Result};
+use crate::format::PAGE_BYTES;
+use crate::format::lineage::Role;
+use crate::ids::{CollectionId, ShardId};
+use crate::replication::history::{Position, total};
+use crate::replication::socket::{self, HEARTBEAT, Inbound, Outbound, Socket};
+use crate::replication::threads::{join, spawn_scoped};
+use crate::replication::wire::{self, Message, Write};
+
+/// No more cuts join a batch that has reached either of these.
+const BATCH_WRITES: usize = 16 << 10;
+const BATCH_BYTES: usize = 1 << 20;
+
+pub fn follow(shared: &Shared) -> Result<()> {
+    let (mut inbound, mut out) = socket::connect(&shared.leader, &shared.options, &shared.stop)?;
+    let greeted = greet(shared, &mut inbound, &mut out);
+    let (from, target) = greeted.inspect_err(|error| out.hang_up(error))?;
+    let (batches, to_commit) = crossbeam_channel::bounded(0);
+    thread::scope(|scope| {
+        let is_whole = from.is_some();
+        let committer = spawn_scoped(scope, "pinslot-apply", move || {
+            let outcome = commit(shared, to_commit, &mut out, is_whole, target);
+            outcome.inspect_err(|error| out.hang_up(error))
+        })?;
+        let known = from.map(|position| position.catalog.next_collection);
+        let (collections, forming) = (Collections::new(), Batch::new());
+        let read = Reader { shared, batches, known, collections, forming }.run(&mut inbound);
+        inbound.socket.shut_down();
+        match join(committer) {
+            // Then the reader has the cause, or one as good.
+            Ok(()) | Err(Error::Network { .. }) => read,
+            Err(error) => Err(error),
+        }
+    })
+}
+
+/// Returns the position that the leader will stream from, and the total that it has reached.
+fn greet(
+    shared: &Shared,
+    inbound: &mut Inbound,
+    out: &mut Outbound,
+) -> Result<(Option<Position>, u64)> {
+    let Shared { replica, options, stop, .. } = shared;
+    let (shard, version) = (ShardId(0), wire::NATIVE_VERSION);
+    out.send(&Message::SyncRequest { shard, version, is_empty: false })?;
+    inbound.payload_bytes_max = wire::PAYLOAD_BYTES_MAX;
+    let Message::Offer(offer) = inbound.receive()? else { return Err(out.socket.out_of_turn()) };
+    inbound.clear_deadline();
+
+    let (from, head) =
+        (replica.answer(&offer, options.discard_diverged)?, total(&offer.head.changes));
+    shared.report(|status| {
+        (status.state, status.epoch) = (FollowerState::CatchingUp, offer.lineage.promotions.len());
+        status.position = from.as_ref().map_or(0, |position| total(&position.changes));
+        status.lag = Some(head.saturating_sub(status.position));
+        status.rescans += u64::from(from.is_none());
+    });
+    if from.is_none() {
+        // If this outlasts the leader's patience, the next attempt has nothing left to delete.
+        replica.begin_copy(&offer.lineage, || stop.is_stopped())?;
+    }
+    out.send(&Message::Follow { store: replica.id()?, from: from.clone() })?;
+    Ok((from, head))
+}
+
+struct Batch {
+    writes: Atomic,
+    bytes: usize,
+    /// The position after its last cut, if that has one, and the leader's total at the time.
+    end: Option<(Option<Position>, u64)>,
+}
+
+impl Batch {
+    fn new() -> Self {
+        Self { writes: Atomic::with_headroom(), bytes: 0, end: None }
+    }
+}
+
+struct Reader<'a> {
+    shared: &'a Shared,
+    batches: Sender<Batch>,
+    known: Option<CollectionId>,
+    collections: Collections,
+    forming: Batch,
+}
+
+impl Reader<'_> {
+    fn run(mut self, inbound: &mut Inbound) -> Result<()> {
+        let (socket, core) = (inbound.socket.clone(), &self.shared.replica.0);
+        // Each write may pin a few pages, and a batch has to have all of its pages in memory.
+        let pages = core.config.memory_budget.map_or(usize::MAX, |it| it as usize / PAGE_BYTES);
+        let writes_max = (pages / core.ports().len() / 4).min(BATCH_WRITES);
+        loop {
+            let is_full =
+                self.forming.writes.count() >= writes_max || self.forming.bytes >= BATCH_BYTES;
+            if is_full || !inbound.is_ready() {
+                self.end_batch()?;
+            }
+            match inbound.receive()? {
+                Message::Cut { position, head, writes } => {
+                    self.add(writes, &socket)?;
+                    self.forming.end = Some((position, head));
+                }
+                Message::Part(writes) => {
+                    // The batch that this begins may be as large as a batch can be.
+                    self.end_batch()?;
+                    self.add(writes, &socket)?;
+                }
+                Message::Catalog(catalog) => {
+                    self.end_batch()?;
+                    let is_reserved = catalog.collections.iter().any(|(_, it)| it.is_hidden());
+                    if is_reserved || self.forming.writes.count() > 0 {
+                        return Err(socket.out_of_turn());
+                    }
+                    // The committer takes this only when it has finished with the one before.
+                    self.hand_over()?;
+                    self.collections = self.shared.replica.align(&catalog, self.known)?;
+                    self.known = Some(catalog.next_collection);
+                }
+                Message::Heartbeat => {}
+                _ => return Err(socket.out_of_turn()),
+            }
+        }
+    }
+
+    fn add(&mut self, mut writes: &[u8], socket: &Socket) -> Result<()> {
+        self.forming.bytes += writes.len();
+        while !writes.is_empty() {
+            let write =
+                Write::take(&mut writes).ok_or_else(|| socket.fault("a write is cut short"))?;
+            let raw = self.collections.get(&write.collection);
+            let raw = raw.ok_or_else(|| socket.fault("a write is for an unknown collection"))?;
+            self.forming.writes.write(raw, write.key, write.value);
+        }
+        Ok(())
+    }
+
+    /// Has the forming batch committed, if it ends at a cut.
+    fn end_batch(&mut self) -> Result<()> {
+        if self.forming.end.is_some() { self.hand_over() } else { Ok(()) }
+    }
+
+    fn hand_over(&mut self) -> Result<()> {
+        let batch = std::mem::replace(&mut self.forming, Batch::new());
+        let gone =
+            || socket::network_error(&self.shared.leader, std::io::ErrorKind::BrokenPipe.into());
+        self.batches.send(batch).map_err(|_| gone())
+    }
+}
+
+/// Commits and acknowledges batches until the reader stops. The follower has caught up at `target`.
+fn commit(
+    shared: &Shared,
+    batches: Receiver<Batch>,
+    out: &mut Outbound,
+    mut is_whole: bool,
+    target: u64,
+) -> Result<()> {
+    let (replica, bookmark) = (&shared.replica, shared.replica.bookmark()?);
+    loop {
+        out.keep_alive(HEARTBEAT / 2)?;
+        let (mut writes, position, head) = match batches.recv_timeout(HEARTBEAT) {
+            Ok(Batch { writes, end: Some((position, head)), .. }) => (writes, position, head),
+            Err(RecvTimeoutError::Disconnected) => return Ok(()),
+            _ if replica.0.ports()[0].is_closing() => return Err(Error::Closed),
+            _ => continue,
+        };
+        let Some(position) = position else {
+            if is_whole {
+                return Err(out.socket.out_of_turn());
+            }
+            replica.commit(writes)?;
+            continue;
+        };
+        bookmark.set(&position, &mut writes);
+        replica.commit(writes)?;
+        if !std::mem::replace(&mut is_whole, true) {
+            replica.set_role(Role::Follower)?;
+        }
+        shared.report(|status| {
+            status.position = total(&position.changes);
+            status.lag = Some(head.saturating_sub(status.position));
+            if status.position >= target {
+                (status.state, status.error) = (FollowerState::Streaming, None);
+            }
+        });
+        out.send(&Message::Applied(position))?;
+    }
+}

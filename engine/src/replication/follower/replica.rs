@@ -1,0 +1,159 @@
+//! A follower's store, and the order in which it changes so that a crash at any point is safe.
+//!
+//! The manifest says `CatchingUp` before a copy touches anything, and `Follower` only once the
+//! copy and its position are durable. The position counts only in the second state, and from then
+//! on it is committed in one batch with the writes that lead up to it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use crate::client::atomic::Atomic;
+use crate::client::listing::Lister;
+use crate::client::{Core, Raw};
+use crate::error::{Error, Result};
+use crate::format::codec::{Decoder, Encoder};
+use crate::format::lineage::{Lineage, PROMOTIONS_MAX, Promotion, Role};
+use crate::format::manifest::Manifest;
+use crate::host;
+use crate::ids::{CollectionId, StoreId};
+use crate::link::wait::block_on;
+use crate::replication::history::{Offer, Position, Standing};
+
+const POSITION: &str = "position";
+/// Few enough that their pages fit the smallest memory budget.
+const DELETES_MAX: usize = 1024;
+
+pub struct Replica(pub Arc<Core>);
+
+/// The follower's collections, by the leader's ids.
+pub type Collections = BTreeMap<CollectionId, Raw>;
+
+/// Where the position is kept.
+pub struct Bookmark(Raw);
+
+impl Bookmark {
+    pub fn set(&self, position: &Position, batch: &mut Atomic) {
+        let mut out = Encoder::default();
+        position.encode(&mut out);
+        batch.write(&self.0, POSITION.as_bytes(), Some(&out.0));
+    }
+}
+
+impl Replica {
+    pub fn id(&self) -> Result<StoreId> {
+        self.0.with_catalog(|catalog| Ok(catalog.store.id))
+    }
+
+    pub fn lineage(&self) -> Result<Lineage> {
+        self.0.with_catalog(|catalog| Ok(catalog.manifest.document.lineage.clone()))
+    }
+
+    pub fn set_role(&self, role: Role) -> Result<()> {
+        let lineage = self.lineage()?;
+        if lineage.role == role { Ok(()) } else { self.0.set_lineage(Lineage { role, ..lineage }) }
+    }
+
+    pub fn bookmark(&self) -> Result<Bookmark> {
+        self.0.open_hidden(POSITION).map(Bookmark)
+    }
+
+    /// There is one only for a whole copy of a pinslot leader.
+    pub fn position(&self) -> Result<Option<Position>> {
+        let Lineage { role: Role::Follower, origin: Some(_), .. } = self.lineage()? else {
+            return Ok(None);
+        };
+        let stored = block_on(self.bookmark()?.0.get(POSITION.as_bytes(), None))?;
+        Ok(stored.and_then(|stored| Position::decode(&mut Decoder(&stored))))
+    }
+
+    /// The collections that callers see, as handles that can write.
+    pub fn collections(&self) -> Result<Vec<Raw>> {
+        let all = self.0.collections()?;
+        Ok(all.iter().filter(|raw| !raw.entry.schema.is_hidden()).map(Raw::privileged).collect())
+    }
+
+    /// Where to resume from, or `None` to take a copy. This changes nothing.
+    pub fn answer(&self, offer: &Offer, may_discard: bool) -> Result<Option<Position>> {
+        let (lineage, position) = (self.lineage()?, self.position()?);
+        let changes = match lineage.role {
+            Role::Leader if self.collections()?.is_empty() => return Ok(None),
+            Role::Leader => block_on(self.0.observe(false, None))?.cut,
+            _ => position.iter().flat_map(|position| position.changes.clone()).collect(),
+        };
+        match offer.admits(Standing { store: self.id()?, lineage: &lineage, changes: &changes }) {
+            Err(Error::Diverged(_)) if may_discard => Ok(None),
+            Err(error) => Err(error),
+            // A promoted leader numbers its changes in its own way.
+            Ok(()) if lineage.promotions != offer.lineage.promotions => Ok(None),
+            Ok(()) => Ok(position.filter(|position| offer.reaches_back_to(position))),
+        }
+    }
+
+    /// Joins `leader`'s history, with no data. Collections are emptied rather than dropped, so that
+    /// handles on them work again when the copy is whole.
+    pub fn begin_copy(&self, leader: &Lineage, is_stopped: impl Fn() -> bool) -> Result<()> {
+        self.0.set_lineage(Lineage { role: Role::CatchingUp, ..leader.clone() })?;
+        for raw in self.collections()? {
+            let mut lister = Lister::new(None);
+            while let keys @ [_, ..] = &block_on(lister.next_keys(&raw))?[..] {
+                self.delete(&raw, keys)?;
+                if is_stopped() {
+                    return Err(Error::Closed);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub fn delete(&self, raw: &Raw, keys: &[impl AsRef<[u8]>]) -> Result<()> {
+        keys.chunks(DELETES_MAX).try_for_each(|keys| {
+            let mut batch = Atomic::default();
+            keys.iter().for_each(|key| batch.write(raw, key.as_ref(), None));
+            block_on(batch.apply(&self.0))
+        })
+    }
+
+    /// Drops and creates collections to match `catalog`. The leader's ids below `known` have been
+    /// here before. One from there on is new even if its name is not, and has no committed write.
+    /// With no `known`, every collection here is empty.
+    pub fn align(&self, catalog: &Manifest, known: Option<CollectionId>) -> Result<Collections> {
+        let is_known = |id| known.is_none_or(|known| id < known);
+        let old = catalog.collections.iter().filter(|(id, _)| is_known(*id));
+        let mut old: BTreeMap<_, _> = old.map(|(_, schema)| (&schema.name, schema)).collect();
+        for raw in self.collections()? {
+            if old.remove(&raw.entry.schema.name) != Some(&raw.entry.schema) {
+                self.0.remove_collection(&raw.entry.schema.name)?;
+            }
+        }
+        // A drop that failed on the leader can be undone when that is next opened.
+        if let Some(name) = old.keys().next().filter(|_| known.is_some()) {
+            self.set_role(Role::CatchingUp)?;
+            return Err(Error::NoSuchCollection(name.to_string()));
+        }
+        let open = |(id, schema): &(_, _)| Ok((*id, self.0.open_privileged(schema)?));
+        catalog.collections.iter().map(open).collect()
+    }
+
+    /// Returns once `batch` is durable.
+    pub fn commit(&self, batch: Atomic) -> Result<()> {
+        block_on(batch.apply(&self.0))?;
+        if self.0.config.durability.is_batched() { block_on(self.0.flush()) } else { Ok(()) }
+    }
+
+    pub fn promote(&self) -> Result<()> {
+        let mut lineage = self.lineage()?;
+        let refuse = |problem: &str| Err(Error::Invalid(format!("cannot promote: {problem}")));
+        match lineage.role {
+            Role::Leader => return refuse("the store is not a follower"),
+            Role::CatchingUp => return Err(Error::CatchingUp),
+            Role::Follower if lineage.promotions.len() >= PROMOTIONS_MAX => {
+                return refuse("the history has no room for more; start a new one from a backup");
+            }
+            Role::Follower => {}
+        }
+        block_on(self.0.flush())?;
+        let inherited = self.position()?.map(|position| position.changes).unwrap_or_default();
+        lineage.promotions.push(Promotion { id: host::random(), inherited });
+        self.0.set_lineage(Lineage { role: Role::Leader, ..lineage })
+    }
+}

@@ -1,0 +1,257 @@
+//! Serves a pinslot follower: a copy of everything if it needs one, and then the stream.
+//!
+//! A copy takes no snapshot, so there is none to expire. The stream starts first, and excerpts of
+//! the tables are sent between its changes. An excerpt is never older than the stream has got to,
+//! so a key ends up with its last change if it has one, and with its excerpt's value if not. The
+//! copy is whole once the stream has passed the last excerpt. Meanwhile the backlog has to hold
+//! only the writes that arrive during one excerpt, however large the store.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::thread;
+
+use super::Shared;
+use super::roster::{Acknowledged, Identity, Seat};
+use super::source::{self, Source};
+use super::tail::{self, Tails};
+use crate::client::Raw;
+use crate::error::{Error, Result};
+use crate::format::journal::SlotWrite;
+use crate::format::manifest::Manifest;
+use crate::format::slot::{Head, Status, Stored};
+use crate::ids::{ChangeNo, CollectionId, ShardId, SlotId};
+use crate::link::backlog::Images;
+use crate::link::request::Fetched;
+use crate::link::wait::block_on;
+use crate::replication::history::{Position, Revision, total};
+use crate::replication::socket::{HEARTBEAT, Inbound, Outbound};
+use crate::replication::threads::{join, spawn_scoped};
+use crate::replication::wire::{Message, Write};
+
+/// A cut ends at the first chance after either of these. They keep what travels with a batch
+/// within the follower's headroom, and its pages within the smallest memory budget.
+const CUT_WRITES: usize = 512;
+const CUT_BYTES: usize = 128 << 10;
+/// A batch that outgrows this goes in parts.
+const PART_BYTES: usize = 256 << 10;
+
+pub fn serve(
+    shared: &Shared,
+    peer: SocketAddr,
+    inbound: &mut Inbound,
+    out: &mut Outbound,
+) -> Result<()> {
+    let source = &shared.source;
+    out.send(&Message::Offer(source.offer()?))?;
+    let Message::Follow { store, from } = inbound.receive()? else {
+        return Err(out.socket.out_of_turn());
+    };
+    inbound.clear_deadline();
+    let is_whole = from.is_some();
+    let start = match from {
+        None => source::cut(&source.core)?,
+        Some(position) if source.offer()?.reaches_back_to(&position) => position.changes,
+        Some(_) => return Err(out.socket.fault("the backlog no longer has that position")),
+    };
+    let tails = source.core.all_shards().iter().zip(start).map(|(id, at)| source.tail(id, at));
+    let mut sender = Sender {
+        source,
+        tails: Tails::new(tails.collect()),
+        packer: Packer {
+            out,
+            collections: BTreeMap::new(),
+            writes: Vec::new(),
+            count: 0,
+            is_whole,
+        },
+        revision: None,
+        announced: None,
+    };
+    let seat = shared.roster.seat(peer, Identity::Store(store.0));
+    thread::scope(|scope| {
+        let listener = spawn_scoped(scope, "pinslot-acks", || listen(inbound, seat))?;
+        let sent = sender.run(shared).inspect_err(|error| sender.packer.out.hang_up(error));
+        // If the listener stopped first, it has the cause and the sender only the consequence.
+        if listener.is_finished() && matches!(sent, Err(Error::Network { .. })) {
+            join(listener)
+        } else {
+            sent
+        }
+    })
+}
+
+fn listen(inbound: &mut Inbound, seat: Seat<'_>) -> Result<()> {
+    let error = loop {
+        match inbound.receive() {
+            Ok(Message::Applied(position)) => seat.acknowledge(Acknowledged::All(position)),
+            Ok(Message::Heartbeat) => {}
+            Ok(_) => break inbound.socket.out_of_turn(),
+            Err(error) => break error,
+        }
+    };
+    inbound.socket.shut_down();
+    Err(error)
+}
+
+struct Sender<'a> {
+    source: &'a Source,
+    tails: Tails,
+    packer: Packer<'a>,
+    /// Of the last catalog that was sent.
+    revision: Option<Revision>,
+    /// The last position that was sent.
+    announced: Option<Position>,
+}
+
+/// Turns slot images into writes.
+struct Packer<'a> {
+    out: &'a mut Outbound,
+    collections: BTreeMap<CollectionId, Raw>,
+    writes: Vec<u8>,
+    /// Since the last cut, parts included.
+    count: usize,
+    is_whole: bool,
+}
+
+impl Sender<'_> {
+    fn run(&mut self, shared: &Shared) -> Result<()> {
+        if !self.packer.is_whole {
+            self.copy()?;
+        }
+        loop {
+            let head = self.drain()?;
+            self.packer.out.flush()?;
+            self.packer.out.keep_alive(HEARTBEAT / 2)?;
+            let source = self.source;
+            shared.idle(|| source.head() != head || source.revision().ok() != self.revision)?;
+        }
+    }
+
+    fn copy(&mut self) -> Result<()> {
+        // A collection that is created after this has all of its writes in the stream.
+        self.drain()?;
+        for raw in self.packer.collections.values().cloned().collect::<Vec<_>>() {
+            for shard in self.source.core.all_shards().iter() {
+                self.copy_table(&raw, shard)?;
+            }
+        }
+        block_on(self.source.core.flush())?;
+        self.drain()?;
+        self.packer.is_whole = true;
+        Ok(())
+    }
+
+    fn copy_table(&mut self, raw: &Raw, shard: ShardId) -> Result<()> {
+        let mut next = Some(SlotId(0));
+        while let Some(from) = next {
+            let excerpt = match self.source.excerpt(raw, shard, from) {
+                Err(Error::NoSuchCollection(_)) => break,
+                excerpt => excerpt?,
+            };
+            let head = self.source.head();
+            for (write, image) in tail::slots(&excerpt.images) {
+                self.packer.pack(write, image, &excerpt.images)?;
+                if self.packer.is_full() {
+                    self.cut(&head)?;
+                }
+            }
+            self.cut(&head)?;
+            self.drain()?;
+            self.packer.out.keep_alive(HEARTBEAT)?;
+            next = excerpt.next;
+        }
+        Ok(())
+    }
+
+    /// Sends what has settled, and returns how far that was.
+    fn drain(&mut self) -> Result<Vec<ChangeNo>> {
+        // In this order, so that a collection which the catalog lacks can only have been dropped.
+        let head = self.source.head();
+        self.send_catalog()?;
+        while self
+            .tails
+            .step(&head, &mut |write, image, images| self.packer.pack(write, image, images))?
+        {
+            if self.packer.is_full() {
+                self.cut(&head)?;
+            }
+        }
+        self.cut(&head).map(|()| head)
+    }
+
+    fn send_catalog(&mut self) -> Result<()> {
+        let core = &self.source.core;
+        let changed = core.with_catalog(|catalog| {
+            let manifest = &catalog.manifest.document;
+            if self.revision.replace(Revision::of(manifest)) == Some(Revision::of(manifest)) {
+                return Ok(None);
+            }
+            let shown = catalog.entries.values().filter(|entry| !entry.schema.is_hidden());
+            let raws = shown.map(|it| (it.id, Raw { core: Arc::clone(core), entry: it.clone() }));
+            self.packer.collections = raws.collect();
+            let mut shown = Manifest { lineage: Default::default(), ..manifest.clone() };
+            shown.collections.retain(|(_, schema)| !schema.is_hidden());
+            Ok(Some(shown))
+        })?;
+        changed.map_or(Ok(()), |manifest| self.packer.out.queue(&Message::Catalog(manifest)))
+    }
+
+    /// Ends the cut, unless it would tell the follower nothing.
+    fn cut(&mut self, head: &[ChangeNo]) -> Result<()> {
+        let Packer { out, writes, count, is_whole, .. } = &mut self.packer;
+        let position = self.revision.filter(|_| *is_whole).map(|catalog| Position {
+            run: self.source.run,
+            catalog,
+            changes: self.tails.position(),
+        });
+        if std::mem::take(count) > 0 || position != self.announced {
+            self.announced.clone_from(&position);
+            out.queue(&Message::Cut { position, head: total(head), writes })?;
+            writes.clear();
+            writes.shrink_to(2 * PART_BYTES);
+        }
+        Ok(())
+    }
+}
+
+impl Packer<'_> {
+    #[inline]
+    fn is_full(&self) -> bool {
+        self.count >= CUT_WRITES || self.writes.len() >= CUT_BYTES
+    }
+
+    #[inline]
+    fn pack(&mut self, write: SlotWrite, image: &[u64], images: &Images) -> Result<()> {
+        let Some(raw) = self.collections.get(&write.collection) else { return Ok(()) };
+        let record = raw.entry.schema.shape.decode(image).expect("the shard encoded it");
+        let loaded;
+        let value = match (Head(image[0]).status(), record.value) {
+            (Status::Deleted, _) => None,
+            // The key has moved, and the entry before this one has said all there is to say.
+            (Status::Free | Status::Busy, _) => return Ok(()),
+            (Status::Occupied, Stored::Inline(value)) => Some(value),
+            (Status::Occupied, Stored::Blob(blob)) => {
+                let lease = images.lease(blob).ok_or(Error::NoSuchCollection(String::new()));
+                let shard = raw.entry.router.shard_of(record.key);
+                match lease.and_then(|it| block_on(raw.load(shard, Fetched::Blob(it.clone())))) {
+                    Ok(value) => loaded = value,
+                    // A whole follower would show the rest of the batch without this write. It
+                    // reconnects instead, and then learns of the drop first.
+                    Err(Error::NoSuchCollection(_)) if !self.is_whole => return Ok(()),
+                    Err(error) => return Err(raw.entry.named(error)),
+                }
+                Some(&loaded[..])
+            }
+        };
+        if self.writes.len() >= PART_BYTES {
+            self.out.queue(&Message::Part(&self.writes))?;
+            self.writes.clear();
+            // Nothing more may join a batch that is this large.
+            self.count = self.count.max(CUT_WRITES);
+        }
+        Write { collection: write.collection, key: record.key, value }.encode(&mut self.writes);
+        self.count += 1;
+        Ok(())
+    }
+}

@@ -1,0 +1,103 @@
+//! The followers that are connected, and how much each has acknowledged.
+
+use std::collections::BTreeSet;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use slab::Slab;
+
+use crate::ids::{ChangeNo, ShardId};
+use crate::replication::history::{Position, Revision, total};
+use crate::replication::threads::Watch;
+
+/// A follower, as its leader sees it. An armdb follower appears once for each shard.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PeerStatus {
+    /// Where it connects from.
+    pub address: SocketAddr,
+    /// How many of the leader's changes it has acknowledged. `None` while it is taking a copy.
+    pub position: Option<u64>,
+    /// How many more the leader has.
+    pub lag: Option<u64>,
+}
+
+/// What keeps a follower from counting twice, when its old connection has yet to time out.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Identity {
+    Store(u128),
+    /// armdb's followers give no name.
+    Host(IpAddr),
+}
+
+pub enum Acknowledged {
+    All(Position),
+    Shard(ShardId, ChangeNo),
+}
+
+struct Peer {
+    address: SocketAddr,
+    identity: Identity,
+    acknowledged: Option<Acknowledged>,
+}
+
+#[derive(Default)]
+pub struct Roster(Watch<Slab<Peer>>);
+
+/// A follower's place on the roster, which it loses when this is dropped.
+pub struct Seat<'a>(&'a Roster, usize);
+
+impl Roster {
+    pub fn seat(&self, address: SocketAddr, identity: Identity) -> Seat<'_> {
+        tracing::info!(%address, "a follower has connected");
+        Seat(self, self.0.get().insert(Peer { address, identity, acknowledged: None }))
+    }
+
+    pub fn report(&self, head: &[ChangeNo]) -> Vec<PeerStatus> {
+        let describe = |(_, peer): (usize, &Peer)| {
+            let totals = peer.acknowledged.as_ref().map(|acknowledged| match acknowledged {
+                Acknowledged::All(position) => (total(&position.changes), total(head)),
+                Acknowledged::Shard(shard, change) => (change.0, head[shard.index()].0),
+            });
+            let lag = totals.map(|(theirs, ours)| ours.saturating_sub(theirs));
+            PeerStatus { address: peer.address, position: totals.map(|(theirs, _)| theirs), lag }
+        };
+        self.0.get().iter().map(describe).collect()
+    }
+
+    /// Returns how many followers have reached `target`, as soon as that is `count`.
+    pub fn wait(&self, target: &Position, count: usize, timeout: Duration) -> usize {
+        let reached = |peers: &Slab<Peer>| {
+            let copies = |(shard, &change)| {
+                let holders = peers.iter().filter(|(_, it)| it.has(shard, change, target.catalog));
+                holders.map(|(_, peer)| peer.identity).collect::<BTreeSet<_>>().len()
+            };
+            target.changes.iter().enumerate().map(copies).min().unwrap_or(0)
+        };
+        reached(&self.0.wait(timeout, |peers| reached(peers) >= count))
+    }
+}
+
+impl Peer {
+    fn has(&self, shard: usize, change: ChangeNo, catalog: Revision) -> bool {
+        match &self.acknowledged {
+            None => false,
+            Some(Acknowledged::All(position)) => {
+                position.catalog >= catalog && position.changes.get(shard) >= Some(&change)
+            }
+            Some(Acknowledged::Shard(only, reached)) => only.index() == shard && *reached >= change,
+        }
+    }
+}
+
+impl Seat<'_> {
+    pub fn acknowledge(&self, acknowledged: Acknowledged) {
+        self.0.0.update(|peers| peers[self.1].acknowledged = Some(acknowledged));
+    }
+}
+
+impl Drop for Seat<'_> {
+    fn drop(&mut self) {
+        self.0.0.get().remove(self.1);
+    }
+}

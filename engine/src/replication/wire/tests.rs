@@ -1,0 +1,118 @@
+//! The decoders, against damaged and random input.
+
+use super::*;
+use crate::format::lineage::{Lineage, Promotion, Role};
+use crate::format::manifest::Schema;
+use crate::format::slot::{Shape, Status};
+use crate::ids::{ChangeNo, CollectionId, SlotId};
+use crate::replication::history::Revision;
+
+/// A frame of each type.
+fn frames() -> Vec<Vec<u8>> {
+    let (shard, changes) = (ShardId(1), vec![ChangeNo(7), ChangeNo(9)]);
+    let mut manifest = Manifest { next_collection: CollectionId(3), ..Manifest::new(2) };
+    let [name, key_type, value_type] = ["blobs", "[u8]", "[u8]"].map(String::from);
+    let schema = Schema {
+        name,
+        shape: Shape::Variable,
+        ordered: true,
+        prefix_bits: 0,
+        key_type,
+        value_type,
+    };
+    manifest.collections.push((CollectionId(2), schema));
+    let position = Position { run: 5, catalog: Revision::of(&manifest), changes: changes.clone() };
+    let promotions = vec![Promotion { id: 4, inherited: changes.clone() }];
+    let lineage = Lineage { role: Role::Leader, origin: Some(StoreId(3)), promotions };
+    let (mut writes, mut entries) = (Vec::new(), Vec::new());
+    for value in [Some(&b"value"[..]), None] {
+        Write { collection: CollectionId(2), key: b"key", value }.encode(&mut writes);
+    }
+    let (slot, version, status) = (SlotId(6), Version::FIRST, Status::Occupied);
+    SlotEntry { slot, version, status, key: b"key", value: b"value" }.encode(&mut entries);
+    let messages = [
+        Message::SyncRequest { shard, version: 2, is_empty: true },
+        Message::ShardInfo(zerocopy::transmute!([1u8; 12])),
+        Message::SlotBatch { shard, count: 1, entries: &entries },
+        Message::CaughtUp { shard, scanned: 1 },
+        Message::Ack { shard, applied: 1, version },
+        Message::Heartbeat,
+        Message::Error(b"no"),
+        Message::Offer(Offer {
+            lineage,
+            head: position.clone(),
+            start: changes.clone(),
+            oldest: changes,
+        }),
+        Message::Follow { store: StoreId(8), from: Some(position.clone()) },
+        Message::Catalog(manifest),
+        Message::Part(&writes),
+        Message::Cut { position: Some(position.clone()), head: 16, writes: &writes },
+        Message::Applied(position),
+    ];
+    let frame = |message: &Message<'_>| {
+        let mut frame = Vec::new();
+        message.encode(&mut frame);
+        assert_eq!(Message::decode(&frame).as_ref(), Ok(message));
+        frame
+    };
+    messages.iter().map(frame).collect()
+}
+
+#[test]
+fn a_frame_is_not_complete_before_its_last_byte() {
+    for frame in frames() {
+        (0..frame.len()).for_each(|length| assert_eq!(split(&frame[..length], 999), Ok(None)));
+        assert_eq!(split(&frame, 999), Ok(Some(&frame[..])));
+    }
+}
+
+#[test]
+fn no_flipped_bit_in_a_native_frame_is_accepted_or_waited_on() {
+    for frame in frames().into_iter().filter(|frame| has_checksums(frame[0])) {
+        for bit in 0..8 * frame.len() {
+            let mut damaged = frame.clone();
+            damaged[bit / 8] ^= 1 << (bit % 8);
+            let decoded = split(&damaged, PAYLOAD_BYTES_MAX)
+                .and_then(|frame| Message::decode(frame.expect("it would be waited on")));
+            // As one of armdb's types it is out of turn, which ends the connection too.
+            assert!(decoded.is_err() || !has_checksums(damaged[0]), "bit {bit} of {frame:?}");
+        }
+    }
+}
+
+#[test]
+fn mutated_frames_never_panic_a_decoder() {
+    let (frames, mut random, mut decoded) = (frames(), fastrand::Rng::with_seed(1), 0);
+    for _ in 0..300_000 {
+        let mut bytes = frames[random.usize(..frames.len())].clone();
+        if random.bool() {
+            let checksums = if has_checksums(bytes[0]) { CHECKSUM_BYTES } else { 0 };
+            bytes.drain(1..HEADER_BYTES + checksums);
+        }
+        for _ in 0..random.usize(1..4) {
+            let at = random.usize(..bytes.len());
+            match random.u8(..5) {
+                0 => bytes.truncate(at + 1),
+                1 => bytes.insert(at, random.u8(..)),
+                2 => bytes[at..].iter_mut().take(4).for_each(|byte| *byte = 0xff),
+                3 => bytes.extend(&frames[random.usize(..frames.len())]),
+                _ => bytes[at] = random.u8(..),
+            }
+        }
+        decoded += decode_anything(&bytes);
+    }
+    assert!(decoded > 30_000, "only {decoded} got through, so little was tested");
+}
+
+#[test]
+fn three_versions_overwrite_a_slot_at_any_version() {
+    let edges = (0..=6)
+        .map(|sixth| (1 << 30) / 6 * sixth)
+        .flat_map(|at: u32| (0..16).map(move |offset| at.wrapping_add(offset).wrapping_sub(8)));
+    for held in edges.chain((0..1 << 30).step_by(9973)).map(Version::new) {
+        let [first, second, last] = Version::IRRESISTIBLE;
+        let offer = |held, new: Version| if new.is_newer_than(held) { new } else { held };
+        assert!(last.is_newer_than(offer(offer(held, first), second)), "{held:?}");
+    }
+}
