@@ -1,0 +1,44 @@
+//! Fills a small file system with a file of ballast.
+
+use std::fs;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+
+use rustix::fs::{FallocateFlags, fallocate};
+
+const BLOCK_BYTES: u64 = 4096;
+
+pub struct Disk {
+    root: PathBuf,
+    ballast: fs::File,
+}
+
+impl Disk {
+    pub fn new(root: PathBuf) -> Self {
+        Self { ballast: fs::File::create(root.join("ballast")).unwrap(), root }
+    }
+
+    pub fn store(&self) -> PathBuf {
+        self.root.join("store")
+    }
+
+    pub fn fill(&self, free_blocks: u64) {
+        let end = || self.ballast.metadata().unwrap().len();
+        let space = rustix::fs::fstatvfs(&self.ballast).unwrap();
+        let most = (space.f_bavail * space.f_frsize).saturating_sub(16 * BLOCK_BYTES);
+        // This is only a short cut, so it may fail. The writes take what is left.
+        let _ = fallocate(&self.ballast, FallocateFlags::empty(), end(), most);
+        while self.ballast.write_all_at(&[1; BLOCK_BYTES as usize], end()).is_ok() {}
+        self.resize(end() - free_blocks * BLOCK_BYTES);
+    }
+
+    pub fn free(&self) {
+        self.resize(0);
+    }
+
+    fn resize(&self, bytes: u64) {
+        self.ballast.set_len(bytes).unwrap();
+        // ext4 reuses blocks only when their release is durable.
+        self.ballast.sync_all().unwrap();
+    }
+}

@@ -1,0 +1,55 @@
+//! An idle engine costs nothing.
+
+use std::time::Duration;
+use std::{fs, thread};
+
+use pinslot::Engine;
+
+use crate::support::child::in_child;
+use crate::support::system::other_threads;
+use crate::support::{BACKENDS, MODES, Receipts};
+use crate::workload;
+
+/// For every other thread: its context switches, its CPU time and its I/O.
+fn activity() -> Vec<String> {
+    let of_thread = |(_, path): (_, std::path::PathBuf)| {
+        let read = |name| fs::read_to_string(path.join(name)).unwrap_or_default();
+        let (status, stat, io) = (read("status"), read("stat"), read("io"));
+        let switches: Vec<_> = status.lines().filter(|line| line.contains("ctxt")).collect();
+        let ticks: Vec<_> = stat.rsplit(')').take(1).flat_map(str::split_whitespace).collect();
+        format!("{} {switches:?} {:?} {io:?}", read("comm").trim(), ticks.get(11..13))
+    };
+    other_threads().into_iter().map(of_thread).collect()
+}
+
+#[test]
+fn an_idle_engine_never_wakes() {
+    in_child(|scratch| {
+        let settings = BACKENDS.into_iter().flat_map(|backend| MODES.map(|mode| (backend, mode)));
+        let engines = settings.enumerate().map(|(number, (backend, mode))| {
+            let config = workload::config().io_backend(backend).durability(mode);
+            let engine = Engine::open(scratch.join(number.to_string()), config).unwrap();
+            Receipts::default().write_some(&engine, mode);
+            // Under `Batched` this leaves a timer to run out.
+            engine.bytes_map("last").unwrap().put(b"key", b"value").unwrap();
+            engine
+        });
+        let engines: Vec<_> = engines.collect();
+
+        // Background work has to end first, and the kernel retires its workers after a while.
+        let observe =
+            || (activity(), format!("{:?}", Vec::from_iter(engines.iter().map(Engine::stats))));
+        let mut changes = Vec::new();
+        for _ in 0..15 {
+            let before = observe();
+            thread::sleep(Duration::from_secs(3));
+            let after = observe();
+            assert!(after.0.len() >= 12 && after.0.iter().any(|line| line.contains("ctxt")));
+            if before == after {
+                return;
+            }
+            changes = after.0.into_iter().filter(|line| !before.0.contains(line)).collect();
+        }
+        panic!("the engines never came to rest: {changes:#?}");
+    });
+}
