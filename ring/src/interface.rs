@@ -153,8 +153,9 @@ pub enum Operation {
 
 /// How a write is made durable.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum SyncMethod {
-    /// An `fdatasync` linked behind the write.
+    /// An `fdatasync` linked behind the write. It also makes the file's whole length durable.
     #[default]
     Fdatasync,
     /// `RWF_DSYNC` on the write itself.
@@ -174,6 +175,7 @@ pub struct Completion {
 
 /// Which implementation a ring uses.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Backend {
     /// io_uring, or pread/pwrite where io_uring is denied.
     #[default]

@@ -26,29 +26,42 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 
-#[cfg(not(target_os = "linux"))]
-compile_error!("pinslot runs on Linux only: it is built on io_uring, O_DIRECT and eventfd");
+#[cfg(not(all(target_os = "linux", target_pointer_width = "64", target_endian = "little")))]
+compile_error!("pinslot runs only on 64-bit little-endian Linux");
 
+// Elsewhere the crate is empty, so that the message above is the only one.
+#[cfg(target_os = "linux")]
 mod attachments;
+#[cfg(target_os = "linux")]
 mod blocking;
+#[cfg(target_os = "linux")]
 mod buffer;
+#[cfg(target_os = "linux")]
 mod doorbell;
+#[cfg(target_os = "linux")]
 mod interface;
+#[cfg(target_os = "linux")]
 mod job;
+#[cfg(target_os = "linux")]
 mod os;
+#[cfg(target_os = "linux")]
 mod pool;
+#[cfg(target_os = "linux")]
 mod resume;
-#[cfg(feature = "simulation")]
+#[cfg(all(target_os = "linux", feature = "simulation"))]
 pub mod simulation;
+#[cfg(target_os = "linux")]
 mod uring;
 
+#[cfg(target_os = "linux")]
 pub use buffer::Buffer;
+#[cfg(target_os = "linux")]
 pub use interface::*;
+#[cfg(target_os = "linux")]
 pub use os::{DirectoryOptions, OsDirectory};
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
 /// Ignores poison: these locks are taken in destructors, where a second panic would abort.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+#[cfg(target_os = "linux")]
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }

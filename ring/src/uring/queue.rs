@@ -13,7 +13,7 @@ use std::{io, mem, thread};
 
 use io_uring::squeue::Entry;
 use io_uring::types::{Fd, SubmitArgs, Timespec};
-use io_uring::{IoUring, Submitter, opcode};
+use io_uring::{EnterFlags, IoUring, Submitter, opcode};
 
 use super::entry::{Entries, Results};
 use super::files::Target;
@@ -23,7 +23,7 @@ use crate::doorbell::{Doorbell, SLEEP_MAX};
 use crate::job::{Backlog, Job};
 use crate::os::{Cores, DirectoryLock};
 use crate::pool::Pool;
-use crate::{Buffer, RingOptions};
+use crate::{BLOCK_BYTES, Buffer, RingOptions};
 
 /// Syncs, allocations and buffered writes each occupy a kernel worker while they run.
 const KERNEL_WORKERS_MAX: u32 = 8;
@@ -33,6 +33,8 @@ const REGISTERED_BYTES_MAX: usize = 1 << 30;
 
 /// Two entries for a job, and one kept for the doorbell.
 const LAUNCH_ROOM: usize = 3;
+/// How long to sleep before looking again for room in the submission queue.
+const SLOT_WAIT: Duration = Duration::from_micros(100);
 
 /// An entry's user data is its flight's index, with this bit set on a linked sync.
 const LINKED_SYNC: u64 = 1 << 32;
@@ -96,6 +98,8 @@ impl Queue {
 
     pub(super) fn register_buffers(&mut self, options: &RingOptions) -> io::Result<()> {
         let (count, bytes) = (options.registered_buffers, options.registered_buffer_bytes);
+        // Whole blocks are what gets locked.
+        let bytes = bytes.checked_next_multiple_of(BLOCK_BYTES).unwrap_or(usize::MAX);
         if count > REGISTERED_BUFFERS_MAX || count.saturating_mul(bytes) > REGISTERED_BYTES_MAX {
             return Err(io::Error::other("the limits are 16,384 buffers and 1 GiB in all"));
         }
@@ -131,7 +135,7 @@ impl Queue {
     /// # Safety
     /// What the entries point at must stay alive and untouched until they are answered.
     unsafe fn push(&mut self, entries: &[Entry]) {
-        // SAFETY: the caller's promise. A chain is published whole, so SQPOLL cannot split it.
+        // SAFETY: the caller's promise. A chain is published whole, so SQPOLL never sees half.
         unsafe { self.ring.submission().push_multiple(entries) }.expect("room was checked");
         self.answers_due += entries.len();
     }
@@ -182,15 +186,14 @@ impl Queue {
     pub(super) fn sleep(
         &mut self,
         doorbell: &Arc<Doorbell>,
-        timeout: Option<Duration>,
+        mut timeout: Option<Duration>,
     ) -> io::Result<()> {
         // SQPOLL frees submission slots after posting their completions, and announces nothing.
-        // A sleep for want of a slot might therefore never end.
+        // So a sleep for want of a slot is kept short. Yielding instead would, on a busy core, give
+        // away a whole time slice for each entry.
         if self.is_launch_due() || !self.can_submit(1) {
-            thread::yield_now();
-            return self.flush();
-        }
-        if self.listener.is_none() {
+            timeout = Some(timeout.unwrap_or(SLOT_WAIT).min(SLOT_WAIT));
+        } else if self.listener.is_none() {
             let mut counter = self.spare_counter.take().unwrap_or_else(|| Buffer::zeroed(8));
             let event = Fd(doorbell.as_fd().as_raw_fd());
             let read = opcode::Read::new(event, counter.as_mut_ptr(), 8).build();
@@ -198,16 +201,20 @@ impl Queue {
             // SAFETY: the listener owns the buffer and the eventfd, and only `reap` takes it out.
             unsafe { self.push(&[read.user_data(DOORBELL)]) };
         }
-        match timeout.map(|timeout| Timespec::from(timeout.min(SLEEP_MAX))) {
-            Some(timeout) => self
-                .enter(|kernel| kernel.submit_with_args(1, &SubmitArgs::new().timespec(&timeout))),
-            None => self.enter(|kernel| kernel.submit_and_wait(1)),
-        }
+        // The kernel counts a wait with any request pending as iowait, and the listener always is
+        // one: an idle ring would look like a saturated disk. Linux 6.15 lets us say otherwise.
+        let mut flags = EnterFlags::empty();
+        let is_resting = self.is_idle() && self.ring.params().is_feature_no_iowait();
+        flags.set(EnterFlags::NO_IOWAIT, is_resting);
+        let timeout = timeout.map(|timeout| Timespec::from(timeout.min(SLEEP_MAX)));
+        let arguments = timeout.iter().fold(SubmitArgs::new(), SubmitArgs::timespec);
+        self.enter(|kernel| kernel.submit_with_args_and_flags(1, &arguments, flags))
     }
 
     fn enter(&mut self, call: impl FnOnce(Submitter<'_>) -> io::Result<usize>) -> io::Result<()> {
         match call(self.kernel()) {
-            // Short of memory, the kernel stops anywhere, even between a write and its sync.
+            // Short of memory, the kernel stops anywhere, even between a write and its sync. An
+            // SQPOLL thread could do the same, but the kernel gives no way to tell.
             Ok(1..)
                 if !self.ring.params().is_setup_sqpoll() && !self.ring.submission().is_empty() =>
             {

@@ -41,3 +41,42 @@ fn polled_reads_complete_or_step_down() {
     let mode = ring.mode();
     assert_ne!(mode.iopoll, mode.shortfalls.iter().any(|line| line.contains("IOPOLL")));
 }
+
+#[test]
+fn idle_rings_do_not_count_as_waiting_for_the_disk() {
+    const RINGS: usize = 16;
+    if !io_uring::IoUring::new(2).is_ok_and(|ring| ring.params().is_feature_no_iowait()) {
+        return writeln!(io::stderr(), "SKIPPED: NO_IOWAIT needs io_uring on Linux 6.15").unwrap();
+    }
+    // The count is the whole machine's, so take its lowest over a while.
+    let waiting_for_io = || {
+        let sample = |_| {
+            std::thread::sleep(Duration::from_millis(10));
+            let text = fs::read_to_string("/proc/stat").unwrap();
+            let count = text.lines().find_map(|line| line.strip_prefix("procs_blocked "));
+            count.unwrap().parse::<usize>().unwrap()
+        };
+        (0..20).map(sample).min().unwrap()
+    };
+    let scratch = tempfile::tempdir().unwrap();
+    let directory = OsDirectory::open(scratch.path(), DirectoryOptions::default()).unwrap();
+    let options = RingOptions { depth: 4, registered_buffers: 0, ..RingOptions::default() };
+    let (before, (sender, wakers)) = (waiting_for_io(), std::sync::mpsc::channel());
+    let during = std::thread::scope(|scope| {
+        for _ in 0..RINGS {
+            let (sender, directory, options) = (sender.clone(), &directory, &options);
+            scope.spawn(move || {
+                let mut ring = directory.ring(options).unwrap();
+                sender.send(ring.waker()).unwrap();
+                ring.wait(Some(Duration::from_secs(60)), &mut Vec::new()).unwrap();
+            });
+        }
+        drop(sender);
+        let wakers: Vec<_> = wakers.iter().take(RINGS).collect();
+        // The first look gives them time to fall asleep.
+        let during = waiting_for_io().max(waiting_for_io());
+        wakers.into_iter().for_each(Waker::wake);
+        during
+    });
+    assert!(during < before + RINGS * 3 / 4, "{before} tasks were in iowait, and then {during}");
+}
