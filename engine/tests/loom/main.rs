@@ -1,0 +1,97 @@
+//! Model-checks the lock-free code: every interleaving, and every stale load that loom allows.
+//!
+//! The engine's own source files are compiled here a second time, against loom's atomics. Only two
+//! things are stood in for: the arena's mapping, and the size of a page, which shrinks to eight
+//! words so that slots straddle pages and index segments split after a handful of writes.
+
+// The included files have more in them than the models use.
+#![allow(dead_code)]
+
+mod keys;
+mod reads;
+mod signals;
+
+#[path = "../../src/ids.rs"]
+mod ids;
+
+mod sync {
+    pub use loom::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering, fence};
+}
+
+#[path = "../../src/format"]
+mod format {
+    pub mod geometry;
+    pub mod slot;
+
+    pub const PAGE_WORDS: usize = 8;
+    pub const PAGE_BYTES: usize = PAGE_WORDS * 8;
+}
+
+#[path = "../../src/link"]
+mod link {
+    pub mod doorbell;
+    pub mod marks;
+    pub mod signals;
+}
+
+#[path = "../../src/memory"]
+mod memory {
+    pub mod arena;
+    mod grow;
+    pub mod index;
+    mod ordered;
+    pub mod pages;
+    mod recycler;
+    pub mod resident;
+    mod sequence;
+
+    fn prefetch<T>(_: &T) {}
+
+    mod region {
+        use crate::sync::AtomicU64;
+
+        pub struct Region(Vec<AtomicU64>);
+
+        impl Region {
+            pub fn reserve(words: usize) -> std::io::Result<Self> {
+                Ok(Self((0..words).map(|_| AtomicU64::new(0)).collect()))
+            }
+
+            pub fn words(&self) -> &[AtomicU64] {
+                &self.0
+            }
+        }
+    }
+}
+
+use std::collections::BTreeSet;
+use std::fmt::Debug;
+use std::sync::{Arc, Mutex};
+
+/// Runs `model` under every schedule, and checks that its results are exactly `expected`: a result
+/// that never turns up means that the model has stopped reaching the race that it is about.
+fn outcomes_are<T: Ord + Debug + Send + 'static>(
+    expected: impl IntoIterator<Item = T>,
+    model: impl Fn() -> T + Send + Sync + 'static,
+) {
+    let seen = Arc::new(Mutex::new(BTreeSet::new()));
+    let (mut builder, record) = (loom::model::Builder::new(), Arc::clone(&seen));
+    builder.max_branches = 10_000;
+    // `LOOM_MAX_PREEMPTIONS` overrides this.
+    builder.preemption_bound.get_or_insert(3);
+    builder.check(move || {
+        let outcome = model();
+        record.lock().unwrap().insert(outcome);
+    });
+    assert_eq!(*seen.lock().unwrap(), expected.into_iter().collect());
+}
+
+/// Runs `write` against `read`, and returns what was read.
+///
+/// The writer has to be the thread that loom tries first. Loom remembers only an atomic's last
+/// access, so a writer's own load would hide an earlier reader's, and most orders would be missed.
+fn race<T: 'static>(write: impl FnOnce(), read: impl FnOnce() -> T + 'static) -> T {
+    let reader = loom::thread::spawn(read);
+    write();
+    reader.join().unwrap()
+}
