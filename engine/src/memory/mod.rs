@@ -15,5 +15,7 @@ pub mod recycler;
 mod region;
 pub mod resident;
 mod sequence;
+#[cfg(test)]
+mod tests;
 
 pub use self::region::prefetch;

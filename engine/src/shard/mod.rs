@@ -25,6 +25,8 @@ mod publish;
 mod read;
 pub mod recovery;
 mod scrub;
+#[cfg(test)]
+mod space_tests;
 mod table;
 mod tap;
 pub mod thread;
