@@ -5,7 +5,7 @@ use crate::format::routing::Router;
 use crate::format::slot::{Record, Status, Stored};
 use crate::hostile::forge::{Forgery, NUMBERS, WIDE};
 use crate::hostile::trial::works_or_is_refused;
-use crate::ids::{BatchId, CollectionId, RecordNo, ShardId, SlotId};
+use crate::ids::{BatchId, ChangeNo, CollectionId, RecordNo, ShardId, SlotId};
 
 const SHARD: ShardId = ShardId(0);
 
@@ -67,6 +67,13 @@ fn a_record_number_about_to_run_out() {
 fn a_batch_id_about_to_run_out() {
     let mut store = Forgery::new(false);
     store.edit_checkpoint(SHARD, |checkpoint| checkpoint.last_batch = BatchId((1 << 63) - 1));
+    works_or_is_refused(&store);
+}
+
+#[test]
+fn a_change_count_about_to_run_out() {
+    let mut store = Forgery::new(false);
+    store.edit_checkpoint(SHARD, |checkpoint| checkpoint.changes = ChangeNo((1 << 63) - 1));
     works_or_is_refused(&store);
 }
 

@@ -7,10 +7,11 @@ use super::tape::Tape;
 use crate::format::checkpoint::Checkpoint;
 use crate::format::geometry::SLAB_SLOTS;
 use crate::format::journal::{Marker, Witness};
+use crate::format::lineage::{Promotion, Role};
 use crate::format::manifest::Manifest;
 use crate::format::name::FileName;
 use crate::format::slot::{BlobRef, Record, Shape, Status, Stored};
-use crate::ids::{BatchId, CollectionId, RecordNo, ShardId, ShardSet, SlotId};
+use crate::ids::{BatchId, ChangeNo, CollectionId, RecordNo, ShardId, ShardSet, SlotId};
 
 pub fn mutate(store: &mut Forgery, tape: &mut Tape<'_>) {
     let shard = ShardId(tape.byte() % 2);
@@ -38,7 +39,7 @@ pub fn mutate(store: &mut Forgery, tape: &mut Tape<'_>) {
 }
 
 fn alter_manifest(manifest: &mut Manifest, tape: &mut Tape<'_>) {
-    let (choice, number) = (tape.below(8), tape.number());
+    let (choice, number) = (tape.below(10), tape.number());
     match (choice, tape.pick(&mut manifest.collections)) {
         (0, _) | (_, None) => manifest.shard_count = number as u8,
         (1, _) => manifest.next_collection = CollectionId(number as u32),
@@ -46,6 +47,11 @@ fn alter_manifest(manifest: &mut Manifest, tape: &mut Tape<'_>) {
         (3, Some((_, schema))) => schema.ordered ^= true,
         (4, Some((_, schema))) => schema.prefix_bits = number as u16,
         (5, Some((_, schema))) => schema.name = "bytes".repeat(number as usize % 60),
+        (6, _) => manifest.lineage.role = [Role::Follower, Role::CatchingUp][number as usize % 2],
+        (7, _) => {
+            let inherited = (0..tape.below(4)).map(|_| ChangeNo(tape.number())).collect();
+            manifest.lineage.promotions.push(Promotion { id: number, inherited });
+        }
         (_, Some((_, schema))) => {
             let shape = Shape::from_widths([number as u16, tape.number() as u16]);
             schema.shape = shape.unwrap_or(Shape::Variable);
@@ -54,7 +60,7 @@ fn alter_manifest(manifest: &mut Manifest, tape: &mut Tape<'_>) {
 }
 
 fn alter_checkpoint(checkpoint: &mut Checkpoint, tape: &mut Tape<'_>) {
-    let (choice, number) = (tape.below(9), tape.number());
+    let (choice, number) = (tape.below(10), tape.number());
     match (choice, tape.pick(&mut checkpoint.tables)) {
         (0, _) | (_, None) => checkpoint.start.number = RecordNo(number >> 1),
         (1, _) => checkpoint.last_batch = BatchId(number >> 1),
@@ -63,6 +69,7 @@ fn alter_checkpoint(checkpoint: &mut Checkpoint, tape: &mut Tape<'_>) {
         (4, Some(table)) => table.collection = CollectionId(number as u32),
         (5 | 6, Some(table)) => alter_list(&mut table.slab_words, number as u16, tape),
         (7, Some(table)) => alter_list(&mut table.occupied, number, tape),
+        (8, _) => checkpoint.changes = ChangeNo(number >> 1),
         (_, Some(table)) => alter_list(&mut table.digests, number as u32, tape),
     }
 }
