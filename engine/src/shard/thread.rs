@@ -87,6 +87,24 @@ impl Shard {
         self.port.doorbell.announce_awake();
     }
 
+    /// What it might be waiting for, to explain a hang.
+    #[cfg(test)]
+    pub fn describe(&self) -> String {
+        use crate::link::port::Lane;
+        let super::pipeline::Pipeline { staged, durable, published, settled, .. } = self.pipeline;
+        let lanes = [Lane::Write, Lane::Read, Lane::Hook].map(|lane| self.port.used(lane));
+        let idle = [self.line.is_empty(), self.write_back.is_idle(), self.checkpointer.is_idle()];
+        format!(
+            "marks {:?}, {} steps, lanes {lanes:?}, idle line/write-back/checkpoint {idle:?}, \
+             {} of {} pages, {:?}",
+            [staged, durable, published, settled].map(|mark| mark.0),
+            self.pipeline.steps.len(),
+            self.cache.pages(),
+            self.cache.capacity(),
+            self.port.stats().health,
+        )
+    }
+
     #[cfg(test)]
     pub fn awaits_io(&self) -> bool {
         !self.io.is_idle()

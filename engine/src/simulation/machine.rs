@@ -43,6 +43,7 @@ impl Flag {
 }
 
 struct Thread {
+    number: usize,
     shard: Shard,
     doorbell: Arc<Flag>,
     /// While it sleeps: until when.
@@ -61,6 +62,8 @@ pub struct Machine {
     now: Instant,
     threads: Vec<Thread>,
     tasks: Vec<Task>,
+    /// A shard that gets no turns at all.
+    pub stalled: Option<usize>,
     /// How the shards that have stopped ended.
     pub outcomes: Vec<Result<()>>,
 }
@@ -68,7 +71,7 @@ pub struct Machine {
 impl Machine {
     pub fn new(random: Rng) -> Self {
         let (threads, tasks, outcomes) = Default::default();
-        Self { random, now: Instant::now(), threads, tasks, outcomes }
+        Self { random, now: Instant::now(), threads, tasks, stalled: None, outcomes }
     }
 
     /// Does what `Running::start` does, with the shards taking turns in a random order.
@@ -82,14 +85,15 @@ impl Machine {
             setup.port.set_waker(Waker::from(Arc::clone(&doorbell)));
             let ring = setup.ring()?;
             let (recovery, found) = Recovery::begin(setup, ring, self.now)?;
-            recoveries.push((recovery, doorbell));
+            recoveries.push((evidence.len(), recovery, doorbell));
             evidence.push(found);
         }
         let verdict = core.judge(&evidence, purpose, &mut Vec::new())?;
         self.random.shuffle(&mut recoveries);
-        for (recovery, doorbell) in recoveries {
-            let laziness = [0, 0, 2, 12][self.random.usize(..4)];
+        for (number, recovery, doorbell) in recoveries {
+            let laziness = [0, 0, 0, 2, 12, 40][self.random.usize(..6)];
             self.threads.push(Thread {
+                number,
                 shard: recovery.finish(verdict)?.0,
                 doorbell,
                 asleep: None,
@@ -125,9 +129,13 @@ impl Machine {
             if is_done(self) {
                 return;
             }
-            assert!(self.tick(), "everything is waiting, and nothing will happen");
+            assert!(self.tick(), "everything is waiting: {:#?}", self.describe());
         }
-        panic!("there is no end to this");
+        panic!("there is no end to this: {:#?}", self.describe());
+    }
+
+    fn describe(&self) -> Vec<String> {
+        self.threads.iter().map(|thread| thread.shard.describe()).collect()
     }
 
     /// Gives one thread or task a turn. Returns `false` if nothing can ever run again.
@@ -141,7 +149,9 @@ impl Machine {
                     || until.is_some_and(|at| at <= now)
             })
         };
-        let threads = (0..self.threads.len()).filter(|&at| can_run(&self.threads[at]));
+        let threads = (0..self.threads.len()).filter(|&at| {
+            self.stalled != Some(self.threads[at].number) && can_run(&self.threads[at])
+        });
         let tasks = (0..self.tasks.len()).filter(|&at| self.tasks[at].woken.is_set());
         let ready: smallvec::SmallVec<[_; 16]> = threads.map(Ok).chain(tasks.map(Err)).collect();
         match self.random.choice(ready) {

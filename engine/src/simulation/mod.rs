@@ -25,6 +25,7 @@ use pinslot_ring::simulation::{Faults, SimDisk};
 
 use self::life::{Life, Plan};
 use self::world::{Shared, World};
+use crate::format::header::HEADER_BYTES;
 
 fn variable(name: &str) -> Option<u64> {
     let text = std::env::var(name).ok()?;
@@ -95,7 +96,7 @@ fn crash_at_random(seed: u64) -> u64 {
 }
 
 /// A short life from an empty directory to a clean close, cut at each of its operations in turn.
-/// Now and then the recovery that follows is cut at each of its own.
+/// The recovery that follows is cut too: once, or where it is most delicate, at each operation.
 fn crash_everywhere(seed: u64) -> u64 {
     let mut random = Rng::with_seed(seed);
     let (world, plan, mut crashes) = (World::new(&mut random, false), Plan::new(&mut random, 8), 0);
@@ -106,44 +107,40 @@ fn crash_everywhere(seed: u64) -> u64 {
         if !disk.is_dead() {
             break;
         }
-        let disk = disk.fork();
-        crashes += 1;
-        if cut % 61 == 60 {
-            crashes += crash_recovery_everywhere(&disk, &world, &mut random);
-        }
-        disk.restore_power();
-        check(&disk, &world, &mut random);
+        let [a, b] = ["a", "b"].map(|copy| disk.contents(&format!("shard-000.checkpoint.{copy}")));
+        let is_delicate = a.get(HEADER_BYTES..) != b.get(HEADER_BYTES..) && random.u8(..4) == 0;
+        let first = if is_delicate { 0 } else { random.u64(..80) };
+        let cuts = (first..).take(if is_delicate { usize::MAX } else { 1 });
+        crashes +=
+            1 + cuts.take_while(|&cut| crash_recovery(&disk, &world, cut, &mut random)).count();
     }
-    crashes
+    crashes as u64
 }
 
-fn crash_recovery_everywhere(crashed: &SimDisk, world: &Shared, random: &mut Rng) -> u64 {
-    let plan = Plan { closes: false, ..Plan::new(random, 0) };
-    for cut in 0.. {
-        let (disk, world) = (crashed.fork(), Rc::new(RefCell::new(world.borrow().clone())));
-        if random.bool() {
-            disk.restart()
-        } else {
-            disk.restore_power()
-        }
-        disk.cut_power_after(cut);
-        if (Life { disk: &disk, world: &world, plan: &plan, random: random.fork() }).live() {
-            return cut;
-        }
+/// Recovers a copy of `crashed`, with a cut. Returns whether that came before it was done.
+fn crash_recovery(crashed: &SimDisk, world: &Shared, cut: u64, random: &mut Rng) -> bool {
+    let (disk, world) = (crashed.fork(), Rc::new(RefCell::new(world.borrow().clone())));
+    if random.bool() {
+        disk.restart();
+    } else {
         disk.restore_power();
-        check(&disk, &world, random);
     }
-    unreachable!("a recovery ends")
+    disk.cut_power_after(cut);
+    let plan = Plan { closes: false, ..Plan::new(random, 0) };
+    let was_cut = !Life { disk: &disk, world: &world, plan: &plan, random: random.fork() }.live();
+    disk.restore_power();
+    check(&disk, &world, random);
+    was_cut
 }
 
 #[test]
 fn random_crashes() {
-    campaign("random_crashes", variable("PINSLOT_CRASHES").unwrap_or(7000), crash_at_random);
+    campaign("random_crashes", variable("PINSLOT_CRASHES").unwrap_or(8000), crash_at_random);
 }
 
 #[test]
 fn crashes_at_every_operation() {
-    campaign("crashes_at_every_operation", 4000, crash_everywhere);
+    campaign("crashes_at_every_operation", 6000, crash_everywhere);
 }
 
 #[test]

@@ -12,7 +12,9 @@ use super::life::{Life, Plan};
 use super::machine::Machine;
 use super::world::World;
 use crate::client::open::Purpose;
-use crate::{Config, Durability, Engine, Error, FixedMap, Health};
+use crate::ids::BatchId;
+use crate::link::request::Task;
+use crate::{Batch, Config, Durability, Engine, Error, FixedMap, Health};
 
 type Map = FixedMap<u32, [u8; 1000]>;
 
@@ -89,6 +91,44 @@ fn a_batched_write_is_synced_by_the_timer_alone_and_then_all_is_quiet() {
     assert_eq!(get(&mut machine, &map, 1), Some(1));
 }
 
+/// If the other shard lost its part, recovery would cut this one's journal at the marker. So
+/// neither a flush nor a checkpoint may vouch for anything from there on.
+#[test]
+fn nothing_behind_a_batch_counts_as_durable_until_every_part_is() {
+    let mut tried = 0;
+    for seed in 0..40 {
+        let (disk, mut machine) = (SimDisk::new(seed), Machine::new(Rng::with_seed(seed)));
+        let config = Config::default().shards(2).durability(Durability::batched());
+        let engine = machine.open(&disk, config, Purpose::Use).unwrap();
+        let (map, core): (Map, _) = (engine.fixed_map("map").unwrap(), Arc::clone(engine.core()));
+        let router = core.collections().unwrap()[0].entry.router;
+        let key_on =
+            |shard| (0u32..).find(|key| router.shard_of(&key.to_be_bytes()).0 == shard).unwrap();
+        let mut batch = Batch::new();
+        batch.require(&map, &key_on(0), None).put(&map, &key_on(1), &[1; 1000]);
+        let committer = engine.clone();
+        machine.block_on(async move { committer.commit_async(batch).await }).unwrap();
+
+        machine.stalled = Some(1);
+        let finished = Rc::new(Cell::new(0));
+        for make in [Task::Flush, |reply| Task::Checkpoint { trim: false, reply }] {
+            let (port, finished) = (Arc::clone(&core.ports()[0]), Rc::clone(&finished));
+            machine.spawn(async move {
+                port.ask(make).await.unwrap();
+                finished.set(finished.get() + 1);
+            });
+        }
+        run_until_idle(&mut machine);
+        if core.ledger.committed() == BatchId(0) {
+            assert_eq!(finished.get(), 0);
+            tried += 1;
+        }
+        machine.stalled = None;
+        machine.run_until(|_| finished.get() == 2);
+    }
+    assert!(tried > 0, "shard 1 was always too quick");
+}
+
 #[test]
 fn a_backup_cut_at_any_point_is_whole_or_does_not_open() {
     let (disk, mut random) = (SimDisk::new(3), Rng::with_seed(3));
@@ -117,12 +157,16 @@ fn a_backup_cut_at_any_point_is_whole_or_does_not_open() {
                 core.begin_close();
                 machine.close(&copy).and_then(|()| store.unmark())
             });
-        target.restore_power();
-        let mut machine = Machine::new(random.fork());
-        match machine.open(&target, Config::default().create(false), Purpose::Use) {
-            Ok(copy) => assert_eq!(contents(&mut machine, copy), expected),
-            Err(Error::NotAStore { .. }) if outcome.is_err() => refusals += 1,
-            Err(error) => panic!("cut {cut}: {error}"),
+        let survivors: Vec<_> =
+            (0..if outcome.is_ok() { 20 } else { 1 }).map(|_| target.fork()).collect();
+        for target in survivors {
+            target.restore_power();
+            let mut machine = Machine::new(random.fork());
+            match machine.open(&target, Config::default().create(false), Purpose::Use) {
+                Ok(copy) => assert_eq!(contents(&mut machine, copy), expected),
+                Err(Error::NotAStore { .. }) if outcome.is_err() => refusals += 1,
+                Err(error) => panic!("cut {cut}: {error}"),
+            }
         }
         if outcome.is_ok() {
             break;
