@@ -57,7 +57,7 @@ impl Checkpoint {
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         let mut input = Decoder(bytes);
         let salt = Salt(input.get()?);
-        let mut counter = || input.get::<u64>().filter(|&counter| counter < 1 << 63);
+        let mut counter = || input.get::<u64>().filter(|&counter| counter < super::COUNTER_END);
         let (number, last_batch) = (RecordNo(counter()?), BatchId(counter()?));
         let changes = ChangeNo(counter()?);
         let side = if input.flag()? { Side::B } else { Side::A };

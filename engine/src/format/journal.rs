@@ -101,7 +101,8 @@ impl RecordHeader {
         let (header, _) = Self::read_from_prefix(block).ok()?;
         let words_max = ((RECORD_BYTES_MAX - RECORD_HEADER_BYTES) / 8) as u64;
         let ours = header.salt.get() == salt.0 && header.crc.get() == header.checksum();
-        let sane = header.payload_words.get() <= words_max && header.number.get() < 1 << 63;
+        let sane =
+            header.payload_words.get() <= words_max && header.number.get() < super::COUNTER_END;
         (ours && sane).then_some(header)
     }
 
@@ -201,7 +202,7 @@ impl<'a> Entry<'a> {
         let (image, rest) = rest.split_at_checked(header.image_words.get().into())?;
         *payload = rest;
         match (header.collection.get(), image) {
-            (0, &[id @ 1..0x8000_0000_0000_0000, a, b, c, d]) => {
+            (0, &[id @ 1..super::COUNTER_END, a, b, c, d]) => {
                 Some(Self::Batch(Marker { id: BatchId(id), shards: ShardSet([a, b, c, d]) }))
             }
             (0, _) | (_, [] | [_]) => None,

@@ -41,6 +41,8 @@ pub struct Stretch {
 pub enum Flaw {
     /// The slot is not a whole image that was written here.
     Slot(SlotId),
+    /// The slot is whole, but its key is another shard's, or is in another slot too.
+    Stray(SlotId),
     /// The slots that start in this page are not, together, the ones that were last written.
     Page(PageNo),
 }
@@ -116,7 +118,7 @@ impl Table {
 
     pub fn flawed_pages(&self, flaw: Flaw) -> Pages {
         match flaw {
-            Flaw::Slot(slot) => self.span(slot).pages(),
+            Flaw::Slot(slot) | Flaw::Stray(slot) => self.span(slot).pages(),
             Flaw::Page(page) => Pages::one(page),
         }
     }
@@ -124,6 +126,7 @@ impl Table {
     pub fn damage(&self, flaw: Flaw) -> Damage {
         let (offset, kind) = match flaw {
             Flaw::Slot(slot) => (self.span(slot).file_offset(), DamageKind::Checksum),
+            Flaw::Stray(slot) => (self.span(slot).file_offset(), DamageKind::Malformed),
             Flaw::Page(page) => (Pages::one(page).file_offset(), DamageKind::Stale),
         };
         let end = crate::format::geometry::file_bytes(self.flawed_pages(flaw).end);

@@ -6,6 +6,7 @@ use pinslot_ring::Buffer;
 use super::{Loss, Recovery};
 use crate::error::{DamageKind, Result};
 use crate::format::geometry::{Pages, SLAB_SLOTS};
+use crate::format::routing::Router;
 use crate::format::slot::{BlobRef, Head, Shape, Stored};
 use crate::format::{PAGE_BYTES, PAGE_WORDS, as_words, as_words_mut};
 use crate::ids::{CollectionId, PageNo, SlotId};
@@ -18,6 +19,7 @@ use crate::shard::table::Table;
 
 /// How many insertions ahead the index is prefetched.
 const PREFETCH_DISTANCE: usize = 16;
+const TAG_SHARERS_MAX: usize = 16;
 
 impl Recovery {
     pub(super) fn rebuild(&mut self, id: CollectionId) -> Result<()> {
@@ -105,21 +107,31 @@ impl Recovery {
         stretch: Stretch,
         blobs: &mut Vec<BlobRef>,
     ) -> Result<()> {
-        let mut found = Vec::new();
+        let shard_count = self.shard.ledger.ports.len() as u8;
+        let router = Router { shard_count, prefix_bits: table.schema.prefix_bits };
+        let (mut found, mut strays) = (Vec::new(), Vec::new());
         let flaws = table.inspect(chunk, stretch.own, |slot, record| {
             found.push((Tag::of(self.seed.hash(record.key)), slot));
+            strays.extend(
+                (router.shard_of(record.key) != self.shard.port.id).then_some(Flaw::Stray(slot)),
+            );
         });
-        if !flaws.is_empty() {
-            flaws.into_iter().try_for_each(|flaw| self.excise(table, chunk, flaw))?;
-            table.recount_digests(chunk, stretch.own);
-            found.retain(|(_, slot)| table.occupied.contains(slot.index()));
-        }
-        let (index, frames) = (&table.resident.index, &mut self.shard.cache.frames);
+        flaws.into_iter().chain(strays).try_for_each(|flaw| self.excise(table, chunk, flaw))?;
         for (at, &(tag, slot)) in found.iter().enumerate() {
             if let Some(&(later, _)) = found.get(at + PREFETCH_DISTANCE) {
-                index.prefetch(&frames.arena, later);
+                table.resident.index.prefetch(&self.shard.cache.frames.arena, later);
             }
-            table.index.insert(index, frames, tag, slot);
+            if !table.occupied.contains(slot.index()) {
+                continue;
+            } else if table.is_duplicate(chunk, tag, slot, &mut self.shard.scratch) {
+                self.excise(table, chunk, Flaw::Stray(slot))?;
+            } else {
+                table.index.insert(&table.resident.index, &mut self.shard.cache.frames, tag, slot);
+            }
+        }
+        if self.losses.are_accepted() {
+            table.recount_digests(chunk, stretch.own);
+            found.retain(|(_, slot)| table.occupied.contains(slot.index()));
         }
         if table.tree.is_none() && table.blobs.is_none() {
             return Ok(());
@@ -141,14 +153,14 @@ impl Recovery {
     /// Stops at a flaw or, in a salvage, leaves out the slots that it puts in doubt.
     fn excise(&mut self, table: &mut Table, chunk: Chunk<'_>, flaw: Flaw) -> Result<()> {
         let slots: Vec<_> = match flaw {
-            Flaw::Slot(slot) => vec![slot],
+            Flaw::Slot(slot) | Flaw::Stray(slot) => vec![slot],
             Flaw::Page(page) => table.starting_in(page).collect(),
         };
         let whole = |&slot: &SlotId| {
             let record =
                 table.shape.decode_checked(table.seal, slot, chunk.slot(table.span(slot))?)?;
             let Stored::Inline(value) = record.value else { return None };
-            matches!(flaw, Flaw::Page(_)).then(|| (record.key.to_vec(), value.to_vec()))
+            Some((record.key.to_vec(), value.to_vec()))
         };
         let doubtful = slots.iter().filter_map(whole).collect();
         self.losses.accept(Loss {
@@ -184,6 +196,20 @@ impl Recovery {
 }
 
 impl Table {
+    /// Whether the key in `slot` is in the index already. Slots that are on disk are not read to
+    /// find out, but by chance alone no tag is shared by many.
+    #[inline]
+    fn is_duplicate(&self, chunk: Chunk<'_>, tag: Tag, slot: SlotId, scratch: &mut [u64]) -> bool {
+        let key_in = |slot| Some(self.shape.decode(chunk.slot(self.span(slot))?)?.key);
+        self.resident.index.candidates(&self.resident.pages.arena, tag).enumerate().any(
+            |(count, other)| {
+                let resident =
+                    self.resident_span(other).is_ok().then(|| self.read(other, scratch).key);
+                count >= TAG_SHARERS_MAX || key_in(other).or(resident) == key_in(slot)
+            },
+        )
+    }
+
     fn starting_in(&self, page: PageNo) -> impl Iterator<Item = SlotId> {
         self.occupied_in(Pages::one(page)).filter(move |&slot| self.span(slot).first_page() == page)
     }

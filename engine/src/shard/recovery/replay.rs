@@ -25,11 +25,13 @@ use crate::shard::table::Table;
 pub struct Survey {
     /// The first record not to replay, if there is anything to replay.
     end: Option<RecordNo>,
-    touched: BTreeMap<CollectionId, Bitmap>,
+    touched: BTreeMap<CollectionId, Touched>,
 }
 
 impl Recovery {
     pub(super) fn survey(&mut self, evidence: &mut Evidence) -> Result<()> {
+        // Two slabs; or in a salvage, all that a lost record could have filled.
+        let leap_pages = if self.losses.are_accepted() { 8192 } else { 128 };
         let mut reader = Reader::new(&self.journals, self.checkpoint.salt, self.checkpoint.start)?;
         loop {
             let (place, witness, mut payload) = match reader.next()? {
@@ -45,23 +47,19 @@ impl Recovery {
             while is_sound && !payload.is_empty() {
                 is_sound = match Entry::take(&mut payload) {
                     None => false,
-                    Some(Entry::Batch(marker)) => {
-                        let previous =
-                            evidence.markers.last().map_or(evidence.checkpointed, |m| m.id);
-                        evidence.markers.extend((marker.id > previous).then_some(marker));
-                        marker.id > previous
-                    }
-                    // The collection may have been dropped.
+                    Some(Entry::Batch(marker)) => evidence.add(marker),
                     Some(Entry::Slot(write, image)) => {
-                        self.shard.tables.get(&write.collection).is_none_or(|table| {
-                            let slabs = self.slab_words.entry(table.id).or_default();
-                            let Some(span) = placement(table.shape, slabs, write, image) else {
-                                return false;
-                            };
-                            let touched = self.survey.touched.entry(table.id).or_default();
-                            span.pages().iter().for_each(|page| touched.insert(page.index()));
-                            true
-                        })
+                        match self.shard.tables.get(&write.collection) {
+                            Some(table) => {
+                                let fresh =
+                                    || Touched { pages: Bitmap::default(), reach: table.extent() };
+                                let touched =
+                                    self.survey.touched.entry(table.id).or_insert_with(fresh);
+                                touched.admit(table.shape, write, image, leap_pages)
+                            }
+                            // The collection has been dropped.
+                            None => true,
+                        }
                     }
                 };
             }
@@ -86,10 +84,10 @@ impl Recovery {
             if is_read_only { self.shard.limits.pages_max() } else { self.shard.cache.capacity() };
         let mut is_first = true;
         loop {
-            for (&id, pages) in &mut touched {
+            for (&id, Touched { pages, .. }) in &mut touched {
                 self.load_touched(id, pages, on_disk[&id], room)?;
             }
-            let is_last = touched.values().all(|pages| pages.count() == 0);
+            let is_last = touched.values().all(|touched| touched.pages.count() == 0);
             if is_read_only && !is_last {
                 return Err(Error::OutOfMemory(
                     "a read-only open has to hold all the pages that the journal changes; \
@@ -177,6 +175,7 @@ impl Recovery {
                         table.resident.pages.copy_in(span.start, image);
                         if is_first {
                             let slabs = self.slab_words.entry(table.id).or_default();
+                            slabs.resize(slabs.len().max(slab_of(write.slot) + 1), 0);
                             slabs[slab_of(write.slot)] = write.slot_words;
                             table.account_replayed(write, span, Head(image[0]));
                         }
@@ -201,19 +200,31 @@ impl Table {
     }
 }
 
-/// The words that an entry writes, if a shard could have written it. Slots are taken lowest first,
-/// so an entry opens at most one new slab; that bounds what a forged one can make us allocate.
-#[inline]
-fn placement(shape: Shape, slabs: &mut Vec<u16>, write: SlotWrite, image: &[u64]) -> Option<Span> {
-    let (slot_words, slab) = (usize::from(write.slot_words), slab_of(write.slot));
-    let is_sound = shape.allows_slot_words(slot_words)
-        && image.len() <= slot_words
-        && write.slot.index() % SLAB_SLOTS < shape.slab_capacity(slot_words)
-        && slab <= slabs.len()
-        && slab < shape.slabs_max()
-        && Head(image[0]).status() != Status::Busy;
-    if is_sound && slab == slabs.len() {
-        slabs.push(0);
+/// The pages of one table that the journal writes to.
+struct Touched {
+    pages: Bitmap,
+    /// The end of the pages that have been in use.
+    reach: u32,
+}
+
+impl Touched {
+    /// Returns `false` for an entry that no shard could have written. Slots are taken lowest
+    /// first, so one is never far beyond all before it; that bounds what a forgery can allocate.
+    #[inline]
+    fn admit(&mut self, shape: Shape, write: SlotWrite, image: &[u64], leap_pages: u32) -> bool {
+        let slot_words = usize::from(write.slot_words);
+        let fits = shape.allows_slot_words(slot_words)
+            && (shape.fixed_words().unwrap_or(0)..=slot_words).contains(&image.len())
+            && write.slot.index() % SLAB_SLOTS < shape.slab_capacity(slot_words)
+            && slab_of(write.slot) < shape.slabs_max()
+            && Head(image[0]).status() != Status::Busy;
+        let pages =
+            fits.then(|| Span { words: image.len(), ..shape.span(write.slot, slot_words) }.pages());
+        let Some(pages) = pages.filter(|pages| pages.start <= self.reach + leap_pages) else {
+            return false;
+        };
+        self.reach = self.reach.max(pages.end);
+        pages.iter().for_each(|page| self.pages.insert(page.index()));
+        true
     }
-    is_sound.then(|| Span { words: image.len(), ..shape.span(write.slot, slot_words) })
 }

@@ -21,6 +21,19 @@ pub struct Evidence {
     pub end: Damage,
 }
 
+impl Evidence {
+    fn last(&self) -> BatchId {
+        self.markers.last().map_or(self.checkpointed, |marker| marker.id)
+    }
+
+    /// Returns `false` if the marker is out of order.
+    pub fn add(&mut self, marker: Marker) -> bool {
+        let is_next = marker.id > self.last();
+        self.markers.extend(is_next.then_some(marker));
+        is_next
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Verdict {
     /// The last batch to keep.
@@ -31,11 +44,10 @@ impl Verdict {
     /// `evidence` is in order of shard. The damage, if any, is a batch that is known to have been
     /// committed and has lost a part.
     pub fn reach(evidence: &[Evidence]) -> (Self, Option<Damage>) {
-        let last_of = |shard: &Evidence| shard.markers.last().map_or(shard.checkpointed, |m| m.id);
         let markers = || evidence.iter().flat_map(|shard| &shard.markers);
         let lacking = |marker: &Marker| {
             let mut shards = marker.shards.iter().filter_map(|id| evidence.get(id.index()));
-            Some((marker.id, shards.find(|shard| last_of(shard) < marker.id)?))
+            Some((marker.id, shards.find(|shard| shard.last() < marker.id)?))
         };
         let incomplete = markers().filter_map(lacking).min_by_key(|&(id, _)| id);
 
@@ -45,7 +57,7 @@ impl Verdict {
         match incomplete {
             Some((cut, shard)) if Some(cut) <= proven => {
                 // Cutting here would throw away acknowledged writes on the other shards too.
-                let last = evidence.iter().map(last_of).max().unwrap_or_default();
+                let last = evidence.iter().map(Evidence::last).max().unwrap_or_default();
                 (Self { last }, Some(shard.end.clone()))
             }
             _ => (Self { last: kept.chain(checkpointed).max().unwrap_or_default() }, None),
