@@ -40,6 +40,22 @@ impl Installed {
     }
 }
 
+/// Discards what is left when it is dropped, which would otherwise hold writers back for good.
+struct Deliveries(async_channel::Receiver<Delivery>);
+
+impl Deliveries {
+    async fn next(&self) -> Option<Delivery> {
+        self.0.recv().await.ok()
+    }
+}
+
+impl Drop for Deliveries {
+    fn drop(&mut self) {
+        self.0.close();
+        while self.0.try_recv().is_ok() {}
+    }
+}
+
 struct Runner {
     raw: Raw,
     callback: Callback,
@@ -55,6 +71,7 @@ impl Raw {
     ) -> Result<(Installed, impl Future<Output = ()> + Send + use<>)> {
         self.entry.check_alive()?;
         let (feed, deliveries) = async_channel::unbounded();
+        let deliveries = Deliveries(deliveries);
         let view = self.core.observe(with_existing, Some((self.entry.id, feed.clone()))).await?;
         let mut runner = Runner { raw: self.clone(), callback, trouble: Ok(()) };
         let existing = with_existing.then_some(view);
@@ -63,7 +80,7 @@ impl Raw {
                 let outcome = runner.show_existing(view).await;
                 runner.note(outcome);
             }
-            while let Ok(delivery) = deliveries.recv().await {
+            while let Some(delivery) = deliveries.next().await {
                 match delivery {
                     Delivery::Mark(reply) => {
                         reply.send(std::mem::replace(&mut runner.trouble, Ok(())))

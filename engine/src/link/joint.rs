@@ -182,6 +182,11 @@ impl Ledger {
         batch.0 >= self.doomed_from.load(Ordering::Acquire)
     }
 
+    /// The failure that has doomed batches.
+    pub fn first_failure(&self) -> Option<Error> {
+        lock(&self.books).failed.first().map(|(_, error)| error.clone())
+    }
+
     fn enter(&self, shards: ShardSet) -> Result<Marker> {
         let mut books = lock(&self.books);
         let id = BatchId(self.committed().0 + books.open.len() as u64 + 1);

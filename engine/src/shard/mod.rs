@@ -125,8 +125,11 @@ impl Shard {
         self.full.take_if(|full| full.retry_at <= now);
         self.receive();
         self.handle_completions();
-        if self.ledger.is_doomed(self.pipeline.last_batch) {
-            self.fail(&"a batch that it shares with a failed shard can never commit");
+        if self.ledger.is_doomed(self.pipeline.last_batch)
+            && self.port.failure().is_none()
+            && let Some(Error::ShardFailed { shard, cause }) = self.ledger.first_failure()
+        {
+            self.fail(&format_args!("one of its batches depends on shard {shard}: {cause}"));
         }
         self.admit();
         // The disk gets its next write before the last one's callers are woken.
@@ -135,12 +138,13 @@ impl Shard {
         self.publish();
         self.serve_reads();
         self.scrub();
-        if self.full.is_none() && self.port.failure().is_none() && !self.checkpointer.is_read_only()
-        {
+        if self.port.failure().is_none() && !self.checkpointer.is_read_only() {
             self.wind_up();
-            self.grow_journal();
-            self.write_back();
-            self.advance_checkpoint();
+            if self.full.is_none() {
+                self.grow_journal();
+                self.write_back();
+                self.advance_checkpoint();
+            }
         }
         self.report_outlook();
         self.poll();
@@ -184,6 +188,7 @@ impl Shard {
     fn wind_up(&mut self) {
         if self.is_drained() && self.checkpointer.is_idle() && !self.checkpointer.closed_cleanly {
             self.checkpointer.request(true);
+            self.full = None;
             self.active = true;
         }
     }

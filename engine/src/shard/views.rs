@@ -95,14 +95,11 @@ impl Views {
 
     fn save(&mut self, table: &mut Table, change: &Change, scratch: &mut [u64]) {
         for view in &mut self.open {
-            let (Some(marks), Some(seen)) = (view.marks.upgrade(), view.tables.get_mut(&table.id))
-            else {
-                continue;
-            };
+            let Some(marks) = view.marks.upgrade() else { continue };
+            // Even in a collection that is younger than the snapshot, which has to look empty.
             marks.mark(self.shard, change.hash);
-            if !seen.is_unchanged(change.slot) {
-                continue;
-            }
+            let seen = view.tables.get_mut(&table.id);
+            let Some(seen) = seen.filter(|seen| seen.is_unchanged(change.slot)) else { continue };
             let mut bytes = SAVED_BYTES;
             let old = table.occupied.contains(change.slot.index()).then(|| {
                 let record = table.read(change.slot, scratch);
