@@ -26,6 +26,12 @@ pub enum Exit {
     ClosedPipe = 141,
 }
 
+pub const EXIT_HELP: &str = "\
+Exit status:
+  0  success                   3  no such path, store or collection  6  bad input
+  1  no such key               4  damage was found                   7  it would overwrite
+  2  bad command line          5  the store is in use                8  any other failure";
+
 #[derive(Debug)]
 pub struct Failure {
     pub exit: Exit,
@@ -53,6 +59,11 @@ impl Failure {
     /// Adds what the user should know of the state that things were left in.
     pub fn and(self, consequence: impl Display) -> Self {
         self.exit.because(format!("{}; {consequence}", self.message))
+    }
+
+    /// Adds where it happened.
+    pub fn at(self, place: impl Display) -> Self {
+        self.exit.because(format!("{place}: {}", self.message))
     }
 
     /// Tells the user, and gives the status for `main` to return.

@@ -5,6 +5,7 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::time::Duration;
 
 use serde::Serialize;
 
@@ -106,6 +107,19 @@ impl Drive {
         ];
         parts.into_iter().flatten().collect()
     }
+}
+
+/// Whether other threads want half of the cores or more, throughout a short look. The load
+/// average would still remember the build that has only just finished.
+pub fn is_busy() -> bool {
+    let others_running = |_| {
+        std::thread::sleep(Duration::from_millis(10));
+        let load = read("/proc/loadavg")?;
+        load.split([' ', '/']).nth(3)?.parse::<usize>().ok()?.checked_sub(1)
+    };
+    let processors = read("/proc/cpuinfo").unwrap_or_default();
+    let cores = processors.lines().filter(|line| line.starts_with("processor")).count();
+    (0..10).map(others_running).all(|others| others.is_some_and(|others| 2 * others >= cores.max(1)))
 }
 
 /// A small text file without its final newline.

@@ -1,10 +1,11 @@
 //! Ctrl-C, `SIGTERM` and `SIGHUP` as a request to stop, so that a command can tidy up first.
 //!
-//! Every loop calls [`check`], and every call that may block for long goes through [`abandonable`].
+//! A command with nothing to tidy leaves the signals alone. One that calls [`install`] must then
+//! [`check`] in every loop, and make its long calls [`abandonable`].
 //! A second signal ends the process at once, which a store survives as it does any crash.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 use std::{fs, io, thread};
@@ -14,7 +15,7 @@ use signal_hook::{flag, low_level};
 
 use crate::failure::{Exit, Failure, Result};
 
-const POLL_INTERVAL: Duration = Duration::from_millis(50);
+pub const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// The signal that came, or zero.
 static SIGNAL: LazyLock<Arc<AtomicUsize>> = LazyLock::new(Arc::default);
@@ -49,22 +50,17 @@ pub fn check() -> Result {
     }
 }
 
-/// Waits for a message or a signal. `None` means that the sender has gone.
-pub fn receive<T>(receiver: &Receiver<T>) -> Result<Option<T>> {
-    loop {
-        match receiver.recv_timeout(POLL_INTERVAL) {
-            Ok(message) => return Ok(Some(message)),
-            Err(RecvTimeoutError::Disconnected) => return Ok(None),
-            Err(RecvTimeoutError::Timeout) => check()?,
-        }
-    }
-}
-
 /// Runs `work` on a thread of its own, which a signal leaves to end with the process.
 pub fn abandonable<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
     let (sender, receiver) = mpsc::channel();
     thread::Builder::new().spawn(move || drop(sender.send(work()))).map_err(no_thread)?;
-    receive(&receiver)?.ok_or_else(|| Exit::System.because("a thread panicked"))
+    loop {
+        match receiver.recv_timeout(POLL_INTERVAL) {
+            Ok(outcome) => return Ok(outcome),
+            Err(RecvTimeoutError::Timeout) => check()?,
+            Err(RecvTimeoutError::Disconnected) => panic!("the working thread panicked"),
+        }
+    }
 }
 
 pub fn no_thread(cause: io::Error) -> Failure {

@@ -9,6 +9,16 @@ pub fn bar(label: &str, length: u64) -> ProgressBar {
     start(ProgressBar::new(length), label, "{msg} [{wide_bar}] {percent:>3}%, {eta} left")
 }
 
+/// For work of unknown length. It shows only how long that has taken.
+pub fn spinner(label: &str) -> ProgressBar {
+    start(ProgressBar::no_length(), label, "{spinner} {msg} ({elapsed})")
+}
+
+/// For a stream of unknown length, counted in bytes.
+pub fn stream(label: &str) -> ProgressBar {
+    start(ProgressBar::no_length(), label, "{spinner} {msg}: {bytes} at {bytes_per_sec}")
+}
+
 fn start(bar: ProgressBar, label: &str, template: &str) -> ProgressBar {
     let style = ProgressStyle::with_template(template).expect("the template is valid");
     let bar = bar

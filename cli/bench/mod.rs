@@ -3,28 +3,35 @@
 mod advice;
 mod load;
 mod raw;
+mod report;
 mod results;
 mod sweep;
 mod text;
 
-use std::path::PathBuf;
+use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use tempfile::NamedTempFile;
+
 use self::sweep::Sweep;
-use crate::failure::{Failure, Result};
-use crate::host::Drive;
+use crate::failure::{Exit, Failure, Result};
+use crate::host::{self, Drive};
 use crate::output::{self, Output};
+use crate::{interrupt, store};
 
 const EXAMPLES: &str = "\
 Examples:
   pinslot bench
   pinslot bench --dir /mnt/nvme --seconds 5
+  pinslot bench --report drive.html --chart throughput.svg
   pinslot bench --json > results.json";
 
 /// Measure durable writes on a drive, in a scratch store that is removed afterwards
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
-pub struct Arguments {
+pub struct Bench {
     /// An existing directory on the drive to measure
     #[arg(long, default_value = ".")]
     dir: PathBuf,
@@ -40,11 +47,27 @@ pub struct Arguments {
     /// Print the results as JSON
     #[arg(long)]
     json: bool,
+    /// Also write the results as one self-contained web page
+    #[arg(long, value_name = "FILE.html")]
+    report: Option<PathBuf>,
+    /// Also write the report's main chart as a picture
+    #[arg(long, value_name = "FILE.svg")]
+    chart: Option<PathBuf>,
+    /// Replace the report and the chart if they exist
+    #[arg(long)]
+    overwrite: bool,
 }
 
-impl Arguments {
+impl Bench {
     pub fn run(self, out: &mut Output) -> Result {
+        interrupt::install()?;
         let drive = Drive::under(&self.dir)?;
+        if self.report.is_some() && self.report == self.chart {
+            return Err(Exit::Usage.because("--report and --chart need different files"));
+        }
+        let reserve = |path| Draft::reserve(path, self.overwrite);
+        let page = self.report.as_deref().map(reserve).transpose()?;
+        let chart = self.chart.as_deref().map(reserve).transpose()?;
         let warnings = warnings(&drive);
         warnings.iter().for_each(|warning| output::note(format!("warning: {warning}")));
 
@@ -56,7 +79,41 @@ impl Arguments {
         let results = Sweep::new(&path, &self).run(drive, warnings)?;
         scratch.close().map_err(Failure::io("remove", &path))?;
 
-        if self.json { out.json(&results) } else { text::print(&results, out) }
+        // Neither a closed pipe nor a file that cannot be written may cost the other its results.
+        let page = page.map_or(Ok(()), |draft| draft.publish(&report::page(&results)));
+        let chart = chart.map_or(Ok(()), |draft| draft.publish(&report::picture(&results)));
+        let printed = if self.json { out.json(&results) } else { text::print(&results, out) };
+        page.and(chart).and(printed)
+    }
+}
+
+/// A file that appears whole or not at all. It is made first, so that a bad path costs no run.
+struct Draft<'a> {
+    file: NamedTempFile,
+    path: &'a Path,
+    overwrite: bool,
+}
+
+impl<'a> Draft<'a> {
+    fn reserve(path: &'a Path, overwrite: bool) -> Result<Self> {
+        let refuse = |why| Err(Exit::WouldOverwrite.because(format!("{} {why}", path.display())));
+        match path.symlink_metadata() {
+            Ok(found) if !found.is_file() => return refuse("exists and is not a regular file"),
+            Ok(_) if !overwrite => return refuse("exists; pass --overwrite to replace it"),
+            _ => {}
+        }
+        let mut builder = tempfile::Builder::new();
+        builder.prefix(".pinslot-").permissions(PermissionsExt::from_mode(0o666));
+        let file = builder.tempfile_in(store::existing_parent(path)?);
+        Ok(Self { file: file.map_err(Failure::io("write", path))?, path, overwrite })
+    }
+
+    fn publish(self, text: &str) -> Result {
+        let Self { mut file, path, overwrite } = self;
+        let failure = Failure::io("write", path);
+        file.write_all(text.as_bytes()).map_err(&failure)?;
+        let renamed = if overwrite { file.persist(path) } else { file.persist_noclobber(path) };
+        renamed.map(drop).map_err(|refusal| failure(refusal.error))
     }
 }
 
@@ -64,8 +121,9 @@ impl Arguments {
 fn warnings(drive: &Drive) -> Vec<&'static str> {
     let in_memory =
         "this directory is on tmpfs, where a sync does nothing; pick a drive with --dir";
-    let unoptimised = "this is a debug build; measure with `cargo run --release -- bench`";
-    let warnings = [(drive.is_memory(), in_memory), (cfg!(debug_assertions), unoptimised)];
+    let unoptimised = "this is a debug build; build with --release to measure";
+    let busy = "the machine is busy with other work, so the figures will be low and noisy";
+    let warnings = [(drive.is_memory(), in_memory), (cfg!(debug_assertions), unoptimised), (host::is_busy(), busy)];
     warnings.into_iter().filter_map(|(applies, warning)| applies.then_some(warning)).collect()
 }
 

@@ -31,6 +31,18 @@ pub struct Results {
 }
 
 impl Results {
+    /// Every point, in groups with titles.
+    pub fn tables(&self) -> Vec<(String, &[Point])> {
+        let mut tables = vec![
+            ("The drive alone: one raw write + fdatasync for each batch".into(), &self.raw[..]),
+            ("Baseline: a sync for every write (Durability::SyncEach)".into(), &self.sync_each),
+            ("Group commit (Durability::Sync, the default)".into(), &self.group_commit),
+        ];
+        let title = |trial: &Trial| format!("Group commit on {}", trial.method.name());
+        tables.extend(self.methods.iter().map(|trial| (title(trial), &trial.points[..])));
+        tables
+    }
+
     pub fn data_summary(&self) -> String {
         format!(
             "random updates to {} keys of 8 bytes, with values of 32; {} s a point",
@@ -181,6 +193,10 @@ pub struct Percentiles {
 impl Point {
     pub const HEADINGS: [&str; 9] =
         ["writers", "batch", "writes/s", "syncs/s", "writes/sync", "p50", "p99", "p99.9", "max"];
+
+    pub fn find(points: &[Self], workload: Workload) -> &Self {
+        points.iter().find(|point| point.workload == workload).expect("the sweep measured it")
+    }
 
     pub fn latencies(&self) -> [f64; 4] {
         let Percentiles { p50, p99, p999, max } = self.latency_microseconds;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use indicatif::ProgressBar;
 use pinslot::{Config, Durability, Engine};
 
-use super::Arguments;
+use super::Bench;
 use super::advice::Advice;
 use super::load::Model;
 use super::raw::RawFile;
@@ -36,7 +36,7 @@ pub struct Sweep<'a> {
 }
 
 impl<'a> Sweep<'a> {
-    pub fn new(scratch: &'a Path, arguments: &Arguments) -> Self {
+    pub fn new(scratch: &'a Path, arguments: &Bench) -> Self {
         let mut config = Config::default();
         if let Some(shards) = arguments.shards {
             config = config.shards(shards.into());

@@ -16,12 +16,8 @@ pub fn print(results: &Results, out: &mut Output) -> Result {
     }
     writeln!(out, "load     {}", results.data_summary())?;
 
-    let title = "The drive alone: one raw write + fdatasync for each batch";
-    table(out, title, &results.raw)?;
-    table(out, "Baseline: a sync for every write (Durability::SyncEach)", &results.sync_each)?;
-    table(out, "Group commit (Durability::Sync, the default)", &results.group_commit)?;
-    for trial in &results.methods {
-        table(out, &format!("Group commit on {}", trial.method.name()), &trial.points)?;
+    for (title, points) in results.tables() {
+        table(out, &title, points)?;
     }
 
     writeln!(out, "\nEvery write counted was durable. Latency is that of one put or put_many.")?;

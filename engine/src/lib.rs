@@ -31,6 +31,8 @@ mod host;
 mod ids;
 mod link;
 mod memory;
+#[cfg(feature = "metrics")]
+mod metrics;
 #[cfg(feature = "replication")]
 pub mod replication;
 mod shard;
