@@ -119,7 +119,9 @@ pub fn is_busy() -> bool {
     };
     let processors = read("/proc/cpuinfo").unwrap_or_default();
     let cores = processors.lines().filter(|line| line.starts_with("processor")).count();
-    (0..10).map(others_running).all(|others| others.is_some_and(|others| 2 * others >= cores.max(1)))
+    (0..10)
+        .map(others_running)
+        .all(|others| others.is_some_and(|others| 2 * others >= cores.max(1)))
 }
 
 /// A small text file without its final newline.

@@ -123,7 +123,11 @@ fn warnings(drive: &Drive) -> Vec<&'static str> {
         "this directory is on tmpfs, where a sync does nothing; pick a drive with --dir";
     let unoptimised = "this is a debug build; build with --release to measure";
     let busy = "the machine is busy with other work, so the figures will be low and noisy";
-    let warnings = [(drive.is_memory(), in_memory), (cfg!(debug_assertions), unoptimised), (host::is_busy(), busy)];
+    let warnings = [
+        (drive.is_memory(), in_memory),
+        (cfg!(debug_assertions), unoptimised),
+        (host::is_busy(), busy),
+    ];
     warnings.into_iter().filter_map(|(applies, warning)| applies.then_some(warning)).collect()
 }
 

@@ -1,0 +1,9 @@
+//! The `pinslot` binary, run as a user runs it, on stores that the library made.
+
+mod armdb;
+mod bench;
+mod conduct;
+mod entries;
+mod rescue;
+mod support;
+mod transfer;
