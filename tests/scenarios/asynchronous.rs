@@ -73,7 +73,8 @@ fn every_future_is_send_and_works_on_tokio() {
 
 #[test]
 fn every_future_works_on_another_executor() {
-    block_on(tour(Scratch::new().path(), starved(batched()))).unwrap();
+    let config = starved(batched()).snapshot_bytes_max(1 << 30);
+    block_on(tour(Scratch::new().path(), config)).unwrap();
 }
 
 #[test]

@@ -82,7 +82,7 @@ fn a_value_moves_through_every_size_class_and_back() {
 
 #[test]
 fn large_values_work_with_every_operation() {
-    in_each_mode(config(), |engine| {
+    in_each_mode(config().snapshot_bytes_max(1 << 30), |engine| {
         let tree = engine.bytes_tree("tree").unwrap();
         let (first, other) = (noise(1, 512 * KIB), noise(2, 100 * KIB + 1));
         let mut near_miss = first.clone();

@@ -81,6 +81,22 @@ fn a_hook_installed_under_load_can_keep_an_exact_mirror() {
 }
 
 #[test]
+fn a_slow_replay_misses_nothing_however_little_snapshots_may_hold() {
+    let (_scratch, engine) = store(config().memory_budget(256 << 20).snapshot_bytes_max(64 << 10));
+    let map = engine.fixed_map::<u64, u64>("map").unwrap();
+    map.put_many((0..20_000).map(|key| (key, 0))).unwrap();
+    let ((release, gate), (keys, seen)) = (mpsc::channel::<()>(), mpsc::channel());
+    let hook = map.hook(Existing::Replay, move |&key, _, _| {
+        gate.recv().unwrap_or(());
+        keys.send(key).unwrap();
+    });
+    map.put_many((0..1000).map(|key| (key, 1))).unwrap();
+    drop(release);
+    hook.unwrap().wait().unwrap();
+    assert_eq!(seen.try_iter().count(), 21_000);
+}
+
+#[test]
 fn closing_waits_for_the_hooks_and_then_drops_them() {
     let (_scratch, engine) = store(batched());
     let map = engine.fixed_map("map").unwrap();
