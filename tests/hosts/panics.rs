@@ -37,7 +37,7 @@ fn every_waiting_caller_gets_an_error() {
     in_child(|scratch| {
         let meeting = Arc::new(Barrier::new(2));
         let shard = Arc::clone(&meeting);
-        let is_armed = panic_at_checkpoint(move || (0..2).for_each(|_| drop(shard.wait())));
+        let is_armed = panic_at_checkpoint(move || (0..2).for_each(|_| _ = shard.wait()));
         let config = workload::config().shards(1).journal_bytes(1 << 30);
         let engine = Engine::open(scratch.join("store"), config.clone()).unwrap();
         let map: FixedMap<u64, u64> = engine.fixed_map("map").unwrap();
