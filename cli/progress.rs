@@ -1,8 +1,12 @@
 //! Progress bars on standard error. They draw only on a terminal, and vanish when dropped.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
+
+/// Bars that are alive together must share this, or they would draw over each other.
+static SCREEN: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
 /// For work of `length` steps.
 pub fn bar(label: &str, length: u64) -> ProgressBar {
@@ -21,7 +25,8 @@ pub fn stream(label: &str) -> ProgressBar {
 
 fn start(bar: ProgressBar, label: &str, template: &str) -> ProgressBar {
     let style = ProgressStyle::with_template(template).expect("the template is valid");
-    let bar = bar
+    let bar = SCREEN
+        .add(bar)
         .with_style(style.progress_chars("=> "))
         .with_message(label.to_owned())
         .with_finish(ProgressFinish::AndClear);
