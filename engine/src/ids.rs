@@ -11,6 +11,7 @@ pub struct StoreId(pub u128);
 pub struct ShardId(pub u8);
 
 impl ShardId {
+    #[inline]
     pub fn index(self) -> usize {
         usize::from(self.0)
     }
@@ -75,6 +76,7 @@ pub struct CollectionId(pub u32);
 pub struct SlotId(pub u32);
 
 impl SlotId {
+    #[inline]
     pub fn index(self) -> usize {
         self.0 as usize
     }
@@ -85,6 +87,7 @@ impl SlotId {
 pub struct PageNo(pub u32);
 
 impl PageNo {
+    #[inline]
     pub fn index(self) -> usize {
         self.0 as usize
     }
@@ -138,6 +141,7 @@ impl Side {
         }
     }
 
+    #[inline]
     pub fn index(self) -> usize {
         self as usize
     }

@@ -89,8 +89,13 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     }
 
     /// The key's value. If that is in memory, this takes no lock and stays on the calling thread.
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, key: &K) -> Result<Option<V::Owned>> {
+        if const { K::WIDTH.is_some() && V::WIDTH.is_some() }
+            && let Some(value) = self.raw.glance(self.shape(), key.encode().as_ref(), V::decode)
+        {
+            return Ok(Some(value));
+        }
         self.get_at(key, None)
     }
 
@@ -316,7 +321,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
         }
     }
 
-    #[inline(always)]
+    #[inline(never)]
     pub(super) fn get_at(
         &self,
         key: &K,

@@ -84,6 +84,7 @@ impl Core {
         self.ports().iter().map(|port| port.id).collect()
     }
 
+    #[inline]
     pub fn check_writable(&self) -> Result<()> {
         if self.config.read_only {
             return Err(Error::ReadOnly);

@@ -289,15 +289,14 @@ fn peek<T>(
     take: &impl Fn(&[u8]) -> Option<T>,
 ) -> Peek<T> {
     let (part, marks) = (&raw.entry.parts[cursor.shard.index()], view.map(|view| &view.marks));
-    let take = |value: Stored<'_>| take(value.inline()?);
     if let Some(position) = cursor.position(direction, 0)
         && shape != Shape::Variable
         && part.port.gate.is_down()
         && let Some(value) =
-            part.resident.peek_slot(shape, cursor.run.leaf.slot(position), key, take)
+            part.resident.glance_at(shape, cursor.run.leaf.slot(position), key, take)
         && marks.is_none_or(|marks| marks.is_unchanged(cursor.shard, raw.core.seed.hash(key)))
     {
         return Peek::Found(value);
     }
-    raw.peek(shape, key, marks, Touch::Pass, take)
+    raw.peek(shape, key, marks, Touch::Pass, |value| take(value.inline()?))
 }

@@ -32,8 +32,25 @@ pub type Snapshot<'a> = Option<&'a Arc<Marks>>;
 type Lookup = (ShardId, Ops, Vec<usize>);
 
 impl Raw {
-    /// Reads without waiting, or gives up. `shape` is the collection's.
+    /// The fastest read of the live collection, which gives up on anything unusual.
     #[inline(always)]
+    pub fn glance<T>(
+        &self,
+        shape: Shape,
+        key: &[u8],
+        take: impl Fn(&[u8]) -> Option<T>,
+    ) -> Option<T> {
+        let Part { port, resident } = &self.entry.parts[self.entry.router.shard_of(key).index()];
+        let hash = self.core.seed.hash(key);
+        if !port.is_readable(hash) {
+            return None;
+        }
+        let value = resident.glance(shape, key, hash, take)?;
+        self.entry.is_alive().then_some(value)
+    }
+
+    /// Reads without waiting, or gives up. `shape` is the collection's.
+    #[inline]
     pub fn peek<T>(
         &self,
         shape: Shape,

@@ -95,6 +95,7 @@ pub fn file_bytes(pages: u32) -> u64 {
     (u64::from(pages) + 1) * PAGE_BYTES as u64
 }
 
+#[inline]
 pub fn slab_of(slot: SlotId) -> usize {
     slot.index() / SLAB_SLOTS
 }

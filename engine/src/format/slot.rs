@@ -172,6 +172,7 @@ impl Shape {
     }
 
     /// The key and value widths; zeros for a variable shape.
+    #[inline]
     pub fn widths(self) -> [u16; 2] {
         match self {
             Self::Fixed { key_bytes, value_bytes } => [key_bytes, value_bytes],

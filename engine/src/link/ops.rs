@@ -87,10 +87,12 @@ impl Ops {
         self.count += 1;
     }
 
+    #[inline]
     pub fn count(&self) -> usize {
         self.count
     }
 
+    #[inline]
     pub fn size_bytes(&self) -> usize {
         self.bytes.len()
     }

@@ -66,6 +66,18 @@ impl PageTable {
         })
     }
 
+    /// The same for a slot within one page, in few enough instructions that the CPU can run ahead
+    /// into the caller's next read, and overlap their cache misses.
+    #[inline(always)]
+    pub fn read_whole(&self, span: Span, touch: Touch, image: &mut [u64]) -> Option<Head> {
+        let within = span.start as usize % PAGE_WORDS;
+        let words = self.frame(span.first_page(), touch)?.get(within..within + image.len())?;
+        sequence::read(&words[0], || {
+            sequence::copy_out(&words[1..], &mut image[1..]);
+            Some(())
+        })
+    }
+
     /// Copies words across pages, with no regard for writers.
     pub fn copy_out(&self, span: Span, touch: Touch, image: &mut [u64]) -> Option<()> {
         for (page, in_page, in_image) in (Span { words: image.len(), ..span }).pieces() {

@@ -89,20 +89,55 @@ impl Resident {
         if arena.recycler.still(stamp) { outcome } else { Peek::Unknown }
     }
 
-    /// Looks for `key` in one fixed slot, where it may or may not still be.
+    /// The usual case of `peek`, and nothing else: the key is in the first slot that might hold
+    /// it, which is small and lies within a page.
     #[inline(always)]
-    pub fn peek_slot<T>(
+    pub fn glance<T>(
+        &self,
+        shape: Shape,
+        key: &[u8],
+        hash: KeyHash,
+        take: impl Fn(&[u8]) -> Option<T>,
+    ) -> Option<T> {
+        let arena = &*self.pages.arena;
+        let stamp = arena.recycler.stamp();
+        let slot = self.index.candidates(arena, Tag::of(hash)).next()?;
+        let value = self.glance_unstamped(shape, slot, key, Touch::Reference, take)?;
+        arena.recycler.still(stamp).then_some(value)
+    }
+
+    /// The same in a given fixed slot, where the key may or may not still be.
+    #[inline(always)]
+    pub fn glance_at<T>(
         &self,
         shape: Shape,
         slot: SlotId,
         key: &[u8],
-        take: impl Fn(Stored<'_>) -> Option<T>,
+        take: impl Fn(&[u8]) -> Option<T>,
     ) -> Option<T> {
         let recycler = &self.pages.arena.recycler;
         let stamp = recycler.stamp();
-        match self.peek_unstamped(shape, slot, key, Touch::Pass, &take) {
-            Peek::Found(value) if recycler.still(stamp) => Some(value),
-            _ => None,
+        let value = self.glance_unstamped(shape, slot, key, Touch::Pass, take)?;
+        recycler.still(stamp).then_some(value)
+    }
+
+    #[inline(always)]
+    fn glance_unstamped<T>(
+        &self,
+        shape: Shape,
+        slot: SlotId,
+        key: &[u8],
+        touch: Touch,
+        take: impl Fn(&[u8]) -> Option<T>,
+    ) -> Option<T> {
+        let (span, mut stack) = (self.span(shape, slot), [0; STACK_WORDS]);
+        let image = stack.get_mut(..span.words.max(1))?;
+        let head = self.pages.read_whole(span, touch, image)?;
+        let record = shape.decode(image)?;
+        if head.status() == Status::Occupied && record.key == key {
+            take(record.value.inline()?)
+        } else {
+            None
         }
     }
 
