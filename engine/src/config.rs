@@ -145,7 +145,7 @@ impl Config {
 
     /// The bytes of old versions that open snapshots may hold, over all shards. Past it the
     /// oldest snapshot expires. They come out of the memory budget, and the default is a quarter
-    /// of it.
+    /// of it. A large value counts in full, though it stays on disk.
     pub fn snapshot_bytes_max(self, bytes: u64) -> Self {
         Self { snapshot_bytes_max: Some(bytes), ..self }
     }

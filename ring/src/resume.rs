@@ -140,8 +140,11 @@ impl Progress {
         }
         if count < BLOCK_BYTES {
             let at = self.offset + reached as u64;
+            // A write does this at a limit on file size that is not a whole number of blocks.
+            let kind =
+                if self.kind == Kind::Write { ErrorKind::FileTooLarge } else { ErrorKind::Other };
             return self
-                .stall(|| io::Error::other(format!("transfers keep stopping at byte {at}")));
+                .stall(|| io::Error::new(kind, format!("transfers keep stopping at byte {at}")));
         }
         self.done_bytes = reached - reached % BLOCK_BYTES;
         self.stalls = 0;

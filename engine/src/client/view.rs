@@ -7,6 +7,7 @@ use super::{Core, Raw};
 use crate::error::{Error, Result};
 use crate::ids::{ChangeNo, CollectionId, ShardId};
 use crate::link::feed::Feed;
+use crate::link::joint::Ledger;
 use crate::link::marks::Marks;
 use crate::link::port;
 use crate::link::request::{Observe, Summary, Task};
@@ -19,6 +20,17 @@ pub struct View {
     pub cut: Vec<ChangeNo>,
     /// A collection that is missing here was created later, and so was empty.
     tables: BTreeMap<(CollectionId, ShardId), Summary>,
+    /// This is dropped after `marks`.
+    _nudge: Nudge,
+}
+
+/// Wakes the shards when it is dropped, so that even an idle one lets go of old versions.
+struct Nudge(Arc<Ledger>);
+
+impl Drop for Nudge {
+    fn drop(&mut self) {
+        self.0.ports.iter().for_each(|port| port.wake());
+    }
 }
 
 impl View {
@@ -70,6 +82,9 @@ impl Core {
             tables.extend(summaries.into_iter().map(|table| ((table.collection, port.id), table)));
         }
         let was_abandoned = cut.len() < self.ports().len();
-        if was_abandoned { Err(Error::Closed) } else { Ok(View { marks, cut, tables }) }
+        if was_abandoned {
+            return Err(Error::Closed);
+        }
+        Ok(View { marks, cut, tables, _nudge: Nudge(Arc::clone(&self.ledger)) })
     }
 }

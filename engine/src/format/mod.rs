@@ -20,8 +20,9 @@ use zerocopy::FromBytes;
 pub const PAGE_BYTES: usize = pinslot_ring::BLOCK_BYTES;
 pub const PAGE_WORDS: usize = PAGE_BYTES / 8;
 
-/// No store counts this far, so a number from here on is refused, and counters cannot overflow.
-const COUNTER_END: u64 = 1 << 62;
+/// Ten million a second take two centuries to count this far. A number from here on is refused,
+/// so that no counter can overflow.
+const COUNTER_END: u64 = 1 << 56;
 
 /// Views part of an I/O buffer as words.
 pub fn as_words(bytes: &[u8]) -> &[u64] {

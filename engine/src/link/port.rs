@@ -43,11 +43,13 @@ pub enum Lane {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outlook {
     Clear,
-    /// The index is full, so the shard may refuse it.
+    /// The index is nearly full, so the shard may refuse it.
     IndexFull,
     /// The shard is refusing writes, so nobody should wait for room in its queue.
     DiskFull,
     Failed,
+    /// Its thread has panicked, so nothing that is charged will ever be released.
+    Gone,
 }
 
 pub struct Port {
@@ -115,12 +117,14 @@ impl Port {
 
     #[inline]
     pub fn has_room(&self, lane: Lane) -> bool {
-        let hooks = if lane == Lane::Write { self.used(Lane::Hook) } else { 0 };
+        let (hooks, refusing) = match lane {
+            Lane::Write => (self.used(Lane::Hook), Outlook::DiskFull),
+            _ => (0, Outlook::Gone),
+        };
         self.used(lane) + hooks < self.allowance_bytes
             || self.is_closing()
             || JUMPS_QUEUE.get()
-            || (lane == Lane::Write
-                && self.outlook.load(Ordering::SeqCst) >= Outlook::DiskFull as u8)
+            || self.outlook.load(Ordering::SeqCst) >= refusing as u8
     }
 
     pub async fn admit(&self, lane: Lane) {

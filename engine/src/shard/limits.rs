@@ -63,9 +63,14 @@ impl Limits {
         2 * self.cache_pages + 4096
     }
 
+    /// A store that filled its indexes has to open again, though a new seed splits them differently.
+    pub fn index_bytes_at_open_max(&self) -> usize {
+        self.index_bytes_max / 8 * 9 + (64 << 10)
+    }
+
     /// The frames to reserve. The margin covers reads in flight, and index growth from writes
     /// that were accepted before the limit was reached.
     pub fn arena_frames(&self) -> usize {
-        self.pages_max() + self.index_bytes_max / PAGE_BYTES * 9 / 8 + 4096
+        self.pages_max() + self.index_bytes_at_open_max() / PAGE_BYTES + 4096
     }
 }

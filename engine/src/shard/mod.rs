@@ -293,9 +293,13 @@ impl Shard {
         self.full.as_ref().map_or(Stop::Wait, |full| Stop::Refuse(full.error.clone()))
     }
 
+    /// Whether the indexes would be over their limit with `more_bytes`, were all that is staged
+    /// to add keys.
     #[inline]
-    fn index_is_full(&self) -> bool {
-        self.cache.index_bytes() + self.tree_bytes > self.limits.index_bytes_max
+    fn index_is_full(&self, more_bytes: usize) -> bool {
+        let staged_bytes = 16 * (self.pipeline.staged.0 - self.pipeline.published.0) as usize;
+        self.cache.index_bytes() + self.tree_bytes + staged_bytes + more_bytes
+            > self.limits.index_bytes_max
     }
 
     fn index_full_error(&self) -> Error {
@@ -324,7 +328,7 @@ impl Shard {
         self.port.set_outlook(match () {
             () if self.port.failure().is_some() => Outlook::Failed,
             () if self.was_full => Outlook::DiskFull,
-            () if self.index_is_full() => Outlook::IndexFull,
+            () if self.index_is_full(self.limits.allowance_bytes) => Outlook::IndexFull,
             () => Outlook::Clear,
         });
     }

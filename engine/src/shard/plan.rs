@@ -111,7 +111,7 @@ impl Shard {
         if let Some(current) = current {
             self.cache.pin(table, current.span.pages());
             plan.old = Some(current);
-        } else if may_refuse && self.index_is_full() {
+        } else if may_refuse && self.index_is_full(0) {
             return Err(Stop::Refuse(self.index_full_error()));
         }
         match new_words.map(|words| self.take_slot(op.collection, words)).transpose() {

@@ -12,6 +12,7 @@ use crate::config::Durability;
 use crate::error::{Error, Result, panic_message};
 use crate::host;
 use crate::link::doorbell::Urgency;
+use crate::link::port::Outlook;
 use crate::link::request::REQUEST_BYTES;
 
 /// The shard's end of the exchange that opens an engine. If the opener hangs up, the shard stops.
@@ -44,6 +45,7 @@ pub fn run(setup: Setup, core: Option<usize>, handshake: Handshake) -> Result<()
     outcome.unwrap_or_else(|payload| {
         let error = port.fail(format_args!("its thread panicked: {}", panic_message(&*payload)));
         port.gate.raise();
+        port.set_outlook(Outlook::Gone);
         ledger.report_failed(port.id, error.clone());
         Err(error)
     })

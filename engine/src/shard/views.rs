@@ -32,6 +32,8 @@ struct View {
     marks: Weak<Marks>,
     tables: BTreeMap<CollectionId, TableView>,
     bytes: usize,
+    /// A hook's view is bounded otherwise: each change that it saves also slows the writers.
+    can_expire: bool,
 }
 
 pub struct Views {
@@ -115,12 +117,12 @@ impl Views {
         self.enforce_limit();
     }
 
-    /// The newest snapshot is spared until it has saved something.
+    /// There is always room for one snapshot that has saved nothing.
     fn enforce_limit(&mut self) {
-        while self.bytes > self.bytes_max
-            && (self.open.len() > 1 || self.bytes > marks::SHARD_WORDS * 8)
+        while self.bytes > self.bytes_max.max(marks::SHARD_WORDS * 8)
+            && let Some(at) = self.open.iter().position(|view| view.can_expire)
         {
-            let oldest = self.open.remove(0);
+            let oldest = self.open.remove(at);
             self.bytes -= oldest.bytes;
             if let Some(marks) = oldest.marks.upgrade() {
                 tracing::warn!(
@@ -148,7 +150,12 @@ impl Shard {
         let mut summaries = Vec::new();
         if let Some(marks) = observe.marks {
             let bytes = marks::SHARD_WORDS * 8;
-            let mut view = View { marks: Arc::downgrade(&marks), tables: BTreeMap::new(), bytes };
+            let mut view = View {
+                marks: Arc::downgrade(&marks),
+                tables: BTreeMap::new(),
+                bytes,
+                can_expire: only.is_none(),
+            };
             for table in self.tables.values().filter(|table| only.is_none_or(|id| id == table.id)) {
                 let (saved, by_key) = Default::default();
                 view.tables

@@ -42,11 +42,19 @@ impl StoreFile {
     }
 
     pub fn error(&self, action: &'static str, cause: io::Error) -> Error {
+        if self.is_missing() {
+            return self.damage(0, DamageKind::Missing).into();
+        }
         Error::io(action, &self.path, cause)
     }
 
     pub fn damage(&self, offset: u64, kind: DamageKind) -> Damage {
+        let kind = if self.is_missing() { DamageKind::Missing } else { kind };
         Damage { path: self.path.to_path_buf(), offset, kind }
+    }
+
+    fn is_missing(&self) -> bool {
+        (&*self.handle as &dyn std::any::Any).is::<Missing>()
     }
 
     /// Reads and checks the header. `store` is `None` while the store's id is still unknown.

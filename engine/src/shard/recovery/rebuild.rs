@@ -42,7 +42,7 @@ impl Recovery {
                 }
             }
             if self.shard.cache.index_bytes() + self.shard.tree_bytes + table.tree_bytes
-                > self.shard.limits.index_bytes_max
+                > self.shard.limits.index_bytes_at_open_max()
             {
                 return Err(self.shard.index_full_error());
             }
