@@ -5,8 +5,9 @@
 //! payload:  [CRC32 of type and length | CRC32 of body] | body
 //! ```
 //!
-//! Types 1 to 6 and 255 are armdb's, byte for byte. Those from 16 on are ours, and only they have
+//! Types 1 to 6 and 255 are armdb's, byte for byte. Those from 32 on are ours, and only they have
 //! the checksums. The first is there so that a damaged length fails at once, and is not waited for.
+//! TLS records start with 20 to 23, so a peer that sends them unasked is told apart.
 
 mod entries;
 #[cfg(test)]
@@ -95,7 +96,7 @@ pub struct ShardInfo {
 pub type Flaw = String;
 
 fn has_checksums(kind: u8) -> bool {
-    (16..255).contains(&kind)
+    (32..255).contains(&kind)
 }
 
 /// The first frame of `bytes`, once all of it is there.
@@ -103,7 +104,7 @@ pub fn split(bytes: &[u8], payload_bytes_max: usize) -> Result<Option<&[u8]>, Fl
     let Some((header, rest)) = bytes.split_first_chunk::<HEADER_BYTES>() else { return Ok(None) };
     let [kind, length @ ..] = *header;
     let length = u32::from_le_bytes(length) as usize;
-    if !matches!(kind, 1..=6 | 16..=21 | 255) {
+    if !matches!(kind, 1..=6 | 32..=37 | 255) {
         return Err(format!("there is no frame of type {kind}; do both sides agree on TLS?"));
     }
     if length > payload_bytes_max {
@@ -113,7 +114,7 @@ pub fn split(bytes: &[u8], payload_bytes_max: usize) -> Result<Option<&[u8]>, Fl
     if has_checksums(kind)
         && (length < CHECKSUM_BYTES || rest.first_chunk().is_some_and(is_damaged))
     {
-        return Err("a frame's header fails its checksum; do both sides agree on TLS?".into());
+        return Err("a frame's header fails its checksum".into());
     }
     Ok(bytes.get(..HEADER_BYTES + length))
 }
@@ -152,15 +153,15 @@ impl<'a> Message<'a> {
                 Self::Ack { shard, applied, version: Version::new(input.get()?) }
             }
             6 => Self::Heartbeat,
-            16 => Self::Offer(Offer::decode(&mut input)?),
-            17 => Self::Follow { store: StoreId(input.get()?), from: optional(&mut input)? },
-            18 => Self::Catalog(Manifest::decode(rest(&mut input))?),
-            19 => Self::Part(rest(&mut input)),
-            20 => {
+            32 => Self::Offer(Offer::decode(&mut input)?),
+            33 => Self::Follow { store: StoreId(input.get()?), from: optional(&mut input)? },
+            34 => Self::Catalog(Manifest::decode(rest(&mut input))?),
+            35 => Self::Part(rest(&mut input)),
+            36 => {
                 let (position, head) = (optional(&mut input)?, input.get()?);
                 Self::Cut { position, head, writes: rest(&mut input) }
             }
-            21 => Self::Applied(Position::decode(&mut input)?),
+            37 => Self::Applied(Position::decode(&mut input)?),
             255 => Self::Error(rest(&mut input)),
             _ => return None,
         };
@@ -175,12 +176,12 @@ impl<'a> Message<'a> {
             Self::CaughtUp { .. } => 4,
             Self::Ack { .. } => 5,
             Self::Heartbeat => 6,
-            Self::Offer(_) => 16,
-            Self::Follow { .. } => 17,
-            Self::Catalog(_) => 18,
-            Self::Part(_) => 19,
-            Self::Cut { .. } => 20,
-            Self::Applied(_) => 21,
+            Self::Offer(_) => 32,
+            Self::Follow { .. } => 33,
+            Self::Catalog(_) => 34,
+            Self::Part(_) => 35,
+            Self::Cut { .. } => 36,
+            Self::Applied(_) => 37,
             Self::Error(_) => 255,
         }
     }
