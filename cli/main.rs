@@ -17,6 +17,8 @@ mod jsonl;
 mod notation;
 mod output;
 mod progress;
+#[cfg(feature = "replication")]
+mod replicate;
 mod scan;
 mod space;
 mod store;
@@ -53,6 +55,12 @@ enum Command {
     Shrink(space::Shrink),
     Export(export::Export),
     Import(import::Import),
+    #[cfg(feature = "replication")]
+    Serve(replicate::Serve),
+    #[cfg(feature = "replication")]
+    Follow(replicate::Follow),
+    #[cfg(feature = "replication")]
+    Promote(replicate::Promote),
     /// Print a completion script for a shell
     #[command(after_help = "Examples:\n  source <(pinslot completions bash)")]
     Completions {
@@ -77,6 +85,12 @@ impl Command {
             Self::Shrink(command) => command.run(out),
             Self::Export(command) => command.run(out),
             Self::Import(command) => command.run(out),
+            #[cfg(feature = "replication")]
+            Self::Serve(command) => command.run(out),
+            #[cfg(feature = "replication")]
+            Self::Follow(command) => command.run(out),
+            #[cfg(feature = "replication")]
+            Self::Promote(command) => command.run(),
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Self::command(), "pinslot", &mut script);
