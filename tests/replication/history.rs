@@ -1,0 +1,137 @@
+//! Promotion, and the histories that must not mix.
+
+use std::path::Path;
+
+use pinslot::replication::{self, Follower, Leader, Options};
+use pinslot::{Engine, Error};
+use tempfile::TempDir;
+
+use crate::support::*;
+
+/// A leader with some data, and the directories of followers that have all of it.
+fn family<const N: usize>() -> (Primary, [TempDir; N]) {
+    let (primary, directories) = (Primary::new(), [(); N].map(|()| directory()));
+    let mut random = fastrand::Rng::with_seed(3);
+    (0..100).for_each(|_| churn(&primary.engine, &mut random));
+    let followers = directories.each_ref().map(|there| follow(there, primary.address()));
+    primary.assert_copied_to(&followers.each_ref());
+    (primary, directories)
+}
+
+fn promoted(directory: TempDir) -> Primary {
+    let engine = replication::promote(&directory, config(2)).unwrap();
+    Primary {
+        leader: Leader::start(&engine, ANY_PORT, Options::default()).unwrap(),
+        engine,
+        directory,
+    }
+}
+
+fn retire(primary: Primary) -> TempDir {
+    primary.engine.close().unwrap();
+    primary.directory
+}
+
+/// Returns why the store is refused, having checked that it is left as it was.
+#[track_caller]
+fn refusal(store: &Path, leader: &Primary, options: Options) -> Error {
+    let before = contents(&Engine::open(store, config(2)).unwrap());
+    let error =
+        follow_with(store, leader.address(), options).wait_until_streaming(PATIENCE).unwrap_err();
+    assert!(contents(&Engine::open(store, config(2)).unwrap()) == before);
+    error
+}
+
+#[track_caller]
+fn assert_diverged(store: &TempDir, leader: &Primary, reason: &str) {
+    let error = refusal(store.path(), leader, Options::default());
+    assert!(matches!(&error, Error::Diverged(text) if text.contains(reason)), "{error}");
+}
+
+#[test]
+fn after_a_switchover_the_old_leader_and_its_followers_follow_the_new() {
+    let (old, [heir, sibling]) = family();
+    let (old, new) = (retire(old), promoted(heir));
+    new.numbers().put(&1, &1234).unwrap();
+    let followers = [&old, &sibling].map(|store| follow(store, new.address()));
+    new.assert_copied_to(&followers.each_ref());
+    assert_eq!((new.leader.status().epoch, followers[0].status().epoch), (1, 1));
+
+    // And back again, by the other call.
+    drop(followers);
+    let follower = follow(&old, new.address());
+    follower.wait_until_streaming(PATIENCE).unwrap();
+    let (new, engine) = (retire(new), follower.promote().unwrap());
+    let leader = Leader::start(&engine, ANY_PORT, Options::default()).unwrap();
+    let again = Primary { leader, engine, directory: old };
+    again.numbers().put(&2, &5678).unwrap();
+    again.assert_copied_to(&[&follow(&new, again.address())]);
+    assert_eq!(again.leader.status().epoch, 2);
+}
+
+#[test]
+fn a_former_leader_with_unshipped_writes_is_told_and_may_discard_them() {
+    let (old, [heir, sibling]) = family();
+    let new = promoted(heir);
+    old.numbers().put_many([(1, 1), (2, 2)]).unwrap();
+    old.assert_copied_to(&[&follow(&sibling, old.address())]);
+    let old = retire(old);
+    for store in [&old, &sibling] {
+        assert_diverged(store, &new, "2 changes of epoch 0 that the leader lacks");
+    }
+    Engine::open(&old, config(2)).unwrap().bytes_map("still a leader").unwrap();
+    let discarding = Options::default().discard_diverged(true);
+    new.assert_copied_to(&[&follow_with(&old, new.address(), discarding)]);
+}
+
+#[test]
+fn a_follower_refuses_a_deposed_leader_and_a_rival_one() {
+    let (old, [first, second, third]) = family();
+    let (new, rival) = (promoted(first), promoted(second));
+    new.assert_copied_to(&[&follow(&third, new.address())]);
+    assert_diverged(&third, &old, "the leader is still in epoch 0");
+    assert_diverged(&third, &rival, "different promotions");
+}
+
+#[test]
+fn a_leader_put_back_from_old_files_does_not_pass_for_the_same() {
+    let ((primary, [there]), saved) = (family(), directory());
+    let here = retire(primary);
+    for file in std::fs::read_dir(&here).unwrap().map(Result::unwrap) {
+        std::fs::copy(file.path(), saved.path().join(file.file_name())).unwrap();
+    }
+    let [current, restored] = [here, saved].map(|directory| {
+        let engine = Engine::open(&directory, config(3)).unwrap();
+        Primary {
+            leader: Leader::start(&engine, ANY_PORT, Options::default()).unwrap(),
+            engine,
+            directory,
+        }
+    });
+    current.numbers().put(&9001, &1).unwrap();
+    current.assert_copied_to(&[&follow(&there, current.address())]);
+    assert_diverged(&there, &restored, "that the leader lacks");
+    assert_diverged(&retire(current), &restored, "both are leaders");
+
+    // Now it has used the same change numbers for other writes.
+    restored.numbers().put_many((0..100).map(|key| (key, 2))).unwrap();
+    restored.assert_copied_to(&[&follow(&there, restored.address())]);
+}
+
+#[test]
+fn an_unrelated_store_is_refused_untouched() {
+    let ((stranger, [strangers_follower]), primary) = (family(), Primary::new());
+    for store in [retire(stranger), strangers_follower] {
+        let error = refusal(store.path(), &primary, Options::default().discard_diverged(true));
+        assert!(matches!(error, Error::Unrelated(_)), "{error}");
+    }
+}
+
+#[test]
+fn only_a_follower_can_be_promoted() {
+    let (here, missing) = (retire(Primary::new()), directory());
+    assert!(matches!(replication::promote(&here, config(2)), Err(Error::Invalid(_))));
+    assert!(matches!(replication::promote(&missing, config(2)), Err(Error::NotAStore { .. })));
+    let read_only = Follower::open(&here, config(2).read_only(true), ANY_PORT, Options::default());
+    assert!(matches!(read_only, Err(Error::Invalid(_))));
+}

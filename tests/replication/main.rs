@@ -1,0 +1,11 @@
+//! Replication, through the public API and the binary. Every socket is on loopback.
+
+mod armdb;
+mod commands;
+mod history;
+mod processes;
+mod proxy;
+mod returning;
+mod sockets;
+mod streaming;
+mod support;
