@@ -77,6 +77,7 @@ pub struct Config {
     pub(crate) sqpoll: bool,
     pub(crate) iopoll: bool,
     pub(crate) ring_depth: u32,
+    pub(crate) spin: Duration,
 }
 
 impl Default for Config {
@@ -97,6 +98,7 @@ impl Default for Config {
             sqpoll: false,
             iopoll: false,
             ring_depth: 256,
+            spin: Duration::from_micros(500),
         }
     }
 }
@@ -186,6 +188,13 @@ impl Config {
         Self { ring_depth, ..self }
     }
 
+    /// How long a busy shard may poll for its next event before it sleeps; at most 10 ms. It does
+    /// so only while events keep coming within this time, and yields to any other thread. The
+    /// default is 500 µs; zero trades a lone writer's latency for CPU time.
+    pub fn spin(self, spin: Duration) -> Self {
+        Self { spin, ..self }
+    }
+
     /// Checks all that can be checked without looking at the host.
     pub(crate) fn validate(&self) -> Result<()> {
         let invalid = |problem: String| Err(Error::Invalid(format!("bad config: {problem}")));
@@ -207,6 +216,9 @@ impl Config {
             }
             Self { ring_depth: depth @ (..2 | 4097..), .. } => {
                 invalid(format!("ring_depth must be from 2 to 4096, not {depth}"))
+            }
+            Self { spin, .. } if spin > Duration::from_millis(10) => {
+                invalid(format!("spin must be at most 10 ms, not {spin:?}"))
             }
             Self { pinning: Pinning::Cores(ref cores), .. } if cores.is_empty() => {
                 invalid("Pinning::Cores needs at least one core".into())

@@ -11,4 +11,5 @@ pub mod ops;
 pub mod port;
 pub mod request;
 pub mod signals;
+pub mod spin;
 pub mod wait;

@@ -11,6 +11,7 @@ pub struct Limits {
     pub sync_method: SyncMethod,
     pub ring: RingOptions,
     pub direct_io: bool,
+    pub spin: std::time::Duration,
     /// The pages that the cache may hold.
     pub cache_pages: usize,
     pub index_bytes_max: usize,
@@ -46,6 +47,7 @@ impl Limits {
                 registered_buffer_bytes: transfer_bytes,
             },
             direct_io: config.direct_io,
+            spin: config.spin,
             cache_pages: cache_pages.min(1 << 28),
             index_bytes_max: share(config.index_bytes_max.unwrap_or(index_default)).min(1 << 40),
             snapshot_bytes_max: share(

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::Shard;
-use super::load::{LOOKAHEAD_OPS, LoadId};
+use super::load::LoadId;
 use super::pipeline::Then;
 use super::write::WriteJob;
 use crate::error::{Error, Result};
@@ -12,6 +12,8 @@ use crate::ids::KeyHash;
 use crate::link::joint::Decision;
 use crate::link::ops::{Op, Verb};
 use crate::link::request::{REQUEST_BYTES, Task};
+
+const PREFETCH_ITEMS: usize = 32;
 
 enum Item {
     Write(WriteJob),
@@ -106,16 +108,16 @@ impl Shard {
     /// Overlaps the misses of many small writes, as `look_ahead` does within a large one.
     #[inline]
     fn prefetch_line(&mut self) {
-        let is_cold = |item: &Item| matches!(item, Item::Write(job) if job.ahead.passed == 0);
+        let is_cold = |item: &Item| matches!(item, Item::Write(job) if !job.ahead.has_begun());
         if self.line.items.len() < 2 || !is_cold(&self.line.items[0]) {
             return;
         }
         let mut items = std::mem::take(&mut self.line.items);
         for pass in 0..2 {
-            for item in items.iter_mut().take(LOOKAHEAD_OPS / 2) {
+            for item in items.iter_mut().take(PREFETCH_ITEMS) {
                 match item {
                     Item::Write(job) if pass == 0 => {
-                        self.prefetch_indexes(&job.write.ops, job.ahead, 2)
+                        self.prefetch_indexes(&job.write.ops, &mut job.ahead, 2)
                     }
                     Item::Write(job) => self.prefetch_slots(&job.write.ops, &mut job.ahead, 2),
                     Item::Other(_) => {}

@@ -18,12 +18,26 @@ use crate::format::slot::Shape;
 use crate::ids::{CollectionId, PageNo};
 use crate::link::ops::{OpCursor, Ops};
 
-/// How many ops ahead of the current one the memory and the disk are asked for their slots.
-pub const LOOKAHEAD_OPS: usize = 64;
+/// How many ops ahead of the current one to ask for a slot, to hide a miss of either kind.
+const MEMORY_LOOKAHEAD_OPS: usize = 8;
+const DISK_LOOKAHEAD_OPS: usize = 128;
 const PAGES_IN_FLIGHT_MAX: usize = 512;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LoadId(usize);
+
+/// The first ops of a request whose index entries and slots have not been asked for.
+#[derive(Clone, Copy, Default)]
+pub struct Ahead {
+    indexes: OpCursor,
+    slots: OpCursor,
+}
+
+impl Ahead {
+    pub fn has_begun(self) -> bool {
+        self.slots.passed > 0
+    }
+}
 
 /// A job that stands aside until a load ends.
 pub enum Waiter {
@@ -115,31 +129,39 @@ impl Shard {
         Err(self.load(collection, span.pages()))
     }
 
-    /// Keeps the slots of the next ops on their way, from the disk or into the CPU's cache.
+    /// Keeps the slots of the ops after `current` on their way, from the disk or into the CPU's
+    /// cache. Doing a little for each op lets the misses overlap with the work.
     #[inline]
-    pub(super) fn look_ahead(&mut self, ops: &Ops, current: OpCursor, ahead: &mut OpCursor) {
-        if ahead.passed < ops.count() && ahead.passed <= current.passed + LOOKAHEAD_OPS / 2 {
-            let count = current.passed + LOOKAHEAD_OPS - ahead.passed;
-            self.prefetch_indexes(ops, *ahead, count);
-            self.prefetch_slots(ops, ahead, count);
-        }
+    pub(super) fn look_ahead(&mut self, ops: &Ops, current: OpCursor, ahead: &mut Ahead) {
+        let distance =
+            if self.cache.is_tight() { DISK_LOOKAHEAD_OPS } else { MEMORY_LOOKAHEAD_OPS };
+        self.prefetch_indexes(ops, ahead, current.passed + distance + MEMORY_LOOKAHEAD_OPS);
+        self.prefetch_slots(ops, ahead, current.passed + distance);
     }
 
-    pub(super) fn prefetch_indexes(&self, ops: &Ops, from: OpCursor, count: usize) {
-        for op in ops.iter_from(from).take(count) {
+    #[inline(always)]
+    pub(super) fn prefetch_indexes(&self, ops: &Ops, ahead: &mut Ahead, end: usize) {
+        while ahead.indexes.passed < end
+            && let Some((op, next)) = ops.at(ahead.indexes)
+        {
             if let Some(table) = self.tables.get(&op.collection) {
                 table.resident.prefetch_index(op.hash);
             }
+            ahead.indexes = next;
         }
     }
 
-    pub(super) fn prefetch_slots(&mut self, ops: &Ops, from: &mut OpCursor, count: usize) {
-        for op in ops.advance(from).take(count) {
+    #[inline(always)]
+    pub(super) fn prefetch_slots(&mut self, ops: &Ops, ahead: &mut Ahead, end: usize) {
+        while ahead.slots.passed < end
+            && let Some((op, next)) = ops.at(ahead.slots)
+        {
             if let Some(table) = self.tables.get(&op.collection)
                 && let Some(span) = table.resident.prefetch_slot(table.shape, op.hash)
             {
                 self.load(op.collection, span.pages());
             }
+            ahead.slots = next;
         }
     }
 

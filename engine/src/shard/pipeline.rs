@@ -167,14 +167,15 @@ impl Pipeline {
     /// current for it.
     #[inline]
     pub fn latest(&self, op: &Op<'_>, shape: Shape) -> Option<(&Change, &[u64])> {
-        self.groups.iter().rev().take_while(|group| group.end() > self.published).find_map(
-            |group| {
-                let contents = &group.contents;
-                let at = contents.latest.find(op.hash.0, |&at| is_for(contents, at, op, shape))?;
-                let change = &contents.changes[*at as usize];
-                Some((change, contents.image(change)))
-            },
-        )
+        for Group { contents, .. } in self.groups.iter().rev() {
+            let is_for_op =
+                |&at: &u32| same_key(&contents.changes[at as usize], &contents.payload, op, shape);
+            if let Some(&at) = contents.latest.find(op.hash.0, is_for_op) {
+                let change = &contents.changes[at as usize];
+                return Some((change, contents.image(change)));
+            }
+        }
+        None
     }
 
     /// Appends an entry whose image `fill` writes, returning the entry's header.
@@ -279,11 +280,6 @@ impl Pipeline {
         }
         self.settled != before
     }
-}
-
-#[inline]
-fn is_for(contents: &Contents, at: u32, op: &Op<'_>, shape: Shape) -> bool {
-    same_key(&contents.changes[at as usize], &contents.payload, op, shape)
 }
 
 #[inline]

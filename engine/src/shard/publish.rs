@@ -10,6 +10,9 @@ use crate::link::port::Lane;
 use crate::link::request::Lease;
 use crate::memory::ordered::KeyBytes;
 
+/// A sync is long enough for slots to have left the CPU's cache since they were staged.
+const PREFETCH_CHANGES: usize = 8;
+
 #[derive(Default)]
 pub struct Publisher {
     /// The last batch that was published.
@@ -79,6 +82,11 @@ impl Shard {
                 let Some(table) = self.tables.get_mut(&change.collection) else { continue };
                 if self.publisher.touched.last() != Some(&change.collection) {
                     self.publisher.touched.push(change.collection);
+                }
+                if let Some(later) = contents.changes.get(at + PREFETCH_CHANGES)
+                    && later.collection == change.collection
+                {
+                    table.resident.pages.prefetch(table.span(later.slot));
                 }
                 self.views.preserve(table, &change, &mut self.scratch);
                 if !table.feeds.is_empty() || table.blobs.is_some() {

@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::load::Waiter;
+use super::load::{Ahead, Waiter};
 use super::{Shard, Stop};
 use crate::error::Result;
 use crate::format::geometry::Pages;
@@ -28,7 +28,7 @@ pub struct ReadJob {
 }
 
 enum Work {
-    Get { get: Get, cursor: OpCursor, ahead: OpCursor, found: Vec<Option<Fetched>> },
+    Get { get: Get, cursor: OpCursor, ahead: Ahead, found: Vec<Option<Fetched>> },
     Scan { scan: Scan, listed: Listed },
     Excerpt { collection: CollectionId, from: SlotId, taken: Excerpt, reply: Reply<Excerpt> },
 }
@@ -64,7 +64,7 @@ impl Shard {
             Read::Get(get) => {
                 self.port.meter.reads.add(get.keys.count());
                 let found = Vec::with_capacity(get.keys.count());
-                Work::Get { get, cursor: OpCursor::default(), ahead: OpCursor::default(), found }
+                Work::Get { get, cursor: OpCursor::default(), ahead: Ahead::default(), found }
             }
             Read::Scan(scan) => Work::Scan { scan, listed: Listed::default() },
             Read::Excerpt { collection, from, reply } => {

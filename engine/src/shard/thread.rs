@@ -14,6 +14,7 @@ use crate::host;
 use crate::link::doorbell::Urgency;
 use crate::link::port::Outlook;
 use crate::link::request::REQUEST_BYTES;
+use crate::link::spin::Spinner;
 
 /// The shard's end of the exchange that opens an engine. If the opener hangs up, the shard stops.
 pub struct Handshake {
@@ -61,11 +62,17 @@ pub enum Turn {
 
 impl Shard {
     fn serve(&mut self) -> Result<()> {
+        let (mut spinner, mut ended) = (Spinner::default(), None);
         loop {
-            match self.turn(Instant::now()) {
+            while self.step(Instant::now()) {}
+            let sleep = |shard: &mut Self| match shard.turn(Instant::now()) {
                 Turn::Again => {}
-                Turn::Sleep(until) => self.sleep(until),
-                Turn::Ended(outcome) => return outcome,
+                Turn::Sleep(until) => shard.sleep(until),
+                Turn::Ended(outcome) => ended = Some(outcome),
+            };
+            spinner.wait(self.limits.spin, self, |shard| shard.step(Instant::now()), sleep);
+            if let Some(outcome) = ended {
+                return outcome;
             }
         }
     }

@@ -1,6 +1,6 @@
 //! Takes one write request from the head of the line into the pipeline.
 
-use super::load::{LoadId, Waiter};
+use super::load::{Ahead, LoadId, Waiter};
 use super::pipeline::{Step, Then};
 use super::plan::Plan;
 use super::{Shard, Stop};
@@ -12,12 +12,13 @@ use crate::link::joint::Decision;
 use crate::link::ops::OpCursor;
 use crate::link::request::{Manner, Outcome, Write};
 
+const TEND_RING_OPS: usize = 32;
+
 pub struct WriteJob {
     pub write: Write,
     /// The first op that is not yet staged or, in an atomic request, planned.
     pub cursor: OpCursor,
-    /// The first op that has not been prefetched.
-    pub ahead: OpCursor,
+    pub ahead: Ahead,
     /// What is kept only while the job is held up, or is atomic.
     pub held: Option<Box<Held>>,
 }
@@ -34,7 +35,7 @@ pub struct Held {
 
 impl WriteJob {
     pub fn new(write: Write) -> Self {
-        Self { write, cursor: OpCursor::default(), ahead: OpCursor::default(), held: None }
+        Self { write, cursor: OpCursor::default(), ahead: Ahead::default(), held: None }
     }
 
     /// Whether it was acknowledged when it was queued, and so can be neither refused nor passed.
@@ -99,6 +100,7 @@ impl Shard {
         let (ops, is_queued) = (&job.write.ops, job.is_queued());
         while let Some((op, next)) = ops.at(job.cursor) {
             self.look_ahead(ops, job.cursor, &mut job.ahead);
+            self.tend_ring(next.passed);
             self.await_clean_pages()?;
             if let Some(plan) = self.plan(&op, false, !is_queued)? {
                 if let Err(stop) = self.reserve(plan.words_max(&op), false) {
@@ -130,6 +132,7 @@ impl Shard {
         }
         while let Some((op, next)) = ops.at(job.cursor) {
             self.look_ahead(ops, job.cursor, &mut job.ahead);
+            self.tend_ring(next.passed);
             if self.cache.pages() > self.limits.pages_max() {
                 return Err(Stop::Refuse(Error::OutOfMemory(
                     "the pages that this batch changes are more than twice the memory budget; \
@@ -174,6 +177,15 @@ impl Shard {
             batch: marker.map(|marker| marker.id),
             outcome: Outcome::Applied(previous),
         })
+    }
+
+    /// A linked sync starts only when this thread next enters the ring, so it must not stay away
+    /// for the whole of a long request.
+    #[inline]
+    fn tend_ring(&mut self, ops_done: usize) {
+        if ops_done.is_multiple_of(TEND_RING_OPS) {
+            self.poll();
+        }
     }
 
     #[inline]
