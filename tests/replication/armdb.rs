@@ -137,6 +137,22 @@ fn a_key_that_moved_during_the_scan_survives_the_replay() {
 }
 
 #[test]
+fn a_scan_that_is_cut_short_deletes_nothing() {
+    scripted(|listener, follower| {
+        let mut leader = Peer::accept(listener);
+        leader.ship(&[(0, 1, OCCUPIED, b"a1"), (1, 1, OCCUPIED, b"b1")]);
+        leader.end_scan();
+        drop(leader);
+
+        let mut leader = Peer::accept(listener);
+        leader.ship(&[(0, 1, OCCUPIED, b"a1")]);
+        leader.send(4, &[0, 2, 0, 0, 0, 0, 0, 0, 0]);
+        await_error(follower, "in the middle of its scan");
+        assert_eq!(pairs(follower), "a1 b1 ");
+    });
+}
+
+#[test]
 fn a_malformed_batch_changes_nothing() {
     scripted(|listener, follower| {
         let good = [0, 0, 0, 0, 5, 0, 0, 0, b'z', b'9'];

@@ -123,6 +123,16 @@ impl Socket {
         outbound.flush().map(|()| (inbound, outbound))
     }
 
+    /// Whether the peer has closed the connection, with nothing left to read.
+    pub fn has_ended(&self) -> bool {
+        !matches!(self.peek(), Ok(1) | Err(Errno::WOULDBLOCK))
+    }
+
+    fn peek(&self) -> Result<usize, Errno> {
+        let flags = RecvFlags::PEEK | RecvFlags::DONTWAIT;
+        rustix::net::recv(&*self.stream, &mut [0], flags).map(|(bytes, _)| bytes)
+    }
+
     /// Makes both halves fail, wherever they are blocked.
     pub fn shut_down(&self) {
         let _ = self.stream.shutdown(Shutdown::Both);
@@ -156,8 +166,7 @@ impl Inbound {
 
     /// Takes in what has arrived, without waiting for more. It may only be heartbeats.
     pub fn skip_heartbeats(&mut self) -> Result<()> {
-        let flags = RecvFlags::PEEK | RecvFlags::DONTWAIT;
-        if rustix::net::recv(&*self.socket.stream, &mut [0], flags) != Err(Errno::WOULDBLOCK) {
+        if self.socket.peek() != Err(Errno::WOULDBLOCK) {
             self.start_deadline();
             self.fill().map_err(|cause| self.socket.error(cause))?;
         }

@@ -27,6 +27,9 @@ const PATIENCE_MIN: Duration = Duration::from_secs(12);
 /// and then does nothing but echo heartbeats. This many, this soon, can only be echoes.
 const PROBES: usize = 3;
 const PROBE_TIME: Duration = Duration::from_secs(4);
+/// A leader that is told to stop cuts its scan short, says `CaughtUp` all the same, and hangs up.
+/// Believing it would delete the keys that it had not come to.
+const HANG_UP_TIME: Duration = Duration::from_millis(100);
 /// The pause between scans of such a leader.
 const POLL: Duration = Duration::from_secs(1);
 
@@ -168,7 +171,7 @@ impl<'a> Session<'a> {
                 status.state = FollowerState::CatchingUp;
             }
         });
-        let (mut applied, mut newest) = (0, Version::default());
+        let (mut received, mut applied, mut newest) = (0, 0, Version::default());
         let (mut probed, mut echoes) = (None, 0);
         loop {
             match inbound.receive()? {
@@ -185,6 +188,7 @@ impl<'a> Session<'a> {
                             }
                         }
                     }
+                    received += u64::from(count);
                     if !entries.is_empty() {
                         return Err(out.socket.fault("a batch has more entries than it says"));
                     }
@@ -193,7 +197,13 @@ impl<'a> Session<'a> {
                     self.shared.report(|status| status.position += applied - before);
                     out.send(&Message::Ack { shard, applied, version: newest })?;
                 }
-                Message::CaughtUp { .. } => {
+                Message::CaughtUp { scanned, .. } => {
+                    self.shared.stop.sleep(HANG_UP_TIME);
+                    if scanned > received || out.socket.has_ended() {
+                        return Err(out
+                            .socket
+                            .fault("the leader stopped in the middle of its scan"));
+                    }
                     replica.delete(&self.raw, mirror.end_scan())?;
                     mirror.settle();
                     self.note_caught_up(shard)?;

@@ -1,6 +1,7 @@
 //! The follower: a store that refuses writes, and a thread that keeps it connected to its leader.
 
 mod armdb;
+mod loader;
 mod mirror;
 mod native;
 mod replica;

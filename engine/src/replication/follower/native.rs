@@ -8,6 +8,7 @@ use std::thread;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 
+use super::loader::Loader;
 use super::replica::Collections;
 use super::{FollowerState, Shared};
 use crate::client::atomic::Atomic;
@@ -37,7 +38,10 @@ pub fn follow(shared: &Shared) -> Result<()> {
         })?;
         let known = from.map(|position| position.catalog.next_collection);
         let (collections, forming) = (Collections::new(), Batch::new());
-        let read = Reader { shared, batches, known, collections, forming }.run(&mut inbound);
+        let ports = shared.replica.0.ports().iter().map(|port| &**port);
+        let loader = (!is_whole).then(|| Loader::new(ports));
+        let read =
+            Reader { shared, batches, known, collections, loader, forming }.run(&mut inbound);
         inbound.socket.shut_down();
         match join(committer) {
             // Then the reader has the cause, or one as good.
@@ -79,8 +83,8 @@ fn greet(
 struct Batch {
     writes: Atomic,
     bytes: usize,
-    /// The position after its last cut, if that has one, and the leader's total at the time.
-    end: Option<(Option<Position>, u64)>,
+    /// The position after its last cut, and the leader's total at the time.
+    end: Option<(Position, u64)>,
 }
 
 impl Batch {
@@ -94,6 +98,8 @@ struct Reader<'a> {
     batches: Sender<Batch>,
     known: Option<CollectionId>,
     collections: Collections,
+    /// Takes the writes instead, until the copy is whole.
+    loader: Option<Loader<'a>>,
     forming: Batch,
 }
 
@@ -110,7 +116,11 @@ impl Reader<'_> {
                 self.end_batch()?;
             }
             match inbound.receive()? {
-                Message::Cut { position, head, writes } => {
+                Message::Cut { position: None, writes, .. } if self.loader.is_some() => {
+                    self.add(writes, &socket)?;
+                }
+                Message::Cut { position: Some(position), head, writes } => {
+                    self.loader.take().iter_mut().try_for_each(Loader::finish)?;
                     self.add(writes, &socket)?;
                     self.forming.end = Some((position, head));
                 }
@@ -125,6 +135,7 @@ impl Reader<'_> {
                     if is_reserved || self.forming.writes.count() > 0 {
                         return Err(socket.out_of_turn());
                     }
+                    self.loader.iter_mut().try_for_each(Loader::finish)?;
                     // The committer takes this only when it has finished with the one before.
                     self.hand_over()?;
                     self.collections = self.shared.replica.align(&catalog, self.known)?;
@@ -137,13 +148,16 @@ impl Reader<'_> {
     }
 
     fn add(&mut self, mut writes: &[u8], socket: &Socket) -> Result<()> {
-        self.forming.bytes += writes.len();
+        self.forming.bytes += if self.loader.is_none() { writes.len() } else { 0 };
         while !writes.is_empty() {
             let write =
                 Write::take(&mut writes).ok_or_else(|| socket.fault("a write is cut short"))?;
             let raw = self.collections.get(&write.collection);
             let raw = raw.ok_or_else(|| socket.fault("a write is for an unknown collection"))?;
-            self.forming.writes.write(raw, write.key, write.value);
+            match &mut self.loader {
+                Some(loader) => loader.write(raw, write.key, write.value)?,
+                None => self.forming.writes.write(raw, write.key, write.value),
+            }
         }
         Ok(())
     }
@@ -177,13 +191,6 @@ fn commit(
             Err(RecvTimeoutError::Disconnected) => return Ok(()),
             _ if replica.0.ports()[0].is_closing() => return Err(Error::Closed),
             _ => continue,
-        };
-        let Some(position) = position else {
-            if is_whole {
-                return Err(out.socket.out_of_turn());
-            }
-            replica.commit(writes)?;
-            continue;
         };
         bookmark.set(&position, &mut writes);
         replica.commit(writes)?;

@@ -93,6 +93,8 @@ impl Replica {
     /// handles on them work again when the copy is whole.
     pub fn begin_copy(&self, leader: &Lineage, is_stopped: impl Fn() -> bool) -> Result<()> {
         self.0.set_lineage(Lineage { role: Role::CatchingUp, ..leader.clone() })?;
+        // Writes of a copy that was cut short may still be on their way.
+        block_on(self.0.flush())?;
         for raw in self.collections()? {
             let mut lister = Lister::new(None);
             while let keys @ [_, ..] = &block_on(lister.next_keys(&raw))?[..] {

@@ -1,0 +1,73 @@
+//! Applies the writes of a copy. Nobody can read them yet, so they need not be atomic: the shards
+//! take them in order, each at its own pace, and stage the next while the last are being synced.
+
+use std::collections::VecDeque;
+
+use crate::client::Raw;
+use crate::error::Result;
+use crate::format::slot::Stored;
+use crate::ids::ShardId;
+use crate::link::ops::{Ops, Verb};
+use crate::link::port::{Port, Receipt};
+use crate::link::request::{Lease, Manner, Outcome, Task, Write};
+use crate::link::wait::block_on;
+
+const REQUEST_BYTES: usize = 128 << 10;
+/// The shards' own allowances bound the memory. This bounds how late an error is noticed.
+const UNANSWERED_MAX: usize = 64;
+
+pub struct Loader<'a> {
+    /// By shard.
+    filling: Vec<(&'a Port, Ops)>,
+    unanswered: VecDeque<(&'a Port, Receipt<Outcome>)>,
+}
+
+impl<'a> Loader<'a> {
+    pub fn new(ports: impl Iterator<Item = &'a Port>) -> Self {
+        let filling = ports.map(|port| (port, Ops::default())).collect();
+        Self { filling, unanswered: VecDeque::new() }
+    }
+
+    #[inline]
+    pub fn write(&mut self, raw: &Raw, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        value.map_or(Ok(()), |value| raw.entry.check_value(value))?;
+        let verb = if value.is_some() { Verb::Put } else { Verb::Delete };
+        let (shard, mut op) = raw.op(verb, key, Stored::Inline(value.unwrap_or_default()))?;
+        let mut lease = None;
+        if let Some(value) = value.filter(|value| raw.is_large(value)) {
+            let uploaded = block_on(raw.answer(shard, block_on(raw.upload(shard, value))?))?;
+            op.value = Stored::Blob(**lease.insert(uploaded));
+        }
+        let ops = &mut self.filling[shard.index()].1;
+        ops.push(op);
+        if lease.is_some() || ops.size_bytes() >= REQUEST_BYTES {
+            self.send(shard, lease)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Returns once every write so far has been applied.
+    pub fn finish(&mut self) -> Result<()> {
+        ShardId::all(self.filling.len() as u8).try_for_each(|shard| self.send(shard, None))?;
+        self.await_answers(0)
+    }
+
+    fn send(&mut self, shard: ShardId, lease: Option<Lease>) -> Result<()> {
+        let (port, ops) = &mut self.filling[shard.index()];
+        if ops.count() > 0 {
+            let (ops, leases) = (std::mem::take(ops), lease.into_iter().collect());
+            let write = |reply| Write { ops, manner: Manner::InOrder, leases, reply: Some(reply) };
+            let receipt = block_on(port.post(|reply| Task::Write(write(reply))))?;
+            self.unanswered.push_back((port, receipt));
+        }
+        self.await_answers(UNANSWERED_MAX)
+    }
+
+    fn await_answers(&mut self, keep: usize) -> Result<()> {
+        let excess = self.unanswered.len().saturating_sub(keep);
+        self.unanswered
+            .drain(..excess)
+            .try_for_each(|(port, it)| block_on(port.answer(it)).map(drop))
+    }
+}
