@@ -1,7 +1,7 @@
 //! Followers that were away, frozen or cut off.
 
 use pinslot::replication::{FollowerState, Leader, Options};
-use pinslot::{Engine, Error, FixedMap, FixedTree};
+use pinslot::{Batch, Engine, Error, FixedMap, FixedTree};
 
 use crate::proxy::Proxy;
 use crate::support::*;
@@ -79,6 +79,34 @@ fn a_frozen_follower_holds_up_nobody_and_then_rescans() {
     primary.assert_copied_to(&[&follower]);
     assert_eq!(follower.status().rescans, rescans + 1);
     assert_eq!((copy.get(&1).unwrap(), copy.len()), (None, 1000));
+}
+
+/// A deletion is a few bytes in a frame, and a whole slot in the follower's journal.
+#[test]
+fn deletions_from_wide_slots_fit_the_followers_batches() {
+    static VALUE: [u8; 40_000] = [7; 40_000];
+    let (mut primary, there) = (Primary::with(config(1), Options::default()), directory());
+    let wide: FixedMap<u64, [u8; 40_000]> = primary.engine.fixed_map("wide").unwrap();
+    (0..1200).for_each(|key| wide.put(&key, &VALUE).unwrap());
+    primary.assert_copied_to(&[&follow(&there, primary.address())]);
+
+    // Small batches, and then one that is nearly as large as a batch can be.
+    for keys in (0..300).step_by(20).map(|at| at..at + 20).chain(std::iter::once(300..505)) {
+        let mut batch = Batch::new();
+        keys.for_each(|key| _ = batch.delete(&wide, &key));
+        primary.engine.commit(batch).unwrap();
+    }
+    let follower = follow(&there, primary.address());
+    primary.assert_copied_to(&[&follower]);
+    assert_eq!(follower.status().rescans, 0);
+    drop(follower);
+
+    // A rescan begins by deleting the rest.
+    wide.delete(&505).unwrap();
+    primary.leader = Leader::start(&primary.engine, ANY_PORT, Options::default()).unwrap();
+    let follower = follow(&there, primary.address());
+    primary.assert_copied_to(&[&follower]);
+    assert_eq!(follower.status().rescans, 1);
 }
 
 #[test]

@@ -12,6 +12,7 @@ use crate::client::atomic::Atomic;
 use crate::client::listing::Lister;
 use crate::client::{Raw, lock};
 use crate::error::{Error, Result};
+use crate::format::journal::BATCH_BYTES_MAX;
 use crate::format::lineage::{Lineage, Role};
 use crate::format::routing::Router;
 use crate::ids::{ShardId, ShardSet};
@@ -32,6 +33,8 @@ const PROBE_TIME: Duration = Duration::from_secs(4);
 const HANG_UP_TIME: Duration = Duration::from_millis(100);
 /// The pause between scans of such a leader.
 const POLL: Duration = Duration::from_secs(1);
+/// Enough for the usual frame, whose 256 entries may each come to a deletion and a put.
+const BATCH_WRITES: usize = 1024;
 
 struct Connection {
     inbound: Inbound,
@@ -164,6 +167,9 @@ impl<'a> Session<'a> {
         {
             return Err(Error::Unrelated("the leader's shards or widths have changed".into()));
         }
+        // A frame can name more slots than a batch can hold, since a deletion comes with no value.
+        let slot_bytes = 8 * self.raw.entry.schema.shape.image_words(0, 0);
+        let writes_max = (BATCH_BYTES_MAX / 2 / slot_bytes).min(BATCH_WRITES);
         mirror.begin_scan();
         self.shared.report(|status| {
             status.rescans += u64::from(shard == ShardId(0));
@@ -178,6 +184,9 @@ impl<'a> Session<'a> {
                 Message::SlotBatch { shard: theirs, count, mut entries } if theirs == shard => {
                     let (mut batch, before) = (Atomic::default(), applied);
                     for _ in 0..count {
+                        if batch.count() >= writes_max {
+                            block_on(std::mem::take(&mut batch).apply(&replica.0))?;
+                        }
                         let entry = SlotEntry::take(&mut entries, widths);
                         let entry =
                             entry.ok_or_else(|| out.socket.fault("an entry is malformed"))?;

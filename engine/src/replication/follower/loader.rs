@@ -1,9 +1,9 @@
-//! Applies the writes of a copy. Nobody can read them yet, so they need not be atomic: the shards
-//! take them in order, each at its own pace, and stage the next while the last are being synced.
+//! Applies writes that need not be atomic, such as those of a copy, and so have no limit on their
+//! size. Each shard takes its own in order, and stages the next while the last are being synced.
 
 use std::collections::VecDeque;
 
-use crate::client::Raw;
+use crate::client::{Core, Raw};
 use crate::error::Result;
 use crate::format::slot::Stored;
 use crate::ids::ShardId;
@@ -23,8 +23,8 @@ pub struct Loader<'a> {
 }
 
 impl<'a> Loader<'a> {
-    pub fn new(ports: impl Iterator<Item = &'a Port>) -> Self {
-        let filling = ports.map(|port| (port, Ops::default())).collect();
+    pub fn new(core: &'a Core) -> Self {
+        let filling = core.ports().iter().map(|port| (&**port, Ops::default())).collect();
         Self { filling, unanswered: VecDeque::new() }
     }
 

@@ -11,10 +11,12 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use super::loader::Loader;
 use super::replica::Collections;
 use super::{FollowerState, Shared};
+use crate::client::Raw;
 use crate::client::atomic::Atomic;
 use crate::error::{Error, Result};
 use crate::format::PAGE_BYTES;
 use crate::format::lineage::Role;
+use crate::format::slot::{INLINE_BYTES_MAX, Shape};
 use crate::ids::{CollectionId, ShardId};
 use crate::replication::history::{Position, total};
 use crate::replication::socket::{self, HEARTBEAT, Inbound, Outbound, Socket};
@@ -24,6 +26,8 @@ use crate::replication::wire::{self, Message, Write};
 /// No more cuts join a batch that has reached either of these.
 const BATCH_WRITES: usize = 16 << 10;
 const BATCH_BYTES: usize = 1 << 20;
+/// The pages that a write may pin, beyond those that its own weight accounts for.
+const WRITE_PAGES: usize = 4;
 
 pub fn follow(shared: &Shared) -> Result<()> {
     let (mut inbound, mut out) = socket::connect(&shared.leader, &shared.options, &shared.stop)?;
@@ -38,8 +42,7 @@ pub fn follow(shared: &Shared) -> Result<()> {
         })?;
         let known = from.map(|position| position.catalog.next_collection);
         let (collections, forming) = (Collections::new(), Batch::new());
-        let ports = shared.replica.0.ports().iter().map(|port| &**port);
-        let loader = (!is_whole).then(|| Loader::new(ports));
+        let loader = (!is_whole).then(|| Loader::new(&shared.replica.0));
         let read =
             Reader { shared, batches, known, collections, loader, forming }.run(&mut inbound);
         inbound.socket.shut_down();
@@ -82,14 +85,26 @@ fn greet(
 
 struct Batch {
     writes: Atomic,
-    bytes: usize,
+    weight_bytes: usize,
+    /// The most that it may need to have in memory at once.
+    pages: usize,
     /// The position after its last cut, and the leader's total at the time.
     end: Option<(Position, u64)>,
 }
 
 impl Batch {
     fn new() -> Self {
-        Self { writes: Atomic::with_headroom(), bytes: 0, end: None }
+        Self { writes: Atomic::with_headroom(), weight_bytes: 0, pages: 0, end: None }
+    }
+
+    #[inline]
+    fn write(&mut self, raw: &Raw, write: Write<'_>) {
+        let shape = raw.entry.schema.shape;
+        // However small the write, the slot that it replaces may be of the largest class.
+        let replaced_bytes = if shape == Shape::Variable { INLINE_BYTES_MAX } else { 0 };
+        self.pages += WRITE_PAGES + replaced_bytes.div_ceil(PAGE_BYTES);
+        self.weight_bytes += write.weight_bytes(shape);
+        self.writes.write(raw, write.key, write.value);
     }
 }
 
@@ -106,12 +121,12 @@ struct Reader<'a> {
 impl Reader<'_> {
     fn run(mut self, inbound: &mut Inbound) -> Result<()> {
         let (socket, core) = (inbound.socket.clone(), &self.shared.replica.0);
-        // Each write may pin a few pages, and a batch has to have all of its pages in memory.
         let pages = core.config.memory_budget.map_or(usize::MAX, |it| it as usize / PAGE_BYTES);
-        let writes_max = (pages / core.ports().len() / 4).min(BATCH_WRITES);
+        let pages_max = pages / core.ports().len();
         loop {
-            let is_full =
-                self.forming.writes.count() >= writes_max || self.forming.bytes >= BATCH_BYTES;
+            let is_full = self.forming.writes.count() >= BATCH_WRITES
+                || self.forming.weight_bytes >= BATCH_BYTES
+                || self.forming.pages >= pages_max;
             if is_full || !inbound.is_ready() {
                 self.end_batch()?;
             }
@@ -148,7 +163,6 @@ impl Reader<'_> {
     }
 
     fn add(&mut self, mut writes: &[u8], socket: &Socket) -> Result<()> {
-        self.forming.bytes += if self.loader.is_none() { writes.len() } else { 0 };
         while !writes.is_empty() {
             let write =
                 Write::take(&mut writes).ok_or_else(|| socket.fault("a write is cut short"))?;
@@ -156,7 +170,7 @@ impl Reader<'_> {
             let raw = raw.ok_or_else(|| socket.fault("a write is for an unknown collection"))?;
             match &mut self.loader {
                 Some(loader) => loader.write(raw, write.key, write.value)?,
-                None => self.forming.writes.write(raw, write.key, write.value),
+                None => self.forming.write(raw, write),
             }
         }
         Ok(())

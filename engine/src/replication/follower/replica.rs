@@ -7,6 +7,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::loader::Loader;
 use crate::client::atomic::Atomic;
 use crate::client::listing::Lister;
 use crate::client::{Core, Raw};
@@ -20,8 +21,6 @@ use crate::link::wait::block_on;
 use crate::replication::history::{Offer, Position, Standing};
 
 const POSITION: &str = "position";
-/// Few enough that their pages fit the smallest memory budget.
-const DELETES_MAX: usize = 1024;
 
 pub struct Replica(pub Arc<Core>);
 
@@ -108,11 +107,9 @@ impl Replica {
     }
 
     pub fn delete(&self, raw: &Raw, keys: &[impl AsRef<[u8]>]) -> Result<()> {
-        keys.chunks(DELETES_MAX).try_for_each(|keys| {
-            let mut batch = Atomic::default();
-            keys.iter().for_each(|key| batch.write(raw, key.as_ref(), None));
-            block_on(batch.apply(&self.0))
-        })
+        let mut loader = Loader::new(&self.0);
+        keys.iter().try_for_each(|key| loader.write(raw, key.as_ref(), None))?;
+        loader.finish()
     }
 
     /// Drops and creates collections to match `catalog`. The leader's ids below `known` have been

@@ -62,6 +62,7 @@ pub fn serve(
             out,
             collections: BTreeMap::new(),
             writes: Vec::new(),
+            weight_bytes: 0,
             count: 0,
             is_whole,
         },
@@ -109,6 +110,8 @@ struct Packer<'a> {
     out: &'a mut Outbound,
     collections: BTreeMap<CollectionId, Raw>,
     writes: Vec<u8>,
+    /// Of `writes`.
+    weight_bytes: usize,
     /// Since the last cut, parts included.
     count: usize,
     is_whole: bool,
@@ -199,7 +202,7 @@ impl Sender<'_> {
 
     /// Ends the cut, unless it would tell the follower nothing.
     fn cut(&mut self, head: &[ChangeNo]) -> Result<()> {
-        let Packer { out, writes, count, is_whole, .. } = &mut self.packer;
+        let Packer { out, writes, weight_bytes, count, is_whole, .. } = &mut self.packer;
         let position = self.revision.filter(|_| *is_whole).map(|catalog| Position {
             run: self.source.run,
             catalog,
@@ -210,6 +213,7 @@ impl Sender<'_> {
             out.queue(&Message::Cut { position, head: total(head), writes })?;
             writes.clear();
             writes.shrink_to(2 * PART_BYTES);
+            *weight_bytes = 0;
         }
         Ok(())
     }
@@ -218,7 +222,7 @@ impl Sender<'_> {
 impl Packer<'_> {
     #[inline]
     fn is_full(&self) -> bool {
-        self.count >= CUT_WRITES || self.writes.len() >= CUT_BYTES
+        self.count >= CUT_WRITES || self.weight_bytes >= CUT_BYTES
     }
 
     #[inline]
@@ -244,13 +248,16 @@ impl Packer<'_> {
                 Some(&loaded[..])
             }
         };
-        if self.writes.len() >= PART_BYTES {
+        if self.weight_bytes >= PART_BYTES {
             self.out.queue(&Message::Part(&self.writes))?;
             self.writes.clear();
+            self.weight_bytes = 0;
             // Nothing more may join a batch that is this large.
             self.count = self.count.max(CUT_WRITES);
         }
-        Write { collection: write.collection, key: record.key, value }.encode(&mut self.writes);
+        let write = Write { collection: write.collection, key: record.key, value };
+        write.encode(&mut self.writes);
+        self.weight_bytes += write.weight_bytes(raw.entry.schema.shape);
         self.count += 1;
         Ok(())
     }

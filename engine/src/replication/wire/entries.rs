@@ -3,7 +3,7 @@
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::format::slot::{Head, Status};
+use crate::format::slot::{Head, Shape, Status};
 use crate::ids::{CollectionId, SlotId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,6 +26,14 @@ struct WriteHeader {
 }
 
 impl<'a> Write<'a> {
+    /// What it counts for against the size of a batch. A deletion is small in a frame, but takes a
+    /// whole slot in the journal if slots are fixed.
+    #[inline]
+    pub fn weight_bytes(self, shape: Shape) -> usize {
+        let body_bytes = self.key.len() + self.value.map_or(0, <[u8]>::len);
+        size_of::<WriteHeader>() + shape.fixed_words().map_or(body_bytes, |words| 8 * words)
+    }
+
     #[inline]
     pub fn encode(self, out: &mut Vec<u8>) {
         let header = WriteHeader {
