@@ -65,14 +65,16 @@ impl Roster {
         self.0.get().iter().map(describe).collect()
     }
 
-    /// Returns how many followers have reached `target`, as soon as that is `count`.
+    /// Returns how many followers have reached `target`, as soon as that is `count`. Each must have
+    /// it on every shard: two that have it only between them would lose writes in a promotion.
     pub fn wait(&self, target: &Position, count: usize, timeout: Duration) -> usize {
         let reached = |peers: &Slab<Peer>| {
-            let copies = |(shard, &change)| {
+            let holders = |(shard, &change)| -> BTreeSet<_> {
                 let holders = peers.iter().filter(|(_, it)| it.has(shard, change, target.catalog));
-                holders.map(|(_, peer)| peer.identity).collect::<BTreeSet<_>>().len()
+                holders.map(|(_, peer)| peer.identity).collect()
             };
-            target.changes.iter().enumerate().map(copies).min().unwrap_or(0)
+            let by_shard = target.changes.iter().enumerate().map(holders);
+            by_shard.reduce(|all, next| &all & &next).map_or(0, |all| all.len())
         };
         reached(&self.0.wait(timeout, |peers| reached(peers) >= count))
     }
@@ -99,5 +101,25 @@ impl Seat<'_> {
 impl Drop for Seat<'_> {
     fn drop(&mut self) {
         self.0.0.get().remove(self.1);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::manifest::Manifest;
+
+    #[test]
+    fn followers_that_have_the_writes_only_between_them_do_not_count() {
+        let (roster, catalog) = (Roster::default(), Revision::of(&Manifest::new(2)));
+        let at =
+            |changes: [u64; 2]| Position { run: 1, catalog, changes: changes.map(ChangeNo).into() };
+        let seats = [1, 2].map(|id| roster.seat(([127, 0, 0, 1], 1).into(), Identity::Store(id)));
+        let reached = || roster.wait(&at([5, 5]), 1, Duration::ZERO);
+        seats[0].acknowledge(Acknowledged::All(at([5, 4])));
+        seats[1].acknowledge(Acknowledged::All(at([4, 5])));
+        assert_eq!(reached(), 0);
+        seats[1].acknowledge(Acknowledged::All(at([6, 5])));
+        assert_eq!(reached(), 1);
     }
 }
