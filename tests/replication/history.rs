@@ -115,7 +115,20 @@ fn a_leader_put_back_from_old_files_does_not_pass_for_the_same() {
 
     // Now it has used the same change numbers for other writes.
     restored.numbers().put_many((0..100).map(|key| (key, 2))).unwrap();
-    restored.assert_copied_to(&[&follow(&there, restored.address())]);
+    assert_diverged(&there, &restored, "that the leader lacks");
+    let discarding = Options::default().discard_diverged(true);
+    restored.assert_copied_to(&[&follow_with(&there, restored.address(), discarding)]);
+}
+
+#[test]
+fn a_follower_can_move_between_two_leaders_of_one_engine() {
+    let (primary, [there]) = family();
+    let second = Leader::start(&primary.engine, ANY_PORT, Options::default()).unwrap();
+    primary.numbers().put(&9001, &1).unwrap();
+    primary.assert_copied_to(&[&follow(&there, primary.address())]);
+    let follower = follow(&there, second.address());
+    follower.wait_until_streaming(PATIENCE).unwrap();
+    assert_eq!(follower.status().rescans, 0);
 }
 
 #[test]

@@ -9,8 +9,8 @@ use crate::ids::{ChangeNo, CollectionId, StoreId};
 /// A point in a leader's history.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Position {
-    /// Drawn when the leader starts. Files put back from a copy use their change numbers again,
-    /// and this tells the two uses apart.
+    /// Drawn when the leader's store is opened. Files put back from a copy use their change numbers
+    /// again, and this tells the two uses apart.
     pub run: u64,
     pub catalog: Revision,
     /// By the leader's shard.
@@ -30,7 +30,7 @@ pub struct Offer {
     /// Its origin is filled in.
     pub lineage: Lineage,
     pub head: Position,
-    /// Where this run began.
+    /// Where it began to lead. No earlier run got further, unless its files were put back.
     pub start: Vec<ChangeNo>,
     /// The earliest that it can still stream from.
     pub oldest: Vec<ChangeNo>,
@@ -43,6 +43,8 @@ pub struct Standing<'a> {
     /// Its own changes if it was the leader, else those of its leader that it has. A copy that is
     /// incomplete has none to lose.
     pub changes: &'a [ChangeNo],
+    /// The run that it last followed.
+    pub run: Option<u64>,
 }
 
 impl Revision {
@@ -72,7 +74,7 @@ impl Offer {
     }
 
     /// Succeeds if the leader's history holds every write that the store has.
-    pub fn admits(&self, Standing { store, lineage, changes }: Standing<'_>) -> Result<()> {
+    pub fn admits(&self, Standing { store, lineage, changes, run }: Standing<'_>) -> Result<()> {
         let origin = lineage.origin.unwrap_or(store);
         if Some(origin) != self.lineage.origin {
             let theirs = self.lineage.origin.map_or(0, |origin| origin.0);
@@ -84,7 +86,8 @@ impl Offer {
         let (ours, theirs) = (&lineage.promotions, &self.lineage.promotions);
         let (epoch, leader_epoch) = (ours.len(), theirs.len());
         let successor = theirs.get(epoch);
-        let bounds = successor.map_or(&self.head.changes, |promotion| &promotion.inherited);
+        let shared = if run == Some(self.head.run) { &self.head.changes } else { &self.start };
+        let bounds = successor.map_or(shared, |promotion| &promotion.inherited);
         let problem = if epoch > leader_epoch {
             format!("it is in epoch {epoch}, and the leader is still in epoch {leader_epoch}")
         } else if !theirs.starts_with(ours) {

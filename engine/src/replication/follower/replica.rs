@@ -79,7 +79,8 @@ impl Replica {
             Role::Leader => block_on(self.0.observe(false, None))?.cut,
             _ => position.iter().flat_map(|position| position.changes.clone()).collect(),
         };
-        match offer.admits(Standing { store: self.id()?, lineage: &lineage, changes: &changes }) {
+        let (store, run) = (self.id()?, position.as_ref().map(|position| position.run));
+        match offer.admits(Standing { store, lineage: &lineage, changes: &changes, run }) {
             Err(Error::Diverged(_)) if may_discard => Ok(None),
             Err(error) => Err(error),
             // A promoted leader numbers its changes in its own way.

@@ -10,7 +10,6 @@ use super::tail::Tail;
 use crate::client::{Core, Raw};
 use crate::error::{Error, Result};
 use crate::format::lineage::Lineage;
-use crate::host;
 use crate::ids::{ChangeNo, ShardId, SlotId};
 use crate::link::backlog::{Backlog, Excerpt};
 use crate::link::request::{Read, Request, Task};
@@ -43,7 +42,8 @@ impl Source {
             backlogs.push(Arc::new(backlog));
             port.send(Request::Tap(Arc::downgrade(&backlogs[port.id.index()])))?;
         }
-        let (core, run, start) = (Arc::clone(core), host::random(), cut(core)?);
+        // The seed is drawn at each open, so leaders that overlap on one engine are of one run.
+        let (core, run, start) = (Arc::clone(core), core.seed.hash(b"run").0, cut(core)?);
         Ok(Self { core, lineage, run, start, backlogs, news })
     }
 
