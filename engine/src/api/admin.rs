@@ -66,7 +66,8 @@ impl Engine {
     /// is not. `source` is only read, and must not be open for writing.
     ///
     /// This needs one good copy of the manifest. A shard that has lost both copies of its
-    /// checkpoint yields nothing.
+    /// checkpoint yields nothing. After a crash, the pages that the journal changes have to fit in
+    /// twice the memory budget.
     pub fn salvage(
         source: impl AsRef<Path>,
         destination: impl AsRef<Path>,

@@ -1,8 +1,10 @@
 //! A shard's checkpoint: where replay starts, and what its slot files held at that point.
 
 use super::codec::{Decoder, Encoder};
+use super::geometry::SLAB_SLOTS;
 use super::journal::{LAP_START, Place, Salt};
-use crate::ids::{BatchId, ChangeNo, CollectionId, RecordNo, Side};
+use super::slot::Shape;
+use crate::ids::{BatchId, ChangeNo, CollectionId, RecordNo, Side, SlotId};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Checkpoint {
@@ -25,11 +27,48 @@ pub struct TableImage {
     pub collection: CollectionId,
     /// The slot size of each slab, in words. It means nothing for a slab with no occupied slot.
     pub slab_words: Vec<u16>,
-    /// A bit for each occupied slot.
+    /// A bit for each occupied slot, [packed](Self::pack).
     pub occupied: Vec<u64>,
     /// For each page in use, the sum of the digests of the occupied slots that start in it. A
     /// slot's CRC cannot tell that a sector has gone back to an earlier version; this can.
     pub digests: Vec<u32>,
+}
+
+impl TableImage {
+    /// Keeps of each slab's part of a bitmap only the words that its slots can use. Slabs of large
+    /// slots use few of their ids.
+    pub fn pack(shape: Shape, slab_words: &[u16], bitmap: &[u64]) -> Vec<u64> {
+        let slabs = bitmap.chunks(SLAB_SLOTS / 64).zip(slab_words);
+        slabs
+            .flat_map(|(bits, &words)| bits.iter().take(bitmap_words(shape, words)))
+            .copied()
+            .collect()
+    }
+
+    /// The bitmap, by slot id. `None` if it reaches past the slabs, or they past the pages.
+    pub fn unpack(&self, shape: Shape) -> Option<Vec<u64>> {
+        let (mut bitmap, mut rest) = (Vec::new(), &self.occupied[..]);
+        for (slab, &words) in self.slab_words.iter().enumerate() {
+            if rest.is_empty() {
+                break;
+            }
+            let first = SlotId(u32::try_from(slab * SLAB_SLOTS).ok()?);
+            let is_in_use =
+                shape.span(first, shape.fixed_words().unwrap_or(0)).first_page().index()
+                    < self.digests.len();
+            bitmap.resize(slab * SLAB_SLOTS / 64, 0);
+            bitmap.extend(
+                rest.split_off(..bitmap_words(shape, words).min(rest.len()))
+                    .filter(|_| is_in_use)?,
+            );
+        }
+        rest.is_empty().then_some(bitmap)
+    }
+}
+
+fn bitmap_words(shape: Shape, slot_words: u16) -> usize {
+    let allowed = Some(slot_words.into()).filter(|&words| shape.allows_slot_words(words));
+    allowed.map_or(SLAB_SLOTS, |words| shape.slab_capacity(words)).div_ceil(64)
 }
 
 impl Checkpoint {

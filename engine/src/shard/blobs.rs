@@ -79,6 +79,11 @@ impl Blobs {
         Arc::clone(&entry.lease)
     }
 
+    /// The collection has been dropped.
+    pub fn refuse_uploads(self) {
+        self.unsynced.into_iter().for_each(|upload| upload.reply.send(Err(super::dropped())));
+    }
+
     /// Forgets the leases that have ended, and frees what only they were keeping.
     fn sweep(&mut self) {
         self.leased.retain(|&offset, entry| {
@@ -199,6 +204,8 @@ impl Shard {
 
     /// Cuts the free space off the end of the file, and leases out the rest of it.
     pub(super) fn reclaim_blobs(&mut self, collection: CollectionId) -> Result<Vec<Lease>> {
+        // A failed shard cannot tell which blobs the journal refers to.
+        self.port.failure().cloned().map_or(Ok(()), Err)?;
         self.views.prune();
         let blobs = self.blobs(collection)?;
         blobs.sweep();

@@ -32,7 +32,7 @@ pub struct Cache {
     budget_pages: usize,
     /// Enough that no slot, however large, is evicted while the rest of it is being loaded.
     floor_pages: usize,
-    /// The part of the budget that snapshots are using.
+    /// The part of the budget that snapshots and bookkeeping are using.
     pub lent_pages: usize,
     probation: VecDeque<Cached>,
     protected: VecDeque<Cached>,

@@ -136,6 +136,7 @@ impl Shard {
         self.tables.values_mut().for_each(|table| table.due = table.dirty.clone());
         let pages = self.tables.values().map(|table| table.due.count()).sum();
         running.phase = Phase::Writing { pages, mark: self.pipeline.published };
+        self.count_bookkeeping_bytes();
     }
 
     /// While a checkpoint is writing pages: whether it is behind its schedule, or is awaited.

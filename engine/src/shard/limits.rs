@@ -32,7 +32,7 @@ impl Limits {
         let transfer_bytes =
             (share(budget) / 128).clamp(16 << 10, 1 << 20) / PAGE_BYTES * PAGE_BYTES;
         // Groups with their bookkeeping, registered buffers, both lanes and a round of write-back.
-        let buffer_bytes = 24 * transfer_bytes;
+        let buffer_bytes = 28 * transfer_bytes;
         // A frame's own bookkeeping is about 1% of it.
         let cache_pages = share(budget).saturating_sub(buffer_bytes) / (PAGE_BYTES + 48);
         Self {

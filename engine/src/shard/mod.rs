@@ -95,9 +95,13 @@ pub struct Shard {
     /// Like `full`, but it lasts through a fresh attempt, until that succeeds.
     was_full: bool,
     saw_closing: bool,
+    /// Recovery has ended. Until then the tables are not fit for a checkpoint of the shard's own.
+    is_open: bool,
 
     tables: Tables,
     tree_bytes: usize,
+    /// The tables' bitmaps, digests and page tables, as of the last checkpoint.
+    bookkeeping_bytes: usize,
     cache: cache::Cache,
     loads: load::Loads,
     /// Room for any one slot.
@@ -179,7 +183,8 @@ impl Shard {
 
     /// Whether the engine is closing, and every write that it accepted has been dealt with.
     fn is_drained(&self) -> bool {
-        self.port.is_closing()
+        self.is_open
+            && self.port.is_closing()
             && self.port.used(Lane::Write) == 0
             && self.pipeline.steps.is_empty()
             && (self.pipeline.groups.is_empty() || self.port.failure().is_some())
@@ -263,7 +268,10 @@ impl Shard {
         table.resident.root.store(Arc::default());
         table.index.frames().for_each(|frame| self.cache.frames.release(frame));
         self.io.detach(&table.slots);
-        table.blobs.iter().for_each(|blobs| self.io.detach(&blobs.file));
+        if let Some(blobs) = table.blobs.take() {
+            self.io.detach(&blobs.file);
+            blobs.refuse_uploads();
+        }
         self.count_tree_bytes();
         self.report_memory();
     }
@@ -313,8 +321,12 @@ impl Shard {
         self.tree_bytes = self.tables.values().map(|table| table.tree_bytes).sum();
     }
 
+    fn count_bookkeeping_bytes(&mut self) {
+        self.bookkeeping_bytes = self.tables.values().map(|table| table.bookkeeping_bytes()).sum();
+    }
+
     fn report_memory(&mut self) {
-        self.cache.lent_pages = self.views.bytes() / PAGE_BYTES;
+        self.cache.lent_pages = (self.views.bytes() + self.bookkeeping_bytes) / PAGE_BYTES;
         let meter = &self.port.meter;
         meter.cache_bytes.set(self.cache.pages() * PAGE_BYTES);
         meter.index_bytes.set(self.cache.index_bytes() + self.tree_bytes);

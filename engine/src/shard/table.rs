@@ -217,12 +217,14 @@ impl Table {
         }
     }
 
+    /// Two bitmaps, and for each page its digest, a checkpoint's copies of that, and its frame.
+    pub fn bookkeeping_bytes(&self) -> usize {
+        2 * size_of_val(self.occupied.words()) + 5 * size_of_val(&self.digests[..])
+    }
+
     pub fn image(&self) -> TableImage {
-        TableImage {
-            collection: self.id,
-            slab_words: self.allocator.slab_words(),
-            occupied: self.occupied.words().to_vec(),
-            digests: self.digests.clone(),
-        }
+        let slab_words = self.allocator.slab_words();
+        let occupied = TableImage::pack(self.shape, &slab_words, self.occupied.words());
+        TableImage { collection: self.id, slab_words, occupied, digests: self.digests.clone() }
     }
 }

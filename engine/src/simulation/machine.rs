@@ -64,6 +64,8 @@ pub struct Machine {
     tasks: Vec<Task>,
     /// A shard that gets no turns at all.
     pub stalled: Option<usize>,
+    /// Tells the shards to close while they recover, as when one of them cannot open.
+    pub abandons_opening: bool,
     /// How the shards that have stopped ended.
     pub outcomes: Vec<Result<()>>,
 }
@@ -71,7 +73,15 @@ pub struct Machine {
 impl Machine {
     pub fn new(random: Rng) -> Self {
         let (threads, tasks, outcomes) = Default::default();
-        Self { random, now: Instant::now(), threads, tasks, stalled: None, outcomes }
+        Self {
+            random,
+            now: Instant::now(),
+            threads,
+            tasks,
+            stalled: None,
+            abandons_opening: false,
+            outcomes,
+        }
     }
 
     /// Does what `Running::start` does, with the shards taking turns in a random order.
@@ -89,6 +99,9 @@ impl Machine {
             evidence.push(found);
         }
         let verdict = core.judge(&evidence, purpose, &mut Vec::new())?;
+        if self.abandons_opening {
+            core.begin_close();
+        }
         self.random.shuffle(&mut recoveries);
         for (number, recovery, doorbell) in recoveries {
             let laziness = [0, 0, 0, 2, 12, 40][self.random.usize(..6)];

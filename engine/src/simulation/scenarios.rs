@@ -130,6 +130,21 @@ fn nothing_behind_a_batch_counts_as_durable_until_every_part_is() {
 }
 
 #[test]
+fn closing_in_the_middle_of_a_long_replay_loses_nothing() {
+    let (disk, mut machine, _engine, map) = start(Config::default().journal_bytes(64 << 20));
+    (0..600).for_each(|key| put(&mut machine, &map, key).unwrap());
+    disk.restore_power();
+    let mut machine = Machine::new(Rng::with_seed(2));
+    machine.abandons_opening = true;
+    machine.open(&disk, Config::default().memory_budget(1), Purpose::Use).unwrap();
+    disk.restore_power();
+    let mut machine = Machine::new(Rng::with_seed(3));
+    let map =
+        machine.open(&disk, Config::default(), Purpose::Use).unwrap().fixed_map("map").unwrap();
+    (0..600).for_each(|key| assert_eq!(get(&mut machine, &map, key), Some(key as u8)));
+}
+
+#[test]
 fn a_backup_cut_at_any_point_is_whole_or_does_not_open() {
     let (disk, mut random) = (SimDisk::new(3), Rng::with_seed(3));
     let world = Rc::new(RefCell::new(World::new(&mut random, false)));

@@ -89,6 +89,12 @@ impl StoreFile {
         self.handle.sync().map_err(|cause| self.error("sync", cause))
     }
 
+    /// Makes what has just been found in the file durable, as a process that was killed may not
+    /// have. A reader does its best: on a read-only mount it cannot, and has no need to.
+    pub fn settle(&self, access: Access) -> Result<()> {
+        self.sync().or_else(|error| if access == Access::Read { Ok(()) } else { Err(error) })
+    }
+
     pub fn size(&self) -> Result<u64> {
         self.handle.size().map_err(|cause| self.error("measure", cause))
     }

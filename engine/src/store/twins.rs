@@ -46,8 +46,7 @@ impl Twins {
         Self { store, names: Side::BOTH.map(name), generation: 0, spare: Side::A }
     }
 
-    /// Reads both copies. With `Access::Write` it syncs the one that it returns, which a process
-    /// that was killed may not have done.
+    /// Reads both copies, and syncs the one that it returns.
     pub fn load<T>(
         directory: &dyn Directory,
         access: Access,
@@ -76,9 +75,7 @@ impl Twins {
             (Err(damage), Ok(b)) => (Side::B, b, Some(damage)),
             (Err(damage), Err(_)) => return Err(damage.into()),
         };
-        if access != Access::Read {
-            copy.file.sync()?;
-        }
+        copy.file.settle(access)?;
         let (store, generation) = (copy.header.store(), copy.header.generation());
         let twins = Self { store, names, generation, spare: side.other() };
         Ok(Loaded { twins, document: copy.document, flaw })

@@ -32,6 +32,7 @@ use super::pipeline::Pipeline;
 use super::views::Views;
 use super::{Limits, Shard};
 use crate::error::{Damage, DamageKind, Error, Result};
+use crate::format::PAGE_BYTES;
 use crate::format::checkpoint::Checkpoint;
 use crate::format::header::HEADER_BYTES;
 use crate::format::journal::Salt;
@@ -117,9 +118,9 @@ impl Recovery {
             if flaw.is_some() {
                 store.sync()?;
             }
-            if !checkpoint.clean {
-                journals.iter().try_for_each(StoreFile::sync)?;
-            }
+        }
+        if !checkpoint.clean {
+            journals.iter().try_for_each(|file| file.settle(store.access))?;
         }
         let journal = Journal::new(journals.clone().map(|file| io.attach(file)), salt);
         let mut shard = Shard {
@@ -129,6 +130,8 @@ impl Recovery {
             full: None,
             was_full: false,
             saw_closing: false,
+            is_open: false,
+            bookkeeping_bytes: 0,
             tables: BTreeMap::new(),
             tree_bytes: 0,
             cache: Cache::new(arena, limits.cache_pages),
@@ -154,11 +157,24 @@ impl Recovery {
         shard.report_io_mode(journals[0].handle.is_direct(), shard.limits.direct_io);
         shard.publisher.last_batch = checkpoint.last_batch;
         attachments.into_iter().for_each(|attachment| shard.attach(attachment));
+        for table in shard.tables.values_mut() {
+            // XFS wants free space for all of a range that it is asked for, even if it has it already.
+            table.allocated_bytes =
+                table.slots.file.size()? / PAGE_BYTES as u64 * PAGE_BYTES as u64;
+        }
+        let checkpoint_damage = Damage {
+            path: directory.path().join(name(Side::A).to_string()),
+            offset: HEADER_BYTES as u64,
+            kind: DamageKind::Malformed,
+        };
         let mut slab_words = BTreeMap::new();
         for image in std::mem::take(&mut checkpoint.tables) {
             // A collection that the checkpoint has and the manifest lacks has been dropped.
             if let Some(table) = shard.tables.get_mut(&image.collection) {
-                table.occupied = Bitmap::from_words(image.occupied);
+                let bitmap =
+                    image.unpack(table.shape).ok_or_else(|| checkpoint_damage.clone().into());
+                table.occupied =
+                    Bitmap::from_words(losses.bear(bitmap, Some(table.id))?.unwrap_or_default());
                 table.digests = image.digests;
                 slab_words.insert(image.collection, image.slab_words);
             }
@@ -170,11 +186,6 @@ impl Recovery {
             witnessed: checkpoint.last_batch,
             end: journals[checkpoint.start.side.index()]
                 .damage(checkpoint.start.offset, DamageKind::LostRecord),
-        };
-        let checkpoint_damage = Damage {
-            path: directory.path().join(name(Side::A).to_string()),
-            offset: HEADER_BYTES as u64,
-            kind: DamageKind::Malformed,
         };
         let survey = replay::Survey::default();
         let mut recovery = Self {
@@ -199,11 +210,13 @@ impl Recovery {
             self.rebuild(id)?;
         }
         let Self { mut shard, losses, .. } = self;
+        shard.count_bookkeeping_bytes();
         shard.report_memory();
         if !shard.checkpointer.is_read_only() {
             shard.checkpointer.request(false);
             shard.drive_until(|shard| shard.checkpointer.is_idle())?;
         }
+        shard.is_open = true;
         let keys: usize = shard.tables.values().map(|table| table.occupied.count()).sum();
         tracing::info!(shard = shard.port.id.0, keys, "the shard is open");
         Ok((shard, losses.into_vec()))

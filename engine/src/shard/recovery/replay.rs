@@ -91,7 +91,7 @@ impl Recovery {
             if is_read_only && !is_last {
                 return Err(Error::OutOfMemory(
                     "a read-only open has to hold all the pages that the journal changes; \
-                     raise Config::memory_budget, or open the store once for writing"
+                     raise Config::memory_budget, or unless the store is damaged, open it once for writing"
                         .into(),
                 ));
             }
