@@ -14,15 +14,21 @@ use std::{fmt, mem, slice};
 use crate::BLOCK_BYTES;
 use crate::pool::Pool;
 
+const TOO_LARGE: &str = "a buffer holds less than isize::MAX bytes";
+
 #[repr(align(4096))]
 struct BlockAligned;
 
 const _: () = assert!(align_of::<BlockAligned>() == BLOCK_BYTES);
 
 /// Whole blocks on the heap. Not a `Box`, whose moves would invalidate the kernel's pointer.
+///
+/// It aligns itself within a larger allocation. glibc before 2.38 does not reuse freed chunks for
+/// aligned requests, so that a stream of them fragments the heap without bound.
 pub(crate) struct Memory {
+    allocation: NonNull<u8>,
     start: NonNull<u8>,
-    layout: Layout,
+    bytes: usize,
 }
 
 // SAFETY: `Memory` is the only owner of its bytes, like a `Box<[u8]>`.
@@ -33,25 +39,31 @@ unsafe impl Sync for Memory {}
 impl Memory {
     /// A copy of `prefix`, then zeros up to `bytes` and on to the end of a block.
     pub(crate) fn new(prefix: &[u8], bytes: usize) -> Self {
-        let layout = Layout::from_size_align(bytes.max(prefix.len()), BLOCK_BYTES)
-            .expect("a buffer holds at most isize::MAX bytes")
-            .pad_to_align();
-        if layout.size() == 0 {
-            return Self { start: NonNull::<BlockAligned>::dangling().cast(), layout };
+        let bytes = bytes.max(prefix.len()).checked_next_multiple_of(BLOCK_BYTES).expect(TOO_LARGE);
+        if bytes == 0 {
+            let start = NonNull::<BlockAligned>::dangling().cast();
+            return Self { allocation: start, start, bytes };
         }
+        let layout = Self::layout(bytes);
         // SAFETY: the size is not zero.
-        let start = NonNull::new(unsafe { alloc::alloc(layout) })
+        let allocation = NonNull::new(unsafe { alloc::alloc(layout) })
             .unwrap_or_else(|| alloc::handle_alloc_error(layout));
-        // SAFETY: the allocation is new and no shorter than `prefix`; the two writes tile it.
+        // SAFETY: less than a block is skipped, so `bytes` remain. They are new, and no fewer than
+        // `prefix`; the two writes tile them.
         unsafe {
+            let start = allocation.add(allocation.addr().get().wrapping_neg() % BLOCK_BYTES);
             start.as_ptr().copy_from_nonoverlapping(prefix.as_ptr(), prefix.len());
-            start.add(prefix.len()).write_bytes(0, layout.size() - prefix.len());
+            start.add(prefix.len()).write_bytes(0, bytes - prefix.len());
+            Self { allocation, start, bytes }
         }
-        Self { start, layout }
+    }
+
+    fn layout(bytes: usize) -> Layout {
+        Layout::array::<u8>(bytes.saturating_add(BLOCK_BYTES)).expect(TOO_LARGE)
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        self.layout.size()
+        self.bytes
     }
 
     pub(crate) fn as_iovec(&self) -> libc::iovec {
@@ -63,7 +75,7 @@ impl Drop for Memory {
     fn drop(&mut self) {
         if self.bytes() > 0 {
             // SAFETY: `new` allocated it with this layout.
-            unsafe { alloc::dealloc(self.start.as_ptr(), self.layout) }
+            unsafe { alloc::dealloc(self.allocation.as_ptr(), Self::layout(self.bytes)) }
         }
     }
 }

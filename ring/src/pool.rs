@@ -10,7 +10,7 @@ use crate::{BLOCK_BYTES, Buffer, lock};
 
 /// Heap buffers are recycled in powers of two, from one block to 256 KiB.
 const CLASSES: usize = 7;
-const RECYCLED_BYTES_MAX: usize = 2 << 20;
+const RECYCLED_BYTES_MAX: usize = 1 << 20;
 /// Requests up to this size come by the hundred, so they leave half the registered buffers alone.
 const SMALL_BYTES_MAX: usize = 16 << 10;
 

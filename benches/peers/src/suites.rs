@@ -165,6 +165,7 @@ pub fn groups(suite: Suite, options: &Options) -> Vec<Group> {
                 limited(bytes(large_keys, 1024), Life::Shared, vec![
                     rate("cold-get", "64 threads, one cold `get` each", 64, Get(1)).times_fio(0.8, reads),
                     rate("cold-get-many", "1 thread, cold `get_many` of 64", 1, GetMany(64)).times_fio(0.8, reads),
+                    rate("cold-get-deep", "1 thread, cold `get_many` of 4,096, 256 in flight", 1, GetMany(4096)).times_fio(0.8, Probe::RandomReads { depth: 256 }),
                     rate("large-c", "64 threads, YCSB C, zipfian", 64, YCSB_C),
                     rate("large-b", "64 threads, durable YCSB B, zipfian", 64, YCSB_B),
                     rate("large-a", "64 threads, durable YCSB A, zipfian", 64, YCSB_A),
@@ -175,7 +176,7 @@ pub fn groups(suite: Suite, options: &Options) -> Vec<Group> {
                     rate("blobs", "8 threads, durable new 512 KiB blobs", 8, Insert).times_fio(0.7, writes),
                     space("space-blobs", "disk space, 512 KiB values"),
                 ]),
-                group(bytes(keys, 100), Life::Shared, vec![space("space-100", "disk space, 100-byte values")]),
+                group(bytes(options.keys.unwrap_or(10 * budget_bytes / 116), 100), Life::Shared, vec![space("space-100", "disk space, 100-byte values")]),
             ]
         }
         Suite::Tuning => {
