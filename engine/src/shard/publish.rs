@@ -87,6 +87,9 @@ impl Shard {
                     && later.collection == change.collection
                 {
                     table.resident.pages.prefetch(table.span(later.slot));
+                    if later.effect != Effect::Update {
+                        table.resident.prefetch_index(later.hash);
+                    }
                 }
                 self.views.preserve(table, &change, &mut self.scratch);
                 if !table.feeds.is_empty() || table.blobs.is_some() {

@@ -38,6 +38,10 @@ pub struct Reader {
 
 impl Reader {
     pub fn get(&self, key: u8) -> Seen {
+        let inline = |bytes: &[u8]| judge(Stored::Inline(bytes));
+        if let Some(seen) = self.resident.glance(self.shape, &[key], hash(key), inline) {
+            return seen;
+        }
         match self.resident.peek(self.shape, &[key], hash(key), Touch::Pass, judge) {
             Peek::Found(seen) => seen,
             Peek::Absent => Seen::Absent,
@@ -47,7 +51,8 @@ impl Reader {
 
     /// Reads as a scan does, without the index.
     pub fn get_at(&self, slot: u32, key: u8) -> Seen {
-        self.resident.peek_slot(self.shape, SlotId(slot), &[key], judge).unwrap_or(Seen::Unknown)
+        let judge = |bytes: &[u8]| judge(Stored::Inline(bytes));
+        self.resident.glance_at(self.shape, SlotId(slot), &[key], judge).unwrap_or(Seen::Unknown)
     }
 }
 
