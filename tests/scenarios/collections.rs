@@ -154,6 +154,12 @@ fn an_untyped_handle_sees_stored_bytes_and_keeps_to_their_widths() {
 
 #[test]
 fn fixed_sizes_work_up_to_their_limits_and_are_refused_past_them() {
+    // Unoptimised code makes many copies of a 64 KiB value on the stack.
+    let roomy = std::thread::Builder::new().stack_size(16 << 20);
+    roomy.spawn(try_fixed_sizes).unwrap().join().unwrap();
+}
+
+fn try_fixed_sizes() {
     const VALUE_BYTES: usize = 65_520 - 1024;
     let (scratch, engine) = store(starved(config()));
     assert_fails!(engine.fixed_map::<[u8; 0], u8>("a"), Error::Invalid(_), "1024");

@@ -135,7 +135,8 @@ impl PageTable {
     }
 
     pub fn unmap(&self, page: PageNo) {
-        self.entries.get_or_grow(page.index()).store(0, Ordering::Release);
+        // A swap, like the readers' updates of this word, so that loom can order them.
+        self.entries.get_or_grow(page.index()).swap(0, Ordering::Release);
     }
 
     /// Whether a reader has used the page since the last call.

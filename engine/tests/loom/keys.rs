@@ -38,15 +38,17 @@ pub struct Reader {
 
 impl Reader {
     pub fn get(&self, key: u8) -> Seen {
-        let inline = |bytes: &[u8]| judge(Stored::Inline(bytes));
-        if let Some(seen) = self.resident.glance(self.shape, &[key], hash(key), inline) {
-            return seen;
-        }
         match self.resident.peek(self.shape, &[key], hash(key), Touch::Pass, judge) {
             Peek::Found(seen) => seen,
             Peek::Absent => Seen::Absent,
             Peek::Unknown => Seen::Unknown,
         }
+    }
+
+    /// Reads by the short path alone.
+    pub fn glance(&self, key: u8) -> Seen {
+        let judge = |bytes: &[u8]| judge(Stored::Inline(bytes));
+        self.resident.glance(self.shape, &[key], hash(key), judge).unwrap_or(Seen::Unknown)
     }
 
     /// Reads as a scan does, without the index.

@@ -3,15 +3,17 @@
 use crate::format::PAGE_WORDS;
 use crate::format::slot::Shape;
 use crate::keys::Seen::{Absent, Unknown, Value};
-use crate::keys::{FIXED, collection};
+use crate::keys::{FIXED, Reader, collection};
 use crate::{outcomes_are, race};
 
 #[test]
 fn an_overwrite_is_never_seen_in_part() {
-    outcomes_are([Value(1), Value(2), Unknown], || {
-        let (mut writer, reader) = collection(FIXED, 1, 1);
-        race(move || writer.update(0, 0, 2), move || reader.get(0))
-    });
+    for read in [Reader::get, Reader::glance] {
+        outcomes_are([Value(1), Value(2), Unknown], move || {
+            let (mut writer, reader) = collection(FIXED, 1, 1);
+            race(move || writer.update(0, 0, 2), move || read(&reader, 0))
+        });
+    }
 }
 
 #[test]
@@ -24,16 +26,18 @@ fn nor_is_one_that_straddles_pages() {
 
 #[test]
 fn a_recycled_frame_is_not_taken_for_its_old_page() {
-    outcomes_are([Value(1), Unknown], || {
-        let (mut writer, reader) = collection(FIXED, 1, 1);
-        let write = move || {
-            // Only the value differs, so the sequence lock has nothing to notice.
-            let mut contents = writer.evict(0);
-            contents[2] = u64::MAX;
-            writer.load(1, contents);
-        };
-        race(write, move || reader.get(0))
-    });
+    for read in [Reader::get, Reader::glance] {
+        outcomes_are([Value(1), Unknown], move || {
+            let (mut writer, reader) = collection(FIXED, 1, 1);
+            let write = move || {
+                // Only the value differs, so the sequence lock has nothing to notice.
+                let mut contents = writer.evict(0);
+                contents[2] = u64::MAX;
+                writer.load(1, contents);
+            };
+            race(write, move || read(&reader, 0))
+        });
+    }
 }
 
 #[test]

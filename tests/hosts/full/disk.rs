@@ -28,7 +28,15 @@ impl Disk {
         let most = (space.f_bavail * space.f_frsize).saturating_sub(16 * BLOCK_BYTES);
         // This is only a short cut, so it may fail. The writes take what is left.
         let _ = fallocate(&self.ballast, FallocateFlags::empty(), end(), most);
-        while self.ballast.write_all_at(&[1; BLOCK_BYTES as usize], end()).is_ok() {}
+        // A sync can free blocks: those of deleted files, and those held for delayed allocation.
+        let append = || self.ballast.write_all_at(&[1; BLOCK_BYTES as usize], end()).is_ok();
+        loop {
+            while append() {}
+            rustix::fs::syncfs(&self.ballast).unwrap();
+            if !append() {
+                break;
+            }
+        }
         self.resize(end() - free_blocks * BLOCK_BYTES);
     }
 
