@@ -95,6 +95,8 @@ impl Raw {
             ) {
                 Peek::Found(value) => return Ok(Some(value)),
                 Peek::Absent => return Ok(None),
+                // The shard that has a batch to publish may be waiting for this very core.
+                Peek::Unknown if !self.port(shard).gate.is_down() => std::thread::yield_now(),
                 Peek::Unknown => std::hint::spin_loop(),
             }
         }

@@ -55,9 +55,12 @@ impl Part {
     /// Promises that this shard can and will apply its part if all agree.
     pub fn vote(&mut self) -> Result<()> {
         let joint = &*self.joint;
-        if std::mem::replace(&mut self.voted, true)
-            || joint.votes_missing.fetch_sub(1, Ordering::AcqRel) > 1
-        {
+        if std::mem::replace(&mut self.voted, true) {
+            return Ok(());
+        }
+        if joint.votes_missing.fetch_sub(1, Ordering::AcqRel) > 1 {
+            // The others may have been letting their parts wait for a sync to end.
+            joint.ledger.wake(joint.shards);
             return Ok(());
         }
         let mut outcome = Ok(());
@@ -152,15 +155,16 @@ impl Ledger {
         if is_cut {
             self.posting_cut.store(true, Ordering::SeqCst);
         }
-        let sent = tasks.into_iter().try_for_each(|(shard, task)| {
-            self.ports[shard.index()].enqueue(Request::Task(task)).map(drop)
-        });
+        let enqueue = |(shard, task): (ShardId, _)| {
+            Ok((shard, self.ports[shard.index()].enqueue(Request::Task(task))?))
+        };
+        let sent: Result<smallvec::SmallVec<[_; 4]>> = tasks.into_iter().map(enqueue).collect();
         if is_cut {
             self.posting_cut.store(false, Ordering::SeqCst);
         }
         drop(posting);
-        self.wake(shards);
-        sent
+        sent?.into_iter().for_each(|(shard, urgency)| self.ports[shard.index()].ring(urgency));
+        Ok(())
     }
 
     /// Waits out a snapshot that is half posted. Otherwise a caller could queue one write behind

@@ -25,6 +25,8 @@ use crate::ids::{KeyHash, ShardId};
 use crate::stats::{Health, ShardStats};
 
 const STRIPES: usize = 1 << 15;
+/// A write this small takes less time to stage than its shard takes to wake.
+const SMALL_OPS_MAX: usize = 4;
 
 thread_local! {
     /// Set on a hook's thread. Writers wait for hooks, so a hook must not wait among them.
@@ -148,7 +150,7 @@ impl Port {
     pub fn enqueue(&self, request: Request) -> Result<Urgency> {
         let (lane, cost, can_wait) = match &request {
             Request::Task(Task::Write(write)) => {
-                let is_small = write.ops.count() == 1 && matches!(write.manner, Manner::Each);
+                let is_small = write.ops.count() <= SMALL_OPS_MAX;
                 // Under `Batched`, a caller that waits would wait for the shard's timer.
                 let is_usual = write.reply.is_none() || self.stripes.is_none();
                 (Lane::Write, write.cost(), is_small && is_usual)
@@ -234,7 +236,7 @@ impl Port {
     }
 
     #[inline]
-    fn ring(&self, urgency: Urgency) {
+    pub fn ring(&self, urgency: Urgency) {
         if self.doorbell.ring(urgency)
             && let Some(waker) = self.waker.get()
         {

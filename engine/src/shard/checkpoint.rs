@@ -93,7 +93,7 @@ impl Shard {
     pub(super) fn consider_checkpoint(&mut self) {
         let Checkpointer { running: None, next, .. } = &self.checkpointer else { return };
         if (next.is_some() || self.pipeline.tail.offset > self.lap_bytes())
-            && !self.line.head_has_voted()
+            && self.line.voted().is_none()
             && self.port.failure().is_none()
             && (self.write_back.is_idle() || !next.as_ref().is_some_and(|order| order.trim))
         {

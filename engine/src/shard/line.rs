@@ -9,9 +9,9 @@ use super::write::WriteJob;
 use crate::error::{Error, Result};
 use crate::format::slot::Stored;
 use crate::ids::KeyHash;
-use crate::link::joint::Decision;
+use crate::link::joint::{Decision, Part};
 use crate::link::ops::{Op, Verb};
-use crate::link::request::{REQUEST_BYTES, Task};
+use crate::link::request::{Manner, REQUEST_BYTES, Task};
 
 const PREFETCH_ITEMS: usize = 32;
 
@@ -45,9 +45,12 @@ impl Line {
         self.items.is_empty()
     }
 
-    /// Whether the head has been promised room in the journal as it now is.
-    pub fn head_has_voted(&self) -> bool {
-        matches!(self.items.front(), Some(Item::Write(job)) if job.has_voted())
+    /// The head's stake in a batch, if it has voted. It has then been promised room in the journal
+    /// as that now is.
+    pub fn voted(&self) -> Option<&Part> {
+        let Some(Item::Write(job)) = self.items.front() else { return None };
+        let Manner::Joint(part) = &job.write.manner else { return None };
+        part.has_voted().then_some(part)
     }
 
     /// Takes back a job that stood aside. It goes behind the head, which may hold plans.

@@ -2,7 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
 
@@ -15,6 +15,9 @@ use crate::link::doorbell::Urgency;
 use crate::link::port::Outlook;
 use crate::link::request::REQUEST_BYTES;
 use crate::link::spin::Spinner;
+
+/// How long a shard that is running takes to reach its part of a batch, and vote.
+const VOTE_SPIN: Duration = Duration::from_micros(10);
 
 /// The shard's end of the exchange that opens an engine. If the opener hangs up, the shard stops.
 pub struct Handshake {
@@ -64,7 +67,7 @@ impl Shard {
     fn serve(&mut self) -> Result<()> {
         let (mut spinner, mut ended) = (Spinner::default(), None);
         loop {
-            while self.step(Instant::now()) {}
+            while self.step(Instant::now()) || self.await_votes() {}
             let sleep = |shard: &mut Self| match shard.turn(Instant::now()) {
                 Turn::Again => {}
                 Turn::Sleep(until) => shard.sleep(until),
@@ -75,6 +78,17 @@ impl Shard {
                 return outcome;
             }
         }
+    }
+
+    /// Spins while the line waits for other shards' votes, and says whether they came. They
+    /// usually do so sooner than a yield would return.
+    fn await_votes(&self) -> bool {
+        let Some(part) = self.line.voted() else { return false };
+        let until = Instant::now() + self.limits.spin.min(VOTE_SPIN);
+        while part.decision().is_none() && Instant::now() < until {
+            std::hint::spin_loop();
+        }
+        part.decision().is_some()
     }
 
     pub fn turn(&mut self, now: Instant) -> Turn {
@@ -119,7 +133,7 @@ impl Shard {
         !self.io.is_idle()
     }
 
-    /// Lone writes need not wake the shard if it could not start their sync yet anyway.
+    /// Small writes need not wake the shard if it could not start their sync yet anyway.
     fn wake_threshold(&self) -> Urgency {
         let most = self.port.allowance_bytes / 4;
         let bytes = match (self.limits.durability, self.pipeline.forming()) {
