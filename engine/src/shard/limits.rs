@@ -31,8 +31,9 @@ impl Limits {
         let index_default = (memory_bytes - budget).max(memory_bytes / 4);
         let transfer_bytes =
             (share(budget) / 128).clamp(16 << 10, 1 << 20) / PAGE_BYTES * PAGE_BYTES;
-        // Groups with their bookkeeping, registered buffers, both lanes and a round of write-back.
-        let buffer_bytes = 28 * transfer_bytes;
+        // Groups with their bookkeeping, registered and recycled buffers, both lanes, a round of
+        // write-back, and what the allocator keeps of all those. The factor is measured.
+        let buffer_bytes = 37 * transfer_bytes;
         // A frame's own bookkeeping is about 1% of it.
         let cache_pages = share(budget).saturating_sub(buffer_bytes) / (PAGE_BYTES + 48);
         Self {

@@ -54,7 +54,7 @@ fn after_one_failed_sync_nothing_is_acknowledged_and_reads_go_on() {
 
 #[test]
 fn a_miss_holds_up_no_other_request() {
-    let (disk, mut machine, _engine, map) = start(Config::default().memory_budget(700_000));
+    let (disk, mut machine, _engine, map) = start(Config::default().memory_budget(900_000));
     (0..1000).for_each(|key| put(&mut machine, &map, key).unwrap());
     run_until_idle(&mut machine);
 
