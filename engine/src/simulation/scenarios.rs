@@ -144,6 +144,80 @@ fn closing_in_the_middle_of_a_long_replay_loses_nothing() {
     (0..600).for_each(|key| assert_eq!(get(&mut machine, &map, key), Some(key as u8)));
 }
 
+/// Runs `life` on copies of `disk`, cut at each of its operations in turn, and shows `check` what
+/// each cut leaves, before the power is back.
+fn cut_everywhere(
+    disk: &SimDisk,
+    life: impl Fn(&SimDisk, &mut Machine),
+    mut check: impl FnMut(&SimDisk),
+) {
+    for cut in 0.. {
+        let disk = disk.fork();
+        disk.cut_power_after(cut);
+        life(&disk, &mut Machine::new(Rng::with_seed(cut)));
+        check(&disk);
+        if !disk.is_dead() {
+            break;
+        }
+    }
+}
+
+#[test]
+fn two_crashes_in_a_row_never_tear_both_copies_of_a_checkpoint() {
+    let (disk, mut machine, engine, map) = start(Config::default());
+    // Enough pages that a checkpoint takes several sectors, and so can be torn.
+    (0..1200).for_each(|key| put(&mut machine, &map, key).unwrap());
+    machine.close(&engine).unwrap();
+    // Each open writes a checkpoint, and this makes the next differ in every sector.
+    let rewrite = |disk: &SimDisk, machine: &mut Machine| {
+        let Ok(engine) = machine.open(disk, Config::default(), Purpose::Use) else { return };
+        let Ok(map): crate::Result<Map> = engine.fixed_map("map") else { return };
+        let pairs = (1..1200).step_by(200).map(|key| (key, [key as u8; 1000]));
+        let _ = machine.block_on(async move { map.put_many_async(pairs).await });
+        let _ = machine.close(&engine);
+    };
+    let open = |disk: &SimDisk, machine: &mut Machine| {
+        drop(machine.open(disk, Config::default(), Purpose::Use))
+    };
+    cut_everywhere(&disk, rewrite, |crashed| {
+        let [a, b] =
+            ["a", "b"].map(|copy| crashed.contents(&format!("shard-000.checkpoint.{copy}")));
+        for comeback in [SimDisk::restart, SimDisk::restore_power].repeat(if a[512..] == b[512..] {
+            0
+        } else {
+            60
+        }) {
+            let disk = crashed.fork();
+            comeback(&disk);
+            cut_everywhere(&disk, open, |disk| {
+                disk.restore_power();
+                Machine::new(Rng::with_seed(0))
+                    .open(disk, Config::default(), Purpose::Use)
+                    .unwrap();
+            });
+        }
+    });
+}
+
+#[test]
+fn a_large_values_space_is_not_reused_until_its_replacement_is_durable() {
+    let durability = Durability::Batched { interval: Duration::from_secs(60), writes: 1000 };
+    let (disk, mut machine, engine, _map) = start(Config::default().durability(durability));
+    let blobs = engine.bytes_map("blobs").unwrap();
+    machine.block_on(async move {
+        blobs.put_async(b"key", &[1; 40_000]).await.unwrap();
+        engine.flush_async().await.unwrap();
+        blobs.put_async(b"key", &[2; 40_000]).await.unwrap();
+        blobs.put_async(b"other", &[3; 40_000]).await.unwrap();
+    });
+    disk.restore_power();
+    let mut machine = Machine::new(Rng::with_seed(2));
+    let blobs =
+        machine.open(&disk, Config::default(), Purpose::Use).unwrap().bytes_map("blobs").unwrap();
+    let value = machine.block_on(async move { blobs.get_async(b"key").await });
+    assert_eq!(value.unwrap().unwrap(), [1; 40_000]);
+}
+
 #[test]
 fn a_backup_cut_at_any_point_is_whole_or_does_not_open() {
     let (disk, mut random) = (SimDisk::new(3), Rng::with_seed(3));
