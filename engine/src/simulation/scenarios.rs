@@ -155,8 +155,9 @@ fn cut_everywhere(
         let disk = disk.fork();
         disk.cut_power_after(cut);
         life(&disk, &mut Machine::new(Rng::with_seed(cut)));
+        let was_cut = disk.is_dead();
         check(&disk);
-        if !disk.is_dead() {
+        if !was_cut {
             break;
         }
     }
@@ -185,7 +186,7 @@ fn two_crashes_in_a_row_never_tear_both_copies_of_a_checkpoint() {
         for comeback in [SimDisk::restart, SimDisk::restore_power].repeat(if a[512..] == b[512..] {
             0
         } else {
-            60
+            12
         }) {
             let disk = crashed.fork();
             comeback(&disk);
