@@ -6,15 +6,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
+use pinslot_ring::Access;
 use pinslot_ring::simulation::{Faults, SimDisk};
 
 use super::life::{Life, Plan};
 use super::machine::Machine;
 use super::world::World;
 use crate::client::open::Purpose;
-use crate::ids::BatchId;
+use crate::format::checkpoint::Checkpoint;
+use crate::format::name::FileName;
+use crate::ids::{BatchId, ShardId};
 use crate::link::request::Task;
-use crate::{Batch, Config, Durability, Engine, Error, FixedMap, Health};
+use crate::store::Twins;
+use crate::{Batch, Config, DamageKind, Durability, Engine, Error, FixedMap, Health};
 
 type Map = FixedMap<u32, [u8; 1000]>;
 
@@ -183,13 +187,21 @@ fn two_crashes_in_a_row_never_tear_both_copies_of_a_checkpoint() {
     cut_everywhere(&disk, rewrite, |crashed| {
         let [a, b] =
             ["a", "b"].map(|copy| crashed.contents(&format!("shard-000.checkpoint.{copy}")));
-        for comeback in [SimDisk::restart, SimDisk::restore_power].repeat(if a[512..] == b[512..] {
-            0
-        } else {
-            12
-        }) {
-            let disk = crashed.fork();
-            comeback(&disk);
+        if a[512..] == b[512..] {
+            return;
+        }
+        // A copy that is torn, and one that is whole but could still be.
+        let copies = |comeback: fn(&SimDisk)| {
+            (0..200).map(|_| crashed.fork()).inspect(move |disk| comeback(disk))
+        };
+        let is_torn = |disk: &SimDisk| {
+            let name = |side| FileName::Checkpoint(ShardId(0), side);
+            let flaw =
+                Twins::load(disk, Access::Read, None, name, Checkpoint::decode).unwrap().flaw;
+            flaw.is_some_and(|flaw| flaw.kind == DamageKind::Checksum)
+        };
+        let torn = copies(SimDisk::restore_power).filter(is_torn).take(20);
+        for disk in torn.chain(copies(SimDisk::restart).take(12)) {
             cut_everywhere(&disk, open, |disk| {
                 disk.restore_power();
                 Machine::new(Rng::with_seed(0))
