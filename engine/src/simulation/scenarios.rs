@@ -191,9 +191,7 @@ fn two_crashes_in_a_row_never_tear_both_copies_of_a_checkpoint() {
             return;
         }
         // A copy that is torn, and one that is whole but could still be.
-        let copies = |comeback: fn(&SimDisk)| {
-            (0..200).map(|_| crashed.fork()).inspect(move |disk| comeback(disk))
-        };
+        let copies = |comeback: fn(&SimDisk)| (0..200).map(|_| crashed.fork()).inspect(comeback);
         let is_torn = |disk: &SimDisk| {
             let name = |side| FileName::Checkpoint(ShardId(0), side);
             let flaw =
