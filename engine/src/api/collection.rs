@@ -1,57 +1,24 @@
-//! The operations that every kind of collection has.
+//! The collection handle, and the reads that every kind of collection has.
 
 use std::borrow::Borrow;
 use std::fmt;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-use super::{CollectionInfo, Engine, Iter, Key, Value, sealed};
+use super::{CollectionInfo, Engine, Iter, Key, Order, Value};
 use crate::bytes::Bytes;
 use crate::client::Raw;
 use crate::error::{Error, Result};
 use crate::format::slot::{Shape, Stored};
 use crate::link::marks::Marks;
 use crate::link::ops::{Ops, Verb};
-use crate::link::request::Manner;
 use crate::link::wait::block_on;
 use crate::memory::pages::Touch;
 use crate::memory::resident::Peek;
 
-/// A hash map whose keys and values have fixed sizes. This is the fastest kind.
-pub type FixedMap<K, V> = Collection<K, V, Unordered>;
-/// A [`FixedMap`] that can also be scanned in key order.
-pub type FixedTree<K, V> = Collection<K, V, Ordered>;
-/// A hash map from 1 to 1,024 bytes to 0 to 16 MiB.
-pub type BytesMap = Collection<[u8], [u8], Unordered>;
-/// A [`BytesMap`] that can also be scanned in key order.
-pub type BytesTree = Collection<[u8], [u8], Ordered>;
-
-/// Whether a [`Collection`] is a map or a tree.
-pub trait Order: sealed::Order + 'static {
-    #[doc(hidden)]
-    const IS_ORDERED: bool;
-}
-
-/// Marks a map.
-#[derive(Clone, Copy, Debug)]
-pub enum Unordered {}
-/// Marks a tree.
-#[derive(Clone, Copy, Debug)]
-pub enum Ordered {}
-
-impl sealed::Order for Unordered {}
-impl sealed::Order for Ordered {}
-
-impl Order for Unordered {
-    const IS_ORDERED: bool = false;
-}
-
-impl Order for Ordered {
-    const IS_ORDERED: bool = true;
-}
-
 /// A handle on a named set of keys and values. It is usually known by one of its aliases:
-/// [`FixedMap`], [`FixedTree`], [`BytesMap`] and [`BytesTree`].
+/// [`FixedMap`](super::FixedMap), [`FixedTree`](super::FixedTree),
+/// [`BytesMap`](super::BytesMap) and [`BytesTree`](super::BytesTree).
 ///
 /// Handles are cheap to clone, can be shared between threads, and keep the engine open. Operations
 /// on one key are linearizable. When a write counts as done depends on the
@@ -157,140 +124,6 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     pub fn iter(&self) -> Iter<K, V, O> {
         Iter::all(self, None)
     }
-
-    /// Sets the key's value.
-    #[inline]
-    pub fn put(&self, key: &K, value: &V) -> Result<()> {
-        block_on(self.put_async(key, value))
-    }
-
-    /// See [`put`](Self::put).
-    #[inline]
-    pub async fn put_async(&self, key: &K, value: &V) -> Result<()> {
-        self.raw.write(key.encode().as_ref(), Some(value.encode()), Manner::Each).await.map(drop)
-    }
-
-    /// Sets many values, and waits once. If a key comes twice, the later value wins.
-    ///
-    /// This is not atomic: a reader, a crash or an error may find only some of them done. For
-    /// that, use a [`Batch`](crate::Batch). Memory stays bounded however many there are.
-    pub fn put_many(
-        &self,
-        pairs: impl IntoIterator<Item = (impl Borrow<K>, impl Borrow<V>)>,
-    ) -> Result<()> {
-        block_on(self.put_many_async(pairs))
-    }
-
-    /// See [`put_many`](Self::put_many).
-    pub async fn put_many_async(
-        &self,
-        pairs: impl IntoIterator<Item = (impl Borrow<K>, impl Borrow<V>)>,
-    ) -> Result<()> {
-        let pairs = pairs.into_iter();
-        let (mut bulk, mut outcome) = (self.raw.bulk(pairs.size_hint().0)?, Ok(()));
-        for (key, value) in pairs {
-            let (key, value) = (key.borrow().encode(), value.borrow().encode());
-            outcome = match bulk.try_put(key.as_ref(), value) {
-                Ok(true) => continue,
-                Ok(false) => bulk.put(key.as_ref(), value).await,
-                Err(error) => Err(error),
-            };
-            if outcome.is_err() {
-                break;
-            }
-        }
-        bulk.finish(outcome).await
-    }
-
-    /// Removes the key, if it is there.
-    pub fn delete(&self, key: &K) -> Result<()> {
-        block_on(self.delete_async(key))
-    }
-
-    /// See [`delete`](Self::delete).
-    pub async fn delete_async(&self, key: &K) -> Result<()> {
-        self.raw.write(key.encode().as_ref(), None, Manner::Each).await.map(drop)
-    }
-
-    /// Sets the key's value only if it has none, and says whether it did.
-    pub fn insert(&self, key: &K, value: &V) -> Result<bool> {
-        self.compare_and_swap(key, None, Some(value))
-    }
-
-    /// See [`insert`](Self::insert).
-    pub async fn insert_async(&self, key: &K, value: &V) -> Result<bool> {
-        self.compare_and_swap_async(key, None, Some(value)).await
-    }
-
-    /// Sets the key's value, and returns the one before. If that is a large value and cannot be
-    /// read, the error comes after the write is done.
-    pub fn swap(&self, key: &K, value: &V) -> Result<Option<V::Owned>> {
-        block_on(self.swap_async(key, value))
-    }
-
-    /// See [`swap`](Self::swap).
-    pub async fn swap_async(&self, key: &K, value: &V) -> Result<Option<V::Owned>> {
-        self.decode(
-            self.raw.write(key.encode().as_ref(), Some(value.encode()), Manner::Swap).await?,
-        )
-    }
-
-    /// Removes the key, and returns its value. As with [`swap`](Self::swap), an error in reading a
-    /// large value comes after the key is gone.
-    pub fn take(&self, key: &K) -> Result<Option<V::Owned>> {
-        block_on(self.take_async(key))
-    }
-
-    /// See [`take`](Self::take).
-    pub async fn take_async(&self, key: &K) -> Result<Option<V::Owned>> {
-        self.decode(self.raw.write(key.encode().as_ref(), None, Manner::Swap).await?)
-    }
-
-    /// Sets the key to `new` if it is now `expected`, byte for byte, and says whether it did.
-    /// `None` stands for no value on either side.
-    pub fn compare_and_swap(&self, key: &K, expected: Option<&V>, new: Option<&V>) -> Result<bool> {
-        block_on(self.compare_and_swap_async(key, expected, new))
-    }
-
-    /// See [`compare_and_swap`](Self::compare_and_swap).
-    pub async fn compare_and_swap_async(
-        &self,
-        key: &K,
-        expected: Option<&V>,
-        new: Option<&V>,
-    ) -> Result<bool> {
-        self.raw
-            .compare_and_swap(key.encode().as_ref(), expected.map(V::encode), new.map(V::encode))
-            .await
-    }
-
-    /// Replaces the key's value with what `change` makes of it, and returns that. `None` stands
-    /// for no value on either side.
-    ///
-    /// `change` runs on the calling thread, and runs again if another write gets in between.
-    pub fn update(
-        &self,
-        key: &K,
-        change: impl FnMut(Option<&V>) -> Option<V::Owned>,
-    ) -> Result<Option<V::Owned>> {
-        block_on(self.update_async(key, change))
-    }
-
-    /// See [`update`](Self::update).
-    pub async fn update_async(
-        &self,
-        key: &K,
-        mut change: impl FnMut(Option<&V>) -> Option<V::Owned>,
-    ) -> Result<Option<V::Owned>> {
-        loop {
-            let old = self.get_async(key).await?;
-            let old = old.as_ref().map(Borrow::borrow);
-            let new = change(old);
-            if self.compare_and_swap_async(key, old, new.as_ref().map(Borrow::borrow)).await? {
-                return Ok(new);
-            }
-        }
-    }
 }
 
 /// Reads of either the live collection or a snapshot.
@@ -369,7 +202,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
         self.raw.get_many((&ops, &shards), snapshot, V::decode, decode_value::<V>).await
     }
 
-    fn decode(&self, value: Option<Bytes>) -> Result<Option<V::Owned>> {
+    pub(super) fn decode(&self, value: Option<Bytes>) -> Result<Option<V::Owned>> {
         value.map(decode_value::<V>).transpose()
     }
 }

@@ -7,19 +7,20 @@ mod engine;
 mod hook;
 mod iter;
 mod key;
+mod kind;
 mod schema;
 mod snapshot;
 mod tree;
 mod value;
+mod write;
 
 pub use self::batch::Batch;
-pub use self::collection::{
-    BytesMap, BytesTree, Collection, FixedMap, FixedTree, Order, Ordered, Unordered,
-};
+pub use self::collection::Collection;
 pub use self::engine::Engine;
 pub use self::hook::{Existing, Hook};
 pub use self::iter::Iter;
 pub use self::key::{Key, KeyRange, Prefix};
+pub use self::kind::{BytesMap, BytesTree, FixedMap, FixedTree, Order, Ordered, Unordered};
 pub use self::schema::{CollectionInfo, CollectionOptions};
 pub use self::snapshot::Snapshot;
 pub use self::value::Value;

@@ -1,0 +1,144 @@
+//! The writes that every kind of collection has.
+
+use std::borrow::Borrow;
+
+use super::{Collection, Key, Order, Value};
+use crate::error::Result;
+use crate::link::request::Manner;
+use crate::link::wait::block_on;
+
+impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
+    /// Sets the key's value.
+    #[inline]
+    pub fn put(&self, key: &K, value: &V) -> Result<()> {
+        block_on(self.put_async(key, value))
+    }
+
+    /// See [`put`](Self::put).
+    #[inline]
+    pub async fn put_async(&self, key: &K, value: &V) -> Result<()> {
+        self.raw.write(key.encode().as_ref(), Some(value.encode()), Manner::Each).await.map(drop)
+    }
+
+    /// Sets many values, and waits once. If a key comes twice, the later value wins.
+    ///
+    /// This is not atomic: a reader, a crash or an error may find only some of them done. For
+    /// that, use a [`Batch`](crate::Batch). Memory stays bounded however many there are.
+    pub fn put_many(
+        &self,
+        pairs: impl IntoIterator<Item = (impl Borrow<K>, impl Borrow<V>)>,
+    ) -> Result<()> {
+        block_on(self.put_many_async(pairs))
+    }
+
+    /// See [`put_many`](Self::put_many).
+    pub async fn put_many_async(
+        &self,
+        pairs: impl IntoIterator<Item = (impl Borrow<K>, impl Borrow<V>)>,
+    ) -> Result<()> {
+        let pairs = pairs.into_iter();
+        let (mut bulk, mut outcome) = (self.raw.bulk(pairs.size_hint().0)?, Ok(()));
+        for (key, value) in pairs {
+            let (key, value) = (key.borrow().encode(), value.borrow().encode());
+            outcome = match bulk.try_put(key.as_ref(), value) {
+                Ok(true) => continue,
+                Ok(false) => bulk.put(key.as_ref(), value).await,
+                Err(error) => Err(error),
+            };
+            if outcome.is_err() {
+                break;
+            }
+        }
+        bulk.finish(outcome).await
+    }
+
+    /// Removes the key, if it is there.
+    pub fn delete(&self, key: &K) -> Result<()> {
+        block_on(self.delete_async(key))
+    }
+
+    /// See [`delete`](Self::delete).
+    pub async fn delete_async(&self, key: &K) -> Result<()> {
+        self.raw.write(key.encode().as_ref(), None, Manner::Each).await.map(drop)
+    }
+
+    /// Sets the key's value only if it has none, and says whether it did.
+    pub fn insert(&self, key: &K, value: &V) -> Result<bool> {
+        self.compare_and_swap(key, None, Some(value))
+    }
+
+    /// See [`insert`](Self::insert).
+    pub async fn insert_async(&self, key: &K, value: &V) -> Result<bool> {
+        self.compare_and_swap_async(key, None, Some(value)).await
+    }
+
+    /// Sets the key's value, and returns the one before. If that is a large value and cannot be
+    /// read, the error comes after the write is done.
+    pub fn swap(&self, key: &K, value: &V) -> Result<Option<V::Owned>> {
+        block_on(self.swap_async(key, value))
+    }
+
+    /// See [`swap`](Self::swap).
+    pub async fn swap_async(&self, key: &K, value: &V) -> Result<Option<V::Owned>> {
+        self.decode(
+            self.raw.write(key.encode().as_ref(), Some(value.encode()), Manner::Swap).await?,
+        )
+    }
+
+    /// Removes the key, and returns its value. As with [`swap`](Self::swap), an error in reading a
+    /// large value comes after the key is gone.
+    pub fn take(&self, key: &K) -> Result<Option<V::Owned>> {
+        block_on(self.take_async(key))
+    }
+
+    /// See [`take`](Self::take).
+    pub async fn take_async(&self, key: &K) -> Result<Option<V::Owned>> {
+        self.decode(self.raw.write(key.encode().as_ref(), None, Manner::Swap).await?)
+    }
+
+    /// Sets the key to `new` if it is now `expected`, byte for byte, and says whether it did.
+    /// `None` stands for no value on either side.
+    pub fn compare_and_swap(&self, key: &K, expected: Option<&V>, new: Option<&V>) -> Result<bool> {
+        block_on(self.compare_and_swap_async(key, expected, new))
+    }
+
+    /// See [`compare_and_swap`](Self::compare_and_swap).
+    pub async fn compare_and_swap_async(
+        &self,
+        key: &K,
+        expected: Option<&V>,
+        new: Option<&V>,
+    ) -> Result<bool> {
+        self.raw
+            .compare_and_swap(key.encode().as_ref(), expected.map(V::encode), new.map(V::encode))
+            .await
+    }
+
+    /// Replaces the key's value with what `change` makes of it, and returns that. `None` stands
+    /// for no value on either side.
+    ///
+    /// `change` runs on the calling thread, and runs again if another write gets in between.
+    pub fn update(
+        &self,
+        key: &K,
+        change: impl FnMut(Option<&V>) -> Option<V::Owned>,
+    ) -> Result<Option<V::Owned>> {
+        block_on(self.update_async(key, change))
+    }
+
+    /// See [`update`](Self::update).
+    pub async fn update_async(
+        &self,
+        key: &K,
+        mut change: impl FnMut(Option<&V>) -> Option<V::Owned>,
+    ) -> Result<Option<V::Owned>> {
+        loop {
+            let old = self.get_async(key).await?;
+            let old = old.as_ref().map(Borrow::borrow);
+            let new = change(old);
+            if self.compare_and_swap_async(key, old, new.as_ref().map(Borrow::borrow)).await? {
+                return Ok(new);
+            }
+        }
+    }
+}
