@@ -17,7 +17,8 @@ use tempfile::TempDir;
 
 use crate::cgroup::Cgroup;
 use crate::store::Setup;
-use crate::worker::{Assignment, Job, Miss, Outcome};
+use crate::system;
+use crate::worker::{Assignment, Job, Miss, Outcome, Sample};
 use crate::workload::Operation;
 
 /// The argument that makes this program a worker.
@@ -56,11 +57,21 @@ impl Contender {
         outcome
     }
 
+    /// Closes the store, and gives its bytes on disk a key. Only a clean `reopen` may follow.
+    pub fn closed_size(&mut self) -> Outcome {
+        self.process.close()?;
+        let bytes = system::disk_bytes(self.dir.path()).context("cannot list the store")?;
+        Ok(Sample { value: bytes as f64 / self.assignment.setup.keys as f64, ..Sample::default() })
+    }
+
     /// Times an open in a new process, after a clean close or after SIGKILL amid writes.
-    pub fn reopen(&mut self, kill_after: Option<Duration>) -> Outcome {
+    pub fn reopen(&mut self, kill_after: Option<Duration>, cold: bool) -> Outcome {
         match kill_after {
             Some(time) => self.process.kill_while_writing(time)?,
             None => self.process.close()?,
+        }
+        if cold {
+            system::evict(self.dir.path()).context("cannot evict the store from the page cache")?;
         }
         self.process = Process::spawn(self.cgroup.as_ref())?;
         self.process.turn(&self.assignment)??;
@@ -117,7 +128,9 @@ impl Process {
     }
 
     fn close(&mut self) -> Result<()> {
-        self.signal(Signal::CONT)?;
+        if self.0.try_wait()?.is_none() {
+            self.signal(Signal::CONT)?;
+        }
         // Waiting closes the worker's input first.
         let status = self.0.wait()?;
         ensure!(status.success(), "the store did not close cleanly ({status})");

@@ -1,23 +1,24 @@
 //! The keys and values that every engine stores, and the ways of choosing among them.
 //!
-//! Key `i` begins with `i` in big-endian order, so a scan knows which key must come next. A value
-//! begins with a number and ends with a seal made of that number and its key, so a read can tell a
-//! missing, misplaced, cut or torn value in a few cycles and without a table of its own.
+//! Key `i` begins with its id in big-endian order. The id is `i`, so that a scan knows which key must
+//! come next, except in redb's workload, where it is a hash of `i`. A value begins with a number and
+//! ends with a seal made of that number and its key's id, so a read can tell a missing, misplaced,
+//! cut or torn value in a few cycles and without a table of its own.
 
 use anyhow::{Result, bail};
 use fastrand::Rng;
 
-use crate::store::Setup;
+use crate::store::{Kind, Setup};
 
 /// The most keys a store may be loaded with: [`scatter`] is a permutation only below its prime.
 pub const KEYS_MAX: u64 = 2_000_000_000;
 
 const WORD_BYTES: usize = size_of::<u64>();
 
-/// A key of 8 or 16 bytes.
+/// A key of 8, 16 or 24 bytes.
 #[derive(Clone, Copy)]
 pub struct Key {
-    bytes: [u8; 16],
+    bytes: [u8; 3 * WORD_BYTES],
     length: usize,
 }
 
@@ -27,8 +28,17 @@ pub type Entry = (Key, Vec<u8>);
 impl Key {
     #[inline]
     pub fn new(index: u64, setup: &Setup) -> Self {
-        let bytes = (u128::from(index) << 64 | u128::from(seal(index, 0))).to_be_bytes();
+        let id = if setup.kind == Kind::WideTree { shuffle(index) } else { index };
+        let (mut bytes, words) = ([0; 3 * WORD_BYTES], [id, seal(id, 0), seal(!id, id)]);
+        for (chunk, word) in bytes.as_chunks_mut().0.iter_mut().zip(words) {
+            *chunk = word.to_be_bytes();
+        }
         Self { bytes, length: setup.key_bytes() }
+    }
+
+    /// A key that no other comes before.
+    pub fn least(setup: &Setup) -> Self {
+        Self { bytes: [0; 3 * WORD_BYTES], length: setup.key_bytes() }
     }
 
     #[inline]
@@ -38,19 +48,28 @@ impl Key {
 
     /// The whole key of a fixed-size collection.
     #[inline]
-    pub fn short(&self) -> &[u8; WORD_BYTES] {
-        self.bytes.first_chunk().expect("a key has room for two words")
+    pub fn array<const BYTES: usize>(&self) -> &[u8; BYTES] {
+        self.bytes.first_chunk().expect("no collection has longer keys")
     }
 
     #[inline]
-    pub fn index(&self) -> u64 {
-        u64::from_be_bytes(*self.short())
+    pub fn id(&self) -> u64 {
+        u64::from_be_bytes(*self.array())
     }
 }
 
+/// An odd number with no pattern in its bits: 2⁶⁴ over the golden ratio.
+const MIXER: u64 = 0x9e37_79b9_7f4a_7c15;
+
 #[inline]
-fn seal(index: u64, number: u64) -> u64 {
-    (index + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15) ^ number
+fn seal(id: u64, number: u64) -> u64 {
+    id.wrapping_add(1).wrapping_mul(MIXER) ^ number
+}
+
+/// A hash without collisions, since each of its steps can be undone.
+#[inline]
+fn shuffle(index: u64) -> u64 {
+    (0..3).fold(index, |word, _| seal(word ^ word >> 32, 0))
 }
 
 /// Entries of the store's sizes, full of bytes that do not compress.
@@ -68,25 +87,25 @@ pub fn entries(count: usize, setup: &Setup, rng: &mut Rng) -> Vec<Entry> {
 pub fn stamp(key: &Key, value: &mut [u8], number: u64) {
     let seal_offset = value.len() - WORD_BYTES;
     value[..WORD_BYTES].copy_from_slice(&number.to_le_bytes());
-    value[seal_offset..].copy_from_slice(&seal(key.index(), number).to_le_bytes());
+    value[seal_offset..].copy_from_slice(&seal(key.id(), number).to_le_bytes());
 }
 
-/// The number in what a read of key `index` gave, provided that it is a value of that key.
+/// The number in what a read of key `id` gave, provided that it is a value of that key.
 #[inline]
-pub fn check(index: u64, value: Option<&[u8]>, value_bytes: usize) -> Result<u64> {
-    let Some(value) = value else { bail!("key {index} is missing") };
+pub fn check(id: u64, value: Option<&[u8]>, value_bytes: usize) -> Result<u64> {
+    let Some(value) = value else { bail!("key {id} is missing") };
     if let (Some(first), Some(last)) = (value.first_chunk(), value.last_chunk()) {
         let number = u64::from_le_bytes(*first);
-        if value.len() == value_bytes && u64::from_le_bytes(*last) == seal(index, number) {
+        if value.len() == value_bytes && u64::from_le_bytes(*last) == seal(id, number) {
             return Ok(number);
         }
     }
-    bail!("key {index} gave {} bytes that were never written to it", value.len())
+    bail!("key {id} gave {} bytes that were never written to it", value.len())
 }
 
 /// The entry of an account after `amount` is added to the balance that was read from it.
 pub fn credited(key: &Key, old: Option<&[u8]>, amount: i64) -> Result<Entry> {
-    let balance = check(key.index(), old, Setup::FIXED_VALUE_BYTES)?;
+    let balance = check(key.id(), old, Setup::FIXED_VALUE_BYTES)?;
     let mut value = old.unwrap_or_default().to_vec();
     stamp(key, &mut value, balance.wrapping_add_signed(amount));
     Ok((*key, value))
@@ -134,7 +153,6 @@ impl Zipfian {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::Kind;
 
     #[test]
     fn check_refuses_missing_misplaced_cut_and_torn_values() {

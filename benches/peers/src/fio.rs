@@ -47,6 +47,6 @@ impl Probe {
         let report: serde_json::Value = serde_json::from_slice(&output.stdout)?;
         let value = report["jobs"][0][direction]["iops"].as_f64().context("fio gave no rate")?;
         let version = report["fio version"].as_str().unwrap_or(NAME);
-        Ok(Sample { value, ceiling: None, remark: format!("{version} `{settings}`") })
+        Ok(Sample { value, remark: format!("{version} `{settings}`"), ..Sample::default() })
     }
 }

@@ -1,20 +1,20 @@
 //! The order of turns. Repeats are interleaved, and each begins with a different engine, so that
 //! drift in the machine falls on all of them alike.
 
-use std::collections::BTreeSet;
 use std::io::{self, IsTerminal};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 
 use crate::cgroup::Cgroup;
 use crate::contender::Contender;
+use crate::plan::{Action, Column, Group, Life, Row};
 use crate::report::{Line, Table};
-use crate::store::MIB;
-use crate::suites::{self, Action, Group, Life, Row, Suite};
-use crate::worker::{Job, Miss, Outcome};
-use crate::{Options, engines, fio};
+use crate::store::{Kind, MIB, Setup};
+use crate::suites::{self, Suite};
+use crate::worker::{Miss, Outcome};
+use crate::{Options, fio};
 
 /// Set by Ctrl-C. The run stops before its next turn, and removes its stores and cgroups.
 pub static INTERRUPTED: AtomicBool = AtomicBool::new(false);
@@ -23,14 +23,23 @@ pub static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 type Entrant = Result<Contender, Miss>;
 
 pub fn run(suite: Suite, options: &Options, scratch: &Path) -> Result<Table> {
-    let (lines, settings, warnings) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
-    let table = Table { suite, lines, settings, warnings };
+    let table = Table { suite, lines: Vec::new(), warning: None };
     let mut schedule = Schedule { options, scratch, table };
     for group in suites::groups(suite, options) {
         schedule.run_group(group)?;
     }
     show_status("");
     Ok(schedule.table)
+}
+
+/// Each engine's version and settings, as it tells them once it has opened a store.
+pub fn descriptions(options: &Options, scratch: &Path) -> Result<Vec<String>> {
+    let describe =
+        |engine| match Contender::start(engine, Setup::resident(Kind::Map, 0), scratch, None) {
+            Ok(contender) => Ok(contender.description),
+            Err(Miss::Failed(reason) | Miss::Unsupported(reason)) => bail!("{engine}: {reason}"),
+        };
+    options.engine_names().into_iter().map(describe).collect()
 }
 
 struct Schedule<'a> {
@@ -42,52 +51,51 @@ struct Schedule<'a> {
 impl Schedule<'_> {
     fn run_group(&mut self, mut group: Group) -> Result<()> {
         let options = self.options;
-        let mut engines = options.engine_names();
-        engines.retain(|&engine| group.life != Life::Alone || engine == engines::SUBJECT);
+        group.columns.retain(|column| options.engine_names().contains(&column.engine));
         let Some(last) = group.rows.iter().rposition(|row| options.wants(row)) else {
             return Ok(());
         };
-        if engines.is_empty() {
+        if group.columns.is_empty() {
             return Ok(());
         }
         group.rows.truncate(last + 1);
         if let Some(Err(error)) = group.limit_bytes.map(Cgroup::create) {
-            let warning = format!(
-                "NO MEMORY LIMIT: {error:#}. The page cache holds all the data of engines that use \
-                 it, so their reads are not cold and the rows do not compare like with like."
+            eprintln!("warning: no memory limit: {error:#}");
+            self.table.warning = Some(
+                "No cgroup could be made. The page cache holds all the data of engines that use \
+                 it, so their reads are not cold and the rows do not compare like with like.",
             );
-            eprintln!("warning: {warning}");
-            self.table.warnings.insert(warning);
             group.limit_bytes = None;
         }
 
         let mut lines: Vec<_> = group.rows.iter().map(|row| Line::new(row, &group)).collect();
         match group.life {
-            Life::Shared => self.run_shared(&group, &engines, &mut lines)?,
-            Life::Fresh | Life::Alone => self.run_fresh(&group, &engines, &mut lines)?,
+            Life::Shared => self.run_shared(&group, &mut lines)?,
+            Life::Fresh => self.run_fresh(&group, &mut lines)?,
         }
         let lines = group.rows.iter().zip(lines).filter(|(row, _)| options.wants(row));
         self.table.lines.extend(lines.map(|(_, line)| line));
         Ok(())
     }
 
-    fn run_shared(
-        &mut self,
-        group: &Group,
-        engines: &[&'static str],
-        lines: &mut [Line],
-    ) -> Result<()> {
-        let mut entrants = Vec::new();
-        for engine in engines {
-            progress("loading", engine)?;
-            let entrant = self.start(engine, group);
-            entrants.push(entrant.and_then(|mut store| store.run(Job::Load).map(|_| store)));
+    fn run_shared(&self, group: &Group, lines: &mut [Line]) -> Result<()> {
+        let columns = &group.columns;
+        let mut entrants = Vec::from_iter(columns.iter().map(|column| self.start(column, group)));
+        if !group.rows[0].loads() {
+            for (column, entrant) in columns.iter().zip(&mut entrants) {
+                progress("loading", &column.label)?;
+                let loaded = take_turn(entrant, &Row::preload(&column.setup));
+                if let Err(miss) = loaded {
+                    *entrant = Err(miss);
+                }
+            }
         }
-        for (row, line) in group.rows.iter().zip(lines).filter(|(row, _)| self.options.wants(row)) {
+        let rows = group.rows.iter().zip(lines);
+        for (row, line) in rows.filter(|(row, _)| row.loads() || self.options.wants(row)) {
             for repeat in 0..if row.repeats() { self.options.repeats } else { 1 } {
-                for index in rotation(engines.len(), repeat) {
-                    progress(row.name, engines[index])?;
-                    line.record(engines[index], take_turn(&mut entrants[index], row));
+                for index in rotation(columns.len(), repeat) {
+                    progress(row.name, &columns[index].label)?;
+                    line.record(&columns[index].label, take_turn(&mut entrants[index], row));
                 }
                 self.probe(row, line)?;
             }
@@ -95,18 +103,14 @@ impl Schedule<'_> {
         Ok(())
     }
 
-    fn run_fresh(
-        &mut self,
-        group: &Group,
-        engines: &[&'static str],
-        lines: &mut [Line],
-    ) -> Result<()> {
+    fn run_fresh(&self, group: &Group, lines: &mut [Line]) -> Result<()> {
         for repeat in 0..self.options.repeats {
-            for index in rotation(engines.len(), repeat) {
-                let mut entrant = self.start(engines[index], group);
+            let columns = rotation(group.columns.len(), repeat).map(|index| &group.columns[index]);
+            for column in columns.filter(|column| repeat == 0 || !column.once) {
+                let mut entrant = self.start(column, group);
                 for (row, line) in group.rows.iter().zip(&mut *lines) {
-                    progress(row.name, engines[index])?;
-                    line.record(engines[index], take_turn(&mut entrant, row));
+                    progress(row.name, &column.label)?;
+                    line.record(&column.label, take_turn(&mut entrant, row));
                 }
                 drop(entrant);
                 // Freeing the store's blocks is work too, and must not fall to the next engine.
@@ -119,10 +123,8 @@ impl Schedule<'_> {
         Ok(())
     }
 
-    fn start(&mut self, engine: &str, group: &Group) -> Entrant {
-        let contender = Contender::start(engine, group.setup, self.scratch, group.limit_bytes)?;
-        self.table.settings.insert(contender.description.clone());
-        Ok(contender)
+    fn start(&self, column: &Column, group: &Group) -> Entrant {
+        Contender::start(column.engine, column.setup, self.scratch, group.limit_bytes)
     }
 
     fn probe(&self, row: &Row, line: &mut Line) -> Result<()> {
@@ -140,7 +142,8 @@ fn take_turn(entrant: &mut Entrant, row: &Row) -> Outcome {
     let contender = entrant.as_mut().map_err(|miss| miss.clone())?;
     let outcome = match row.action {
         Action::Job(job) => contender.run(job),
-        Action::Reopen { kill_after } => contender.reopen(kill_after),
+        Action::ClosedSize => contender.closed_size(),
+        Action::Reopen { kill_after, cold } => contender.reopen(kill_after, cold),
     };
     if let Err(Miss::Failed(reason)) = &outcome {
         *entrant = Err(Miss::Failed(format!("{reason} (in `{}`)", row.name)));

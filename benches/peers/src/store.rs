@@ -26,6 +26,8 @@ pub enum Kind {
     Tree,
     /// A tree that takes atomic batches.
     AtomicTree,
+    /// A tree with the 24-byte random keys and 150-byte values of redb's workload.
+    WideTree,
     Bytes,
 }
 
@@ -39,24 +41,28 @@ pub struct Setup {
     pub batched: bool,
     /// The memory to plan for; without one, all the data is to stay in memory.
     pub budget_bytes: Option<u64>,
+    /// pinslot's shard count, where it is not the default.
+    pub shards: Option<usize>,
 }
 
 impl Setup {
     pub const FIXED_VALUE_BYTES: usize = 32;
+    pub const WIDE_KEY_BYTES: usize = 24;
+    pub const WIDE_VALUE_BYTES: usize = 150;
 
     pub fn resident(kind: Kind, keys: u64) -> Self {
-        Self {
-            kind,
-            keys,
-            value_bytes: Self::FIXED_VALUE_BYTES,
-            batched: false,
-            budget_bytes: None,
-        }
+        let wide = kind == Kind::WideTree;
+        let value_bytes = if wide { Self::WIDE_VALUE_BYTES } else { Self::FIXED_VALUE_BYTES };
+        Self { kind, keys, value_bytes, batched: false, budget_bytes: None, shards: None }
     }
 
     #[inline]
     pub fn key_bytes(&self) -> usize {
-        if self.kind == Kind::Bytes { 16 } else { 8 }
+        match self.kind {
+            Kind::Map | Kind::Tree | Kind::AtomicTree => 8,
+            Kind::Bytes => 16,
+            Kind::WideTree => Self::WIDE_KEY_BYTES,
+        }
     }
 
     pub fn entry_bytes(&self) -> u64 {
@@ -65,6 +71,11 @@ impl Setup {
 
     pub fn holds_blobs(&self) -> bool {
         self.value_bytes > 64 << 10
+    }
+
+    /// The size of an LSM tree's memtable.
+    pub fn memtable_bytes(&self) -> u64 {
+        self.budget_bytes.map_or(64 * MIB, |budget| budget / 8)
     }
 
     /// A cache with room for everything, or else the budget over `divisor`.
@@ -87,7 +98,7 @@ impl fmt::Display for Unsupported {
 impl std::error::Error for Unsupported {}
 
 /// An engine's own account of its work, summed over its shards.
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 pub struct Counters {
     pub shards: u64,
     pub writes: u64,
@@ -95,6 +106,20 @@ pub struct Counters {
     pub checkpoints: u64,
     pub bytes_written: u64,
     pub index_bytes: u64,
+    pub replayed_records: u64,
+}
+
+impl Counters {
+    /// The work done since `earlier`.
+    pub fn since(self, earlier: Self) -> Self {
+        Self {
+            writes: self.writes - earlier.writes,
+            syncs: self.syncs - earlier.syncs,
+            checkpoints: self.checkpoints - earlier.checkpoints,
+            bytes_written: self.bytes_written - earlier.bytes_written,
+            ..self
+        }
+    }
 }
 
 /// One open collection. Unless the setup is batched, every write is durable when it returns.
@@ -104,7 +129,7 @@ pub trait Store: Sized + Sync {
 
     fn open(dir: &Path, setup: &Setup) -> Result<Self>;
 
-    /// The engine's version, and how it was set up.
+    /// The engine's version, and its settings in every suite.
     fn describe(&self) -> String;
 
     /// Looks up one key after another, within one read transaction if the engine needs any.
@@ -115,8 +140,8 @@ pub trait Store: Sized + Sync {
         Err(Unsupported("no call that reads several keys at once").into())
     }
 
-    /// Visits up to `limit` entries in key order, beginning at `from`.
-    fn scan(&self, _from: &Key, _limit: usize, _visit: impl Visit) -> Result<()> {
+    /// Visits up to `limit` entries in key order from each start, within one read transaction.
+    fn scan(&self, _starts: &[Key], _limit: usize, _visit: impl Visit) -> Result<()> {
         Err(Unsupported("the collection is not ordered").into())
     }
 
@@ -132,6 +157,11 @@ pub trait Store: Sized + Sync {
         self.put_many(std::slice::from_ref(entry))
     }
 
+    /// Removes the keys durably, with as few waits as the engine allows.
+    fn remove_many(&self, _keys: &[Key]) -> Result<()> {
+        Err(Unsupported("the harness removes keys only from trees").into())
+    }
+
     /// Moves one unit between two different accounts, atomically and in isolation.
     ///
     /// This version locks both keys around two reads and a commit: the least that a pessimistic
@@ -140,12 +170,12 @@ pub trait Store: Sized + Sync {
         const STRIPES: usize = 1 << 16;
         static LOCKS: [Mutex<()>; STRIPES] = [const { Mutex::new(()) }; STRIPES];
         let lock = |stripe: usize| LOCKS[stripe].lock().unwrap_or_else(PoisonError::into_inner);
-        let [one, other] = [from, to].map(|key| key.index() as usize % STRIPES);
+        let [one, other] = [from, to].map(|key| key.id() as usize % STRIPES);
         let _held = (lock(one.min(other)), (one != other).then(|| lock(one.max(other))));
 
         let mut entries = Vec::with_capacity(2);
         self.get_each(&[*from, *to], |key: &Key, old: Option<&[u8]>| {
-            let amount = if key.index() == from.index() { -1 } else { 1 };
+            let amount = if key.id() == from.id() { -1 } else { 1 };
             entries.push(data::credited(key, old, amount)?);
             Ok(())
         })?;
@@ -173,6 +203,6 @@ pub trait Store: Sized + Sync {
 pub trait Lookup: FnMut(&Key, Option<&[u8]>) -> Result<()> {}
 impl<F: FnMut(&Key, Option<&[u8]>) -> Result<()>> Lookup for F {}
 
-/// Takes the key and the value of an entry that a scan reached.
-pub trait Visit: FnMut(&[u8], &[u8]) -> Result<()> {}
-impl<F: FnMut(&[u8], &[u8]) -> Result<()>> Visit for F {}
+/// Takes the start of a scan, and the key and the value of an entry that it reached.
+pub trait Visit: FnMut(&Key, &[u8], &[u8]) -> Result<()> {}
+impl<F: FnMut(&Key, &[u8], &[u8]) -> Result<()>> Visit for F {}

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use std::{fs, io, thread};
 
 use anyhow::{Context, Result};
+use rustix::fs::{Advice, fadvise};
 use rustix::time::{ClockId, clock_gettime};
 
 pub fn cores() -> usize {
@@ -31,11 +32,30 @@ pub fn peak_resident_bytes() -> Result<u64> {
     field_bytes("/proc/self/status", "VmHWM")
 }
 
-pub fn describe_machine() -> Result<String> {
+/// The hardware, the file system that `dir` is on, and the kernel.
+pub fn describe_machine(dir: &Path) -> Result<String> {
     let processor = field("/proc/cpuinfo", "model name").unwrap_or_else(|_| "unnamed".into());
+    let is_virtual =
+        field("/proc/cpuinfo", "flags").is_ok_and(|flags| flags.contains("hypervisor"));
+    let machine = if is_virtual { "virtual machine" } else { "machine" };
     let memory_gib = field_bytes("/proc/meminfo", "MemTotal")? >> 30;
-    let kernel = rustix::system::uname().release().to_string_lossy().into_owned();
-    Ok(format!("{} cores ({processor}), {memory_gib} GiB, Linux {kernel}", cores()))
+    let system = rustix::system::uname();
+    let release = system.release().to_string_lossy();
+    let kernel = release.split('-').next().unwrap_or_default();
+    let (cores, file_system) = (cores(), file_system(dir)?);
+    Ok(format!(
+        "A {cores}-core {machine}: {processor}, {memory_gib} GiB, {file_system}, Linux {kernel}"
+    ))
+}
+
+fn file_system(dir: &Path) -> Result<String> {
+    let (dir, mounts) = (dir.canonicalize()?, fs::read_to_string("/proc/self/mounts")?);
+    let mounts = mounts.lines().filter_map(|line| {
+        let mut fields = line.split(' ').skip(1);
+        fields.next().filter(|point| dir.starts_with(point)).zip(fields.next())
+    });
+    let innermost = mounts.max_by_key(|(point, _)| point.len());
+    Ok(innermost.map_or("an unknown file system", |(_, kind)| kind).to_owned())
 }
 
 pub fn is_in_memory(dir: &Path) -> Result<bool> {
@@ -68,4 +88,15 @@ pub fn disk_bytes(path: &Path) -> io::Result<u64> {
         true => fs::read_dir(path)?.map(|entry| disk_bytes(&entry?.path())).sum(),
         false => Ok(metadata.blocks() * 512),
     }
+}
+
+/// Drops the files under `path` from the page cache. No process may have them mapped.
+pub fn evict(path: &Path) -> io::Result<()> {
+    if path.is_dir() {
+        return fs::read_dir(path)?.try_for_each(|entry| evict(&entry?.path()));
+    }
+    let file = fs::File::open(path)?;
+    // The kernel keeps dirty pages, whatever it is advised.
+    file.sync_all()?;
+    Ok(fadvise(file, 0, None, Advice::DontNeed)?)
 }

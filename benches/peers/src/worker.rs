@@ -11,8 +11,9 @@ use anyhow::{Context, Result};
 use rustix::process::{Signal, set_parent_process_death_signal};
 use serde::{Deserialize, Serialize};
 
+use crate::markdown::figure;
 use crate::store::{Counters, MIB, Setup, Store, Unsupported};
-use crate::workload::{Bench, Operation};
+use crate::workload::{Bench, Operation, Phase};
 use crate::{engines, system};
 
 #[derive(Serialize, Deserialize)]
@@ -25,25 +26,41 @@ pub struct Assignment {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Job {
     /// Loads the store and lets it settle. Gives keys per second.
-    Load,
+    Load { group: usize, in_order: bool },
     /// Checks a sample of the loaded keys.
     Verify,
     /// Gives operations per second.
     Run { operation: Operation, threads: usize, time: Duration },
+    /// Runs a phase of redb's workload, and gives operations per second.
+    Phase(Phase),
+    /// Repeats turns of durable groups for about one cycle of checkpoints. Gives puts per second.
+    Sustain(Duration),
+    /// Gives bytes written over bytes of keys and values, in the last job that wrote.
+    Amplification,
+    /// Gives the checkpoints a shard in the last job that wrote.
+    Checkpoints,
     /// Finds the peak rate of puts, then gives p99.9 in milliseconds at half of it.
     Latency { threads: usize, peak_time: Duration, time: Duration },
     /// Gives the milliseconds that opening took.
     OpenTime,
+    /// Gives the nanoseconds a key that opening took.
+    OpenTimePerKey,
+    /// Gives the journal records that opening replayed.
+    Replayed,
     /// Gives MiB on disk per shard.
     ShardSize,
     /// Loads the store, and gives the growth of the resident set in bytes per key.
     MemoryPerKey,
+    /// Gives the bytes a key that are resident now, beyond those before opening.
+    ResidentPerKey,
     /// Gives the percentage of a core used with nothing to do.
     IdleCpu(Duration),
     /// Gives the most MiB that were resident, beyond those before opening.
     PeakMemory,
     /// Gives bytes on disk over bytes of keys and values.
     Space,
+    /// Gives bytes on disk a key.
+    DiskPerKey,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -51,6 +68,9 @@ pub struct Sample {
     pub value: f64,
     /// What the value may be at most, where that depends on the engine's state.
     pub ceiling: Option<f64>,
+    /// What a reader must know to take the value rightly. It goes on the page.
+    pub caveat: String,
+    /// Detail for whoever runs the benchmark.
     pub remark: String,
 }
 
@@ -96,7 +116,8 @@ pub fn serve<S: Store>(assignment: &Assignment) -> Result<()> {
     answer(Ok(Sample { remark: store.describe(), ..Sample::default() }))?;
 
     let bench = Bench::new(&store, assignment.setup);
-    let worker = Worker { assignment, store: &store, bench, open_time, baseline_bytes };
+    let mut worker =
+        Worker { assignment, store: &store, bench, open_time, baseline_bytes, last_work: None };
     for line in io::stdin().lines() {
         answer(worker.measure(serde_json::from_str(&line?)?))?;
     }
@@ -109,31 +130,48 @@ struct Worker<'a, S> {
     bench: Bench<'a, S>,
     open_time: Duration,
     baseline_bytes: u64,
+    /// What the engine counted during the last job that wrote.
+    last_work: Option<Counters>,
 }
 
 impl<S: Store> Worker<'_, S> {
-    fn measure(&self, job: Job) -> Result<Sample> {
-        let Self { assignment: Assignment { dir, setup, .. }, store, bench, .. } = self;
+    fn measure(&mut self, job: Job) -> Result<Sample> {
+        let Self { assignment: Assignment { dir, setup, .. }, store, bench, .. } = &*self;
         let before = store.counters();
         let mut sample = Sample::default();
         sample.value = match job {
-            Job::Load => {
-                let resident = setup.budget_bytes.is_none();
-                let rate = bench.load(if resident { 100_000 } else { 2000 })?;
+            Job::Load { group, in_order } => {
+                let rate = bench.load(group, in_order)?;
                 store.settle()?;
                 system::wait_until_quiet();
-                // Reading everything also warms the caches of a store that fits in them.
-                bench.verify(if resident { 1 } else { 997 })?;
+                // Up to tens of millions of keys this reaches every page, and so warms the caches.
+                bench.verify(if setup.budget_bytes.is_none() { 1_000_000 } else { 1000 })?;
                 rate
             }
-            Job::Verify => bench.verify(97).map(|()| 0.0)?,
+            Job::Verify => bench.verify(2000).map(|()| 0.0)?,
+            Job::Phase(phase) => bench.phase(phase, &mut sample.caveat)?,
+            Job::Sustain(turn) => self.sustain(turn)?,
+            Job::Amplification => {
+                let work = self.last_work.context("nothing was written")?;
+                if work.checkpoints == 0 {
+                    sample.caveat =
+                        "a turn saw no checkpoint, so the bytes written are understated".into();
+                }
+                self.amplification(&work)
+            }
+            Job::Checkpoints => {
+                let work = self.last_work.context("nothing was written")?;
+                work.checkpoints as f64 / work.shards as f64
+            }
             Job::Run { operation, threads, time } => bench.throughput(operation, threads, time)?,
             Job::Latency { threads, peak_time, time } => {
                 let rate = bench.throughput(Operation::Put, threads, peak_time)? / 2.0;
-                sample.remark = format!("at {rate:.0} puts/s");
+                sample.caveat = format!("{}/s for {time:?}", figure(rate));
                 bench.tail_latency(rate, threads, time)?.as_secs_f64() * 1e3
             }
             Job::OpenTime => self.open_time.as_secs_f64() * 1e3,
+            Job::OpenTimePerKey => self.open_time.as_nanos() as f64 / setup.keys as f64,
+            Job::Replayed => self.counters()?.replayed_records as f64,
             Job::ShardSize => {
                 system::wait_until_quiet();
                 let shards = before.as_ref().map_or(1, |counters| counters.shards);
@@ -141,9 +179,13 @@ impl<S: Store> Worker<'_, S> {
             }
             Job::MemoryPerKey => {
                 let empty_bytes = system::resident_bytes()?;
-                bench.load(1000)?;
+                bench.load(1000, false)?;
                 system::wait_until_quiet();
                 system::resident_bytes()?.saturating_sub(empty_bytes) as f64 / setup.keys as f64
+            }
+            Job::ResidentPerKey => {
+                let bytes = system::resident_bytes()?.saturating_sub(self.baseline_bytes);
+                bytes as f64 / setup.keys as f64
             }
             Job::IdleCpu(time) => system::cpu_share(time) * 100.0,
             Job::PeakMemory => {
@@ -157,22 +199,44 @@ impl<S: Store> Worker<'_, S> {
                 system::wait_until_quiet();
                 system::disk_bytes(dir)? as f64 / bench.payload_bytes().max(1) as f64
             }
+            Job::DiskPerKey => {
+                system::wait_until_quiet();
+                system::disk_bytes(dir)? as f64 / setup.keys as f64
+            }
         };
-        if let Some(work) = before.zip(store.counters()).and_then(|(a, b)| self.work_done(&a, &b)) {
-            let separator = if sample.remark.is_empty() { "" } else { ", " };
-            sample.remark = format!("{}{separator}{work}", sample.remark);
+        let work = store.counters().zip(before).map(|(after, before)| after.since(before));
+        if let Some(work) = work.filter(|work| work.writes > 0) {
+            sample.remark = format!(
+                "{} writes a sync, {} checkpoints, {:.1} bytes written a byte of payload",
+                work.writes / work.syncs.max(1),
+                work.checkpoints,
+                self.amplification(&work),
+            );
+            self.last_work = Some(work);
         }
         Ok(sample)
     }
 
-    fn work_done(&self, before: &Counters, after: &Counters) -> Option<String> {
-        let writes = (after.writes > before.writes).then(|| after.writes - before.writes)? as f64;
-        let payload_bytes = writes * self.assignment.setup.entry_bytes() as f64;
-        Some(format!(
-            "{:.0} writes a sync, {} checkpoints, {:.1} bytes written a byte of payload",
-            writes / (after.syncs - before.syncs).max(1) as f64,
-            after.checkpoints - before.checkpoints,
-            (after.bytes_written - before.bytes_written) as f64 / payload_bytes,
-        ))
+    fn counters(&self) -> Result<Counters> {
+        Ok(self.store.counters().ok_or(Unsupported("it does not count its work"))?)
+    }
+
+    fn amplification(&self, work: &Counters) -> f64 {
+        work.bytes_written as f64 / (work.writes * self.assignment.setup.entry_bytes()) as f64
+    }
+
+    /// pinslot journals about twice its data between checkpoints. So this writes twice as many
+    /// updates as there are keys, and goes on, to five times, until a checkpoint a shard has ended.
+    fn sustain(&self, turn: Duration) -> Result<f64> {
+        let (before, started) = (self.counters()?, Instant::now());
+        loop {
+            self.bench.throughput(Operation::PutMany(1000), 2, turn)?;
+            let work = self.counters()?.since(before);
+            let writes_per_key = if work.checkpoints >= work.shards { 2 } else { 5 };
+            let enough = work.writes >= writes_per_key * self.assignment.setup.keys;
+            if enough && started.elapsed() >= 3 * turn {
+                return Ok(work.writes as f64 / started.elapsed().as_secs_f64());
+            }
+        }
     }
 }

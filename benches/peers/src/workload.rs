@@ -1,5 +1,7 @@
 //! The timed loops. Every read is checked, and a turn's clock stops once its writes are durable.
 
+mod phases;
+
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Barrier, Mutex, OnceLock};
 use std::thread;
@@ -10,6 +12,7 @@ use fastrand::Rng;
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
+pub use self::phases::Phase;
 use crate::data::{self, Entry, Key, Zipfian};
 use crate::store::{BATCHED_INTERVAL, BATCHED_WRITES, Setup, Store};
 
@@ -26,7 +29,8 @@ pub enum Operation {
     /// A put of a key that is not in the store.
     Insert,
     Transfer,
-    /// A YCSB mix on zipfian keys. In workload F a write reads its key first.
+    /// A YCSB mix on zipfian keys. In workload F a write is a get, an increment and a put: two
+    /// calls and no lock, on every engine.
     Ycsb {
         write_percent: u8,
         read_first: bool,
@@ -79,17 +83,15 @@ impl<'a, S: Store> Bench<'a, S> {
     }
 
     /// Writes every key durably, `group` at a time, and gives the keys per second.
-    ///
-    /// The order is scattered, except under a budget, where that would take a B-tree minutes.
-    pub fn load(&self, group: usize) -> Result<f64> {
-        let Setup { keys, budget_bytes, .. } = self.setup;
+    pub fn load(&self, group: usize, in_order: bool) -> Result<f64> {
+        let keys = self.setup.keys;
         let mut entries = self.client(0, group.min(keys as usize)).entries;
         let started = Instant::now();
         for first in (0..keys).step_by(group) {
             entries.truncate((keys - first) as usize);
             for (position, entry) in (first..).zip(&mut entries) {
                 let scattered = data::scatter(position, keys);
-                self.fill(entry, if budget_bytes.is_some() { position } else { scattered }, 0);
+                self.fill(entry, if in_order { position } else { scattered }, 0);
             }
             self.store.put_many(&entries)?;
         }
@@ -98,34 +100,42 @@ impl<'a, S: Store> Bench<'a, S> {
         Ok(keys as f64 / started.elapsed().as_secs_f64())
     }
 
-    /// Reads and checks every `step`th loaded key.
-    pub fn verify(&self, step: usize) -> Result<()> {
-        (0..self.setup.keys)
-            .step_by(step)
-            .try_for_each(|index| self.read(&[self.key(index)], false))
+    /// Reads and checks about `count` of the loaded keys, evenly spaced.
+    pub fn verify(&self, count: u64) -> Result<()> {
+        let mut indexes = (0..self.setup.keys).step_by((self.setup.keys / count).max(1) as usize);
+        indexes.try_for_each(|index| self.read(&[self.key(index)], false).map(drop))
     }
 
+    /// Checks the values of the keys, and gives the number in the last.
     #[inline]
-    fn read(&self, keys: &[Key], at_once: bool) -> Result<()> {
-        let (mut found, value_bytes) = (0, self.setup.value_bytes);
+    fn read(&self, keys: &[Key], at_once: bool) -> Result<u64> {
+        let (mut found, mut number, value_bytes) = (0, 0, self.setup.value_bytes);
         let visit = |key: &Key, value: Option<&[u8]>| {
             found += 1;
-            data::check(key.index(), value, value_bytes).map(drop)
+            number = data::check(key.id(), value, value_bytes)?;
+            Ok(())
         };
         if at_once { self.store.get_many(keys, visit) } else { self.store.get_each(keys, visit) }?;
         ensure!(found == keys.len(), "{found} answers to {} keys", keys.len());
-        Ok(())
+        Ok(number)
     }
 
     /// Checks the `length` entries from key `first` on, and gives the sum of their numbers.
     fn scan(&self, first: u64, length: u64) -> Result<u64> {
         let (mut next, mut sum) = (first, 0u64);
-        self.store.scan(&self.key(first), length as usize, |key: &[u8], value: &[u8]| {
-            ensure!(key.first_chunk() == Some(&next.to_be_bytes()), "a scan skipped key {next}");
-            sum = sum.wrapping_add(data::check(next, Some(value), self.setup.value_bytes)?);
-            next += 1;
-            Ok(())
-        })?;
+        self.store.scan(
+            &[self.key(first)],
+            length as usize,
+            |_: &Key, key: &[u8], value: &[u8]| {
+                ensure!(
+                    key.first_chunk() == Some(&next.to_be_bytes()),
+                    "a scan skipped key {next}"
+                );
+                sum = sum.wrapping_add(data::check(next, Some(value), self.setup.value_bytes)?);
+                next += 1;
+                Ok(())
+            },
+        )?;
         ensure!(next == first + length, "a scan from key {first} ended at {next}");
         Ok(sum)
     }
@@ -155,8 +165,8 @@ impl<'a, S: Store> Bench<'a, S> {
             Operation::Scan(length) => {
                 self.scan(rng.u64(..=loaded - length as u64), length as u64)?;
             }
-            Operation::Put => self.put(client.rng.u64(..loaded), client)?,
-            Operation::Insert => self.put(self.keys.fetch_add(1, Relaxed), client)?,
+            Operation::Put => self.put(rng.u64(..loaded), rng.u64(..), client)?,
+            Operation::Insert => self.put(self.keys.fetch_add(1, Relaxed), rng.u64(..), client)?,
             Operation::Transfer => {
                 let from = rng.u64(..loaded);
                 let to = (from + rng.u64(1..loaded)) % loaded;
@@ -166,11 +176,12 @@ impl<'a, S: Store> Bench<'a, S> {
             Operation::Ycsb { write_percent, read_first } => {
                 let index = self.zipfian().draw(rng);
                 let write = rng.u8(..100) < write_percent;
-                if !write || read_first {
-                    self.read(&[self.key(index)], false)?;
-                }
+                let number = match !write || read_first {
+                    true => self.read(&[self.key(index)], false)?.wrapping_add(1),
+                    false => rng.u64(..),
+                };
                 if write {
-                    self.put(index, client)?;
+                    self.put(index, number, client)?;
                 }
             }
         }
@@ -178,9 +189,9 @@ impl<'a, S: Store> Bench<'a, S> {
     }
 
     #[inline]
-    fn put(&self, index: u64, client: &mut Client) -> Result<()> {
+    fn put(&self, index: u64, number: u64, client: &mut Client) -> Result<()> {
         client.writes += 1;
-        self.fill(&mut client.entries[0], index, client.rng.u64(..));
+        self.fill(&mut client.entries[0], index, number);
         self.store.put(&client.entries[0])
     }
 

@@ -26,6 +26,9 @@ use crate::system;
 use crate::worker::Assignment;
 
 const VALUE_BYTES: usize = Setup::FIXED_VALUE_BYTES;
+
+type WideTree = FixedTree<[u8; Setup::WIDE_KEY_BYTES], { Setup::WIDE_VALUE_BYTES }>;
+
 const NO_BATCH: Unsupported =
     Unsupported("only collections opened through a `Db` take crash-atomic batches");
 
@@ -34,6 +37,7 @@ pub fn serve_kind(assignment: &Assignment) -> Result<()> {
         Kind::Map => serve::<Fixed<FixedMap<[u8; 8], VALUE_BYTES>>>(assignment),
         Kind::Tree => serve::<Fixed<FixedTree<[u8; 8], VALUE_BYTES>>>(assignment),
         Kind::AtomicTree => serve::<Managed>(assignment),
+        Kind::WideTree => serve::<Fixed<WideTree>>(assignment),
         Kind::Bytes => serve::<Variable>(assignment),
     }
 }
@@ -41,6 +45,17 @@ pub fn serve_kind(assignment: &Assignment) -> Result<()> {
 /// A shard a core, as its tuning guide says, and no fewer than its durable preset has.
 fn shards() -> usize {
     system::cores().clamp(4, 64)
+}
+
+fn describe() -> String {
+    format!(
+        "{}: {} shards. `FixedMap` and `FixedTree` with the balanced preset and a `flush` after \
+         each put or group; `ZeroTree` and `db.tx().durable()` for atomic rows. Batched: its own \
+         sync limits. Under a budget: `VarMap` with the small-values preset (large-values for \
+         blobs), direct I/O, an eighth as cache, `sync_batch_size` 1, compaction every 60 s",
+        crate_version("armdb"),
+        shards()
+    )
 }
 
 /// `enable_fsync` would sync every write of a group, so durable rows ask for each sync themselves.
@@ -60,27 +75,22 @@ struct Fixed<C> {
 
 /// The methods that read alike for the map and the tree, which share no trait.
 macro_rules! point_operations {
-    ($collection:ident) => {
+    ($collection:ty) => {
         const SYNCS_ITSELF: bool = true;
 
         fn open(dir: &Path, setup: &Setup) -> Result<Self> {
-            let collection = $collection::<[u8; 8], VALUE_BYTES>::open(dir, fixed_config(setup))?;
+            let collection = <$collection>::open(dir, fixed_config(setup))?;
             Ok(Self { collection, batched: setup.batched })
         }
 
         fn describe(&self) -> String {
-            let syncs = match self.batched {
-                true => "its own `sync_interval` and `sync_batch_size`",
-                false => "`flush` after each put or group",
-            };
-            let (version, name) = (crate_version("armdb"), stringify!($collection));
-            format!("{version}: `{name}`, balanced preset, {} shards, {syncs}", shards())
+            describe()
         }
 
         #[inline]
         fn get_each(&self, keys: &[Key], mut visit: impl Lookup) -> Result<()> {
             keys.iter().try_for_each(|key| {
-                visit(key, self.collection.get(key.short()).as_ref().map(|value| &value[..]))
+                visit(key, self.collection.get(key.array()).as_ref().map(|value| &value[..]))
             })
         }
 
@@ -90,7 +100,7 @@ macro_rules! point_operations {
 
         fn put_many(&self, entries: &[Entry]) -> Result<()> {
             for (key, value) in entries {
-                self.collection.put(key.short(), value[..].try_into()?)?;
+                self.collection.put(key.array(), value[..].try_into()?)?;
             }
             if self.batched { Ok(()) } else { self.sync() }
         }
@@ -106,15 +116,25 @@ macro_rules! point_operations {
 }
 
 impl Store for Fixed<FixedMap<[u8; 8], VALUE_BYTES>> {
-    point_operations!(FixedMap);
+    point_operations!(FixedMap<[u8; 8], VALUE_BYTES>);
 }
 
-impl Store for Fixed<FixedTree<[u8; 8], VALUE_BYTES>> {
-    point_operations!(FixedTree);
+impl<const K: usize, const V: usize> Store for Fixed<FixedTree<[u8; K], V>> {
+    point_operations!(FixedTree<[u8; K], V>);
 
-    fn scan(&self, from: &Key, limit: usize, mut visit: impl Visit) -> Result<()> {
-        let entries = self.collection.range_bounds(Bound::Included(from.short()), Bound::Unbounded);
-        entries.take(limit).try_for_each(|(key, value)| visit(&key, &value))
+    fn scan(&self, starts: &[Key], limit: usize, mut visit: impl Visit) -> Result<()> {
+        starts.iter().try_for_each(|start| {
+            let from = Bound::Included(start.array());
+            let entries = self.collection.range_bounds(from, Bound::Unbounded);
+            entries.take(limit).try_for_each(|(key, value)| visit(start, &key, &value))
+        })
+    }
+
+    fn remove_many(&self, keys: &[Key]) -> Result<()> {
+        for key in keys {
+            self.collection.delete(key.array())?;
+        }
+        self.sync()
     }
 }
 
@@ -144,26 +164,27 @@ impl Store for Managed {
     }
 
     fn describe(&self) -> String {
-        let version = crate_version("armdb");
-        format!("{version}: `ZeroTree` on slot files, {} shards, `db.tx().durable()`", shards())
+        describe()
     }
 
     fn get_each(&self, keys: &[Key], mut visit: impl Lookup) -> Result<()> {
         keys.iter().try_for_each(|key| {
-            visit(key, self.tree.get(key.short()).as_ref().map(Record::as_bytes))
+            visit(key, self.tree.get(key.array()).as_ref().map(Record::as_bytes))
         })
     }
 
-    fn scan(&self, from: &Key, limit: usize, mut visit: impl Visit) -> Result<()> {
-        let records = self.tree.range_bounds(Bound::Included(from.short()), Bound::Unbounded);
-        records.take(limit).try_for_each(|(key, record)| visit(&key, &record.bytes))
+    fn scan(&self, starts: &[Key], limit: usize, mut visit: impl Visit) -> Result<()> {
+        starts.iter().try_for_each(|start| {
+            let records = self.tree.range_bounds(Bound::Included(start.array()), Bound::Unbounded);
+            records.take(limit).try_for_each(|(key, record)| visit(start, &key, &record.bytes))
+        })
     }
 
     fn commit(&self, entries: &[Entry]) -> Result<()> {
         let mut transaction = self.db.tx();
         for (key, value) in entries {
             let record = Record { bytes: value[..].try_into()? };
-            transaction = transaction.put(&self.tree, key.short(), &record)?;
+            transaction = transaction.put(&self.tree, key.array(), &record)?;
         }
         Ok(transaction.durable().commit()?)
     }
@@ -171,7 +192,7 @@ impl Store for Managed {
     /// A load's groups are larger than a transaction may be.
     fn put_many(&self, entries: &[Entry]) -> Result<()> {
         for (key, value) in entries {
-            self.tree.put(key.short(), &Record { bytes: value[..].try_into()? })?;
+            self.tree.put(key.array(), &Record { bytes: value[..].try_into()? })?;
         }
         self.sync()
     }
@@ -203,12 +224,7 @@ impl Store for Variable {
     }
 
     fn describe(&self) -> String {
-        format!(
-            "{}: `VarMap`, small-values preset (large-values for blobs) with direct I/O, {} shards, \
-             an eighth of the budget as cache, `sync_batch_size` 1, compaction every 60 s",
-            crate_version("armdb"),
-            shards()
-        )
+        describe()
     }
 
     fn get_each(&self, keys: &[Key], mut visit: impl Lookup) -> Result<()> {

@@ -7,16 +7,12 @@ use fjall::{Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, Pers
 
 use super::crate_version;
 use crate::data::{Entry, Key};
-use crate::store::{Lookup, MIB, Setup, Store, Visit};
+use crate::store::{Lookup, Setup, Store, Visit};
 
 pub struct Fjall {
     keyspace: Keyspace,
     db: Database,
-    setup: Setup,
-}
-
-fn memtable_bytes(setup: &Setup) -> u64 {
-    setup.budget_bytes.map_or(64 * MIB, |budget| budget / 8)
+    batched: bool,
 }
 
 impl Store for Fjall {
@@ -26,22 +22,19 @@ impl Store for Fjall {
         let keyspace = db.keyspace("bench", || {
             KeyspaceCreateOptions::default()
                 .manual_journal_persist(true)
-                .max_memtable_size(memtable_bytes(setup))
+                .max_memtable_size(setup.memtable_bytes())
                 .expect_point_read_hits(true)
                 .with_kv_separation(setup.holds_blobs().then(KvSeparationOptions::default))
         })?;
-        Ok(Self { keyspace, db, setup: *setup })
+        Ok(Self { keyspace, db, batched: setup.batched })
     }
 
     fn describe(&self) -> String {
         format!(
-            "{}: {} MiB cache, {} MiB memtables, `expect_point_read_hits`, no compression, \
-             `SyncData` {}{}",
+            "{}: 64 MiB memtables, `expect_point_read_hits`, no compression, `SyncData` with each \
+             batch. Batched: `persist` from another thread. Under a budget: a quarter as cache, an \
+             eighth a memtable, key-value separation for blobs",
             crate_version("fjall"),
-            self.db.cache_capacity() / MIB,
-            memtable_bytes(&self.setup) / MIB,
-            if self.setup.batched { "from another thread" } else { "with each batch" },
-            if self.setup.holds_blobs() { ", key-value separation" } else { "" },
         )
     }
 
@@ -49,10 +42,12 @@ impl Store for Fjall {
         keys.iter().try_for_each(|key| visit(key, self.keyspace.get(key.bytes())?.as_deref()))
     }
 
-    fn scan(&self, from: &Key, limit: usize, mut visit: impl Visit) -> Result<()> {
-        for entry in self.keyspace.range(from.bytes()..).take(limit) {
-            let (key, value) = entry.into_inner()?;
-            visit(&key, &value)?;
+    fn scan(&self, starts: &[Key], limit: usize, mut visit: impl Visit) -> Result<()> {
+        for start in starts {
+            for entry in self.keyspace.range(start.bytes()..).take(limit) {
+                let (key, value) = entry.into_inner()?;
+                visit(start, &key, &value)?;
+            }
         }
         Ok(())
     }
@@ -62,14 +57,22 @@ impl Store for Fjall {
         for (key, value) in entries {
             batch.insert(&self.keyspace, key.bytes(), &value[..]);
         }
-        Ok(batch.durability((!self.setup.batched).then_some(PersistMode::SyncData)).commit()?)
+        Ok(batch.durability((!self.batched).then_some(PersistMode::SyncData)).commit()?)
     }
 
     fn put(&self, entry @ (key, value): &Entry) -> Result<()> {
-        match self.setup.batched {
+        match self.batched {
             true => Ok(self.keyspace.insert(key.bytes(), &value[..])?),
             false => self.commit(std::slice::from_ref(entry)),
         }
+    }
+
+    fn remove_many(&self, keys: &[Key]) -> Result<()> {
+        let mut batch = self.db.batch();
+        for key in keys {
+            batch.remove(&self.keyspace, key.bytes());
+        }
+        Ok(batch.durability(Some(PersistMode::SyncData)).commit()?)
     }
 
     fn sync(&self) -> Result<()> {

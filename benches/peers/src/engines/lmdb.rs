@@ -14,7 +14,6 @@ use crate::store::{Lookup, Setup, Store, Visit};
 pub struct Lmdb {
     env: Env,
     db: Database<'static, Bytes, Bytes>,
-    flags: EnvFlags,
 }
 
 impl Store for Lmdb {
@@ -31,18 +30,17 @@ impl Store for Lmdb {
             env.create_databases_and_commit(env.write_txn()?, |opener, transaction| {
                 opener.create_database(transaction, None).map(CommitOrAbort::<_, ()>::Commit)
             })?;
-        Ok(Self { db: created.unwrap_commit(), env, flags })
+        Ok(Self { db: created.unwrap_commit(), env })
     }
 
     fn describe(&self) -> String {
-        let syncs = match self.flags.contains(EnvFlags::NO_SYNC) {
-            true => "`NO_SYNC` (a power cut may corrupt it), `force_sync` from another thread",
-            false => "synced commits",
-        };
-        let random = self.flags.contains(EnvFlags::NO_READ_AHEAD);
-        let read_ahead = if random { ", `NO_READ_AHEAD`" } else { "" };
-        let library = heed::lmdb_version().string;
-        format!("{library} through {}: {syncs}{read_ahead}", crate_version("heed"))
+        let heed::LmdbVersion { major, minor, patch, .. } = heed::lmdb_version();
+        format!(
+            "LMDB {major}.{minor}.{patch} through {}: synced commits. Batched: `NO_SYNC`, with \
+             which a power cut may corrupt it, and `force_sync` from another thread. Under a \
+             budget: `NO_READ_AHEAD`",
+            crate_version("heed")
+        )
     }
 
     fn get_each(&self, keys: &[Key], mut visit: impl Lookup) -> Result<()> {
@@ -50,17 +48,30 @@ impl Store for Lmdb {
         keys.iter().try_for_each(|key| visit(key, self.db.get(&transaction, key.bytes())?))
     }
 
-    fn scan(&self, from: &Key, limit: usize, mut visit: impl Visit) -> Result<()> {
+    fn scan(&self, starts: &[Key], limit: usize, mut visit: impl Visit) -> Result<()> {
         let transaction = self.env.read_txn()?;
-        let range = (Bound::Included(from.bytes()), Bound::Unbounded);
-        let entries = self.db.range(&transaction, &range)?;
-        entries.take(limit).try_for_each(|entry| entry.map(|(key, value)| visit(key, value))?)
+        for start in starts {
+            let range = (Bound::Included(start.bytes()), Bound::Unbounded);
+            for entry in self.db.range(&transaction, &range)?.take(limit) {
+                let (key, value) = entry?;
+                visit(start, key, value)?;
+            }
+        }
+        Ok(())
     }
 
     fn commit(&self, entries: &[Entry]) -> Result<()> {
         let mut transaction = self.env.write_txn()?;
         for (key, value) in entries {
             self.db.put(&mut transaction, key.bytes(), value)?;
+        }
+        Ok(transaction.commit()?)
+    }
+
+    fn remove_many(&self, keys: &[Key]) -> Result<()> {
+        let mut transaction = self.env.write_txn()?;
+        for key in keys {
+            self.db.delete(&mut transaction, key.bytes())?;
         }
         Ok(transaction.commit()?)
     }

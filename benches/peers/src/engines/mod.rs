@@ -37,6 +37,15 @@ pub const ALL: &[Adapter] = &[
     ("lmdb", serve::<lmdb::Lmdb>),
 ];
 
+/// An engine's name as its makers write it.
+pub fn title(name: &str) -> &str {
+    match name {
+        "rocksdb" => "RocksDB",
+        "lmdb" => "LMDB",
+        name => name,
+    }
+}
+
 /// A crate's name and the version of it that was built.
 fn crate_version(name: &str) -> String {
     let heading = format!("name = \"{name}\"\nversion = \"");

@@ -1,4 +1,4 @@
-//! pinslot with its default configuration, but for the row's durability and memory budget.
+//! pinslot with its default configuration, but for the row's durability, budget and shards.
 
 use std::path::Path;
 
@@ -11,11 +11,16 @@ use crate::store::{BATCHED_INTERVAL, BATCHED_WRITES, Counters, Kind, Lookup, Set
 use crate::worker::Assignment;
 
 type Value = [u8; Setup::FIXED_VALUE_BYTES];
+type WideTree = FixedTree<[u8; Setup::WIDE_KEY_BYTES], [u8; Setup::WIDE_VALUE_BYTES]>;
+
+/// A batch holds 8 MiB of slots at most, and there is no other way to remove several keys at once.
+const REMOVALS_PER_BATCH: usize = 32_768;
 
 pub fn serve_kind(assignment: &Assignment) -> Result<()> {
     match assignment.setup.kind {
         Kind::Map => serve::<Pinslot<FixedMap<[u8; 8], Value>>>(assignment),
         Kind::Tree | Kind::AtomicTree => serve::<Pinslot<FixedTree<[u8; 8], Value>>>(assignment),
+        Kind::WideTree => serve::<Pinslot<WideTree>>(assignment),
         Kind::Bytes => serve::<Pinslot<BytesMap>>(assignment),
     }
 }
@@ -26,7 +31,7 @@ struct Pinslot<C> {
 }
 
 #[inline]
-fn fixed(value: &[u8]) -> &Value {
+fn fixed<const BYTES: usize>(value: &[u8]) -> &[u8; BYTES] {
     value.try_into().expect("the setup of a fixed collection has values of its size")
 }
 
@@ -49,13 +54,17 @@ macro_rules! point_operations {
             if let Some(budget_bytes) = setup.budget_bytes {
                 config = config.memory_budget(budget_bytes);
             }
+            if let Some(shards) = setup.shards {
+                config = config.shards(shards);
+            }
             let engine = Engine::open(dir, config)?;
             Ok(Self { collection: engine.$open("bench")?, engine })
         }
 
         fn describe(&self) -> String {
-            let (version, shards) = (crate_version("pinslot"), self.engine.stats().shards.len());
-            format!("{version}: `{}`, {shards} shards, default settings", stringify!($open))
+            let (version, shards) = (crate_version("pinslot"), self.engine.stats().shards);
+            let io = if shards[0].io.direct { "direct" } else { "buffered" };
+            format!("{version}: its defaults, which here are {} shards and {io} I/O", shards.len())
         }
 
         #[inline]
@@ -102,6 +111,7 @@ macro_rules! point_operations {
                 total.checkpoints += shard.checkpoints;
                 total.bytes_written += shard.bytes_written;
                 total.index_bytes += shard.index_bytes;
+                total.replayed_records += shard.replayed_records;
             }
             Some(total)
         }
@@ -114,32 +124,44 @@ macro_rules! point_operations {
 }
 
 impl Store for Pinslot<FixedMap<[u8; 8], Value>> {
-    point_operations!(fixed_map, Key::short, fixed);
+    point_operations!(fixed_map, Key::array, fixed);
 }
 
 impl Store for Pinslot<BytesMap> {
     point_operations!(bytes_map, Key::bytes, variable);
 }
 
-impl Store for Pinslot<FixedTree<[u8; 8], Value>> {
-    point_operations!(fixed_tree, Key::short, fixed);
+impl<const K: usize, const V: usize> Store for Pinslot<FixedTree<[u8; K], [u8; V]>> {
+    point_operations!(fixed_tree, Key::array::<K>, fixed::<V>);
 
-    fn scan(&self, from: &Key, limit: usize, mut visit: impl Visit) -> Result<()> {
-        for entry in self.collection.range(*from.short()..).take(limit) {
-            let (key, value) = entry?;
-            visit(&key, &value)?;
+    fn scan(&self, starts: &[Key], limit: usize, mut visit: impl Visit) -> Result<()> {
+        for start in starts {
+            for entry in self.collection.range(*start.array::<K>()..).take(limit) {
+                let (key, value) = entry?;
+                visit(start, &key, &value)?;
+            }
         }
         Ok(())
+    }
+
+    fn remove_many(&self, keys: &[Key]) -> Result<()> {
+        keys.chunks(REMOVALS_PER_BATCH).try_for_each(|keys| {
+            let mut batch = Batch::new();
+            for key in keys {
+                batch.delete(&self.collection, key.array());
+            }
+            Ok(self.engine.commit(batch)?)
+        })
     }
 
     fn transfer(&self, from: &Key, to: &Key) -> Result<()> {
         loop {
             let mut batch = Batch::new();
             for (key, amount) in [(from, -1), (to, 1)] {
-                let old = self.collection.get(key.short())?;
+                let old = self.collection.get(key.array())?;
                 let (_, new) = data::credited(key, old.as_ref().map(|old| &old[..]), amount)?;
-                batch.require(&self.collection, key.short(), old.as_ref());
-                batch.put(&self.collection, key.short(), fixed(&new));
+                batch.require(&self.collection, key.array(), old.as_ref());
+                batch.put(&self.collection, key.array(), fixed(&new));
             }
             match self.engine.commit(batch) {
                 Err(Error::ConditionFailed { .. }) => continue,

@@ -7,14 +7,13 @@ use redb::{Database, Durability, ReadableDatabase, ReadableTable, Table, TableDe
 
 use super::crate_version;
 use crate::data::{self, Entry, Key};
-use crate::store::{Lookup, MIB, Setup, Store, Visit};
+use crate::store::{Lookup, Setup, Store, Visit};
 
 const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("bench");
 
 pub struct Redb {
     db: Database,
     durability: Durability,
-    cache_bytes: u64,
 }
 
 impl Redb {
@@ -35,15 +34,15 @@ impl Store for Redb {
         let path = dir.join("bench.redb");
         let db = Database::builder().set_cache_size(cache_bytes as usize).create(path)?;
         let durability = if setup.batched { Durability::None } else { Durability::Immediate };
-        Ok(Self { db, durability, cache_bytes })
+        Ok(Self { db, durability })
     }
 
     fn describe(&self) -> String {
-        let syncs = match self.durability {
-            Durability::None => "`Durability::None`, and `Immediate` commits from another thread",
-            _ => "`Durability::Immediate`",
-        };
-        format!("{}: {} MiB cache, {syncs}", crate_version("redb"), self.cache_bytes / MIB)
+        format!(
+            "{}: `Durability::Immediate`. Batched: `Durability::None`, and `Immediate` commits \
+             from another thread. Under a budget: half as cache",
+            crate_version("redb")
+        )
     }
 
     fn get_each(&self, keys: &[Key], mut visit: impl Lookup) -> Result<()> {
@@ -53,11 +52,13 @@ impl Store for Redb {
         })
     }
 
-    fn scan(&self, from: &Key, limit: usize, mut visit: impl Visit) -> Result<()> {
+    fn scan(&self, starts: &[Key], limit: usize, mut visit: impl Visit) -> Result<()> {
         let table = self.db.begin_read()?.open_table(TABLE)?;
-        for entry in table.range(from.bytes()..)?.take(limit) {
-            let (key, value) = entry?;
-            visit(key.value(), value.value())?;
+        for start in starts {
+            for entry in table.range(start.bytes()..)?.take(limit) {
+                let (key, value) = entry?;
+                visit(start, key.value(), value.value())?;
+            }
         }
         Ok(())
     }
@@ -68,6 +69,12 @@ impl Store for Redb {
                 table.insert(key.bytes(), &value[..])?;
             }
             Ok(())
+        })
+    }
+
+    fn remove_many(&self, keys: &[Key]) -> Result<()> {
+        self.write(|table| {
+            keys.iter().try_for_each(|key| Ok(table.remove(key.bytes()).map(drop)?))
         })
     }
 

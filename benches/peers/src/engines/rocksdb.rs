@@ -3,10 +3,10 @@
 use std::fs;
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use rocksdb::{
-    BlockBasedOptions, Cache, DB, DBCompressionType, DataBlockIndexType, Options, WriteBatch,
-    WriteOptions,
+    BlockBasedOptions, Cache, ColumnFamilyDescriptor, DB, DBCompressionType,
+    DEFAULT_COLUMN_FAMILY_NAME, DataBlockIndexType, Options, WriteBatch, WriteOptions,
 };
 
 use super::crate_version;
@@ -17,7 +17,6 @@ use crate::system;
 pub struct RocksDb {
     db: DB,
     write: WriteOptions,
-    settings: String,
 }
 
 impl RocksDb {
@@ -33,7 +32,6 @@ impl RocksDb {
 impl Store for RocksDb {
     fn open(dir: &Path, setup: &Setup) -> Result<Self> {
         let cache_bytes = setup.cache_bytes(3);
-        let memtable_bytes = setup.budget_bytes.map_or(64 * MIB, |budget| budget / 8);
 
         let mut table = BlockBasedOptions::default();
         table.set_block_cache(&Cache::new_lru_cache(cache_bytes as usize)?);
@@ -47,27 +45,26 @@ impl Store for RocksDb {
         options.increase_parallelism(system::cores().max(2) as i32);
         options.set_level_compaction_dynamic_level_bytes(true);
         options.set_bytes_per_sync(MIB);
-        options.set_write_buffer_size(memtable_bytes as usize);
+        options.set_write_buffer_size(setup.memtable_bytes() as usize);
         options.set_compression_type(DBCompressionType::None);
         options.set_enable_blob_files(setup.holds_blobs());
         options.set_enable_blob_gc(setup.holds_blobs());
 
         let mut write = WriteOptions::default();
         write.set_sync(!setup.batched);
-        let settings = format!(
-            "{} MiB block cache, {} MiB memtables, Bloom filters, hashed data blocks, dynamic \
-             levels, no compression, {}{}",
-            cache_bytes / MIB,
-            memtable_bytes / MIB,
-            if setup.batched { "`flush_wal(true)` from another thread" } else { "`sync` writes" },
-            if setup.holds_blobs() { ", blob files" } else { "" },
-        );
-        Ok(Self { db: DB::open(&options, dir)?, write, settings })
+        // The batched form of `MultiGet` wants a handle, which only a named family has.
+        let family = ColumnFamilyDescriptor::new(DEFAULT_COLUMN_FAMILY_NAME, options.clone());
+        Ok(Self { db: DB::open_cf_descriptors(&options, dir, [family])?, write })
     }
 
     fn describe(&self) -> String {
         let library = self.library_version().unwrap_or_else(|| "(unknown)".into());
-        format!("RocksDB {library} through {}: {}", crate_version("rocksdb"), self.settings)
+        format!(
+            "RocksDB {library} through {}: 64 MiB memtables, Bloom filters, hashed data blocks, \
+             dynamic levels, no compression, `sync` writes. Batched: `flush_wal(true)` from another \
+             thread. Under a budget: a third as cache, an eighth a memtable, blob files for blobs",
+            crate_version("rocksdb")
+        )
     }
 
     fn get_each(&self, keys: &[Key], mut visit: impl Lookup) -> Result<()> {
@@ -78,19 +75,23 @@ impl Store for RocksDb {
     }
 
     fn get_many(&self, keys: &[Key], mut visit: impl Lookup) -> Result<()> {
-        let values = self.db.multi_get(keys.iter().map(Key::bytes));
+        let family = self.db.cf_handle(DEFAULT_COLUMN_FAMILY_NAME).context("no default family")?;
+        let values = self.db.batched_multi_get_cf(family, keys.iter().map(Key::bytes), false);
         keys.iter().zip(values).try_for_each(|(key, value)| visit(key, value?.as_deref()))
     }
 
-    fn scan(&self, from: &Key, limit: usize, mut visit: impl Visit) -> Result<()> {
+    fn scan(&self, starts: &[Key], limit: usize, mut visit: impl Visit) -> Result<()> {
         let mut cursor = self.db.raw_iterator();
-        cursor.seek(from.bytes());
-        for _ in 0..limit {
-            let Some((key, value)) = cursor.key().zip(cursor.value()) else { break };
-            visit(key, value)?;
-            cursor.next();
+        for start in starts {
+            cursor.seek(start.bytes());
+            for _ in 0..limit {
+                let Some((key, value)) = cursor.key().zip(cursor.value()) else { break };
+                visit(start, key, value)?;
+                cursor.next();
+            }
+            cursor.status()?;
         }
-        Ok(cursor.status()?)
+        Ok(())
     }
 
     fn commit(&self, entries: &[Entry]) -> Result<()> {
@@ -103,6 +104,14 @@ impl Store for RocksDb {
 
     fn put(&self, (key, value): &Entry) -> Result<()> {
         Ok(self.db.put_opt(key.bytes(), value, &self.write)?)
+    }
+
+    fn remove_many(&self, keys: &[Key]) -> Result<()> {
+        let mut batch = WriteBatch::default();
+        for key in keys {
+            batch.delete(key.bytes());
+        }
+        Ok(self.db.write_opt(batch, &self.write)?)
     }
 
     fn sync(&self) -> Result<()> {
