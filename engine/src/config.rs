@@ -2,12 +2,23 @@
 
 use std::time::Duration;
 
-pub use pinslot_ring::{Backend as IoBackend, SyncMethod};
-
 use crate::error::{Error, Result};
 
 /// When a write counts as done.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+///
+/// ```
+/// use pinslot::{Config, Durability, Engine, FixedMap};
+///
+/// # let dir = tempfile::tempdir()?;
+/// let engine = Engine::open(&dir, Config::default().durability(Durability::batched()))?;
+/// let visits: FixedMap<u32, u64> = engine.fixed_map("visits")?;
+/// for page in 0..100 {
+///     visits.put(&page, &1)?; // This does not wait for the disk.
+/// }
+/// engine.flush()?; // Now all of them survive power loss.
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Durability {
     /// A write that returned `Ok` survives power loss, and nobody sees one that might not.
@@ -17,6 +28,7 @@ pub enum Durability {
     /// A write returns once it is queued, and every later read sees it. After a crash each shard
     /// holds a prefix of its writes, with all that came before a successful
     /// [`flush`](crate::Engine::flush).
+    // Callers build this variant, so it cannot gain a field. Any further limit belongs in `Config`.
     Batched {
         /// A sync starts when the oldest unsynced write is this old; at most an hour.
         interval: Duration,
@@ -39,7 +51,7 @@ impl Durability {
 }
 
 /// Which cores the shard threads run on.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Pinning {
     /// Spread over the cores that the opening thread may use.
@@ -51,8 +63,54 @@ pub enum Pinning {
     Off,
 }
 
+/// Which system calls do the I/O.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum IoBackend {
+    /// io_uring, or pread/pwrite where the host denies that.
+    #[default]
+    Auto,
+    /// io_uring. Opening fails where the host denies it.
+    IoUring,
+    /// pread/pwrite, on a few worker threads for each shard.
+    Blocking,
+}
+
+/// How a journal write is made durable. Both ways keep the same promises.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum SyncMethod {
+    /// An `fdatasync` after the write.
+    #[default]
+    Fdatasync,
+    /// `RWF_DSYNC` on the write itself.
+    Dsync,
+}
+
+// These two have twins in `pinslot-ring`, so that none of that crate is part of this one's API.
+
+impl IoBackend {
+    pub(crate) fn for_ring(self) -> pinslot_ring::Backend {
+        match self {
+            Self::Auto => pinslot_ring::Backend::Auto,
+            Self::IoUring => pinslot_ring::Backend::IoUring,
+            Self::Blocking => pinslot_ring::Backend::Blocking,
+        }
+    }
+}
+
+impl SyncMethod {
+    pub(crate) fn for_ring(self) -> pinslot_ring::SyncMethod {
+        match self {
+            Self::Fdatasync => pinslot_ring::SyncMethod::Fdatasync,
+            Self::Dsync => pinslot_ring::SyncMethod::Dsync,
+        }
+    }
+}
+
 /// How to open an [`Engine`](crate::Engine). Only the shard count is stored; all else may differ
-/// from one opening to the next.
+/// from one opening to the next. A setting that is out of range fails the opening with
+/// [`Error::Invalid`].
 ///
 /// ```
 /// use pinslot::{Config, Durability};
@@ -126,7 +184,7 @@ impl Config {
     }
 
     /// Opens an existing store without changing a byte of it, even after a crash. Any number of
-    /// read-only engines may share a store, but not with one that writes.
+    /// read-only engines may share a store, but not with one that writes. The default is no.
     pub fn read_only(self, read_only: bool) -> Self {
         Self { read_only, ..self }
     }
@@ -163,7 +221,8 @@ impl Config {
         Self { io_backend, ..self }
     }
 
-    /// How a journal write is made durable. `pinslot bench` shows which is faster on a drive.
+    /// How a journal write is made durable. The default is [`SyncMethod::Fdatasync`], and
+    /// `pinslot bench` shows which is faster on a drive.
     pub fn sync_method(self, sync_method: SyncMethod) -> Self {
         Self { sync_method, ..self }
     }
@@ -174,11 +233,12 @@ impl Config {
     }
 
     /// Gives each shard a kernel thread that polls for submissions, which wants a core of its own.
+    /// The default is no.
     pub fn sqpoll(self, sqpoll: bool) -> Self {
         Self { sqpoll, ..self }
     }
 
-    /// Polls the device for the completion of reads, where it has poll queues.
+    /// Polls the device for the completion of reads, where it has poll queues. The default is no.
     pub fn iopoll(self, iopoll: bool) -> Self {
         Self { iopoll, ..self }
     }

@@ -225,8 +225,6 @@ pub struct RingMode {
     pub sqpoll: bool,
     /// Direct reads poll the device.
     pub iopoll: bool,
-    /// Completions are processed only when the ring's thread asks (`DEFER_TASKRUN`).
-    pub defer_taskrun: bool,
     /// Files are registered with the kernel.
     pub registered_files: bool,
     /// Buffers are registered with the kernel.

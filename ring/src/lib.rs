@@ -5,6 +5,9 @@
 //! [`OsDirectory`] runs on io_uring, or on pread/pwrite where that is denied. The `simulation`
 //! feature adds a disk that reorders, tears and fails I/O from a seed.
 //!
+//! This crate is a part of `pinslot`, which depends on one exact version of it and exposes none of
+//! its types. It does what these pages say, but its API may change with any release, even a patch.
+//!
 //! ```
 //! use pinslot_ring::*;
 //!

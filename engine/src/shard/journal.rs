@@ -9,12 +9,12 @@
 
 use std::time::Instant;
 
-use pinslot_ring::{Buffer, Operation};
+use pinslot_ring::{Buffer, Operation, SyncMethod};
 
 use super::io::{Attached, Done, Purpose};
 use super::pipeline::{GROUPS_MAX, GroupState};
 use super::{Shard, Stop};
-use crate::config::{Durability, SyncMethod};
+use crate::config::Durability;
 use crate::error::Result;
 use crate::format::PAGE_BYTES;
 use crate::format::journal::{

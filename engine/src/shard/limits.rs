@@ -1,8 +1,8 @@
 //! One shard's share of the configuration, with every default worked out.
 
-use pinslot_ring::RingOptions;
+use pinslot_ring::{RingOptions, SyncMethod};
 
-use crate::config::{Config, Durability, SyncMethod};
+use crate::config::{Config, Durability};
 use crate::format::PAGE_BYTES;
 
 #[derive(Clone, Debug)]
@@ -38,9 +38,9 @@ impl Limits {
         let cache_pages = share(budget).saturating_sub(buffer_bytes) / (PAGE_BYTES + 48);
         Self {
             durability: config.durability,
-            sync_method: config.sync_method,
+            sync_method: config.sync_method.for_ring(),
             ring: RingOptions {
-                backend: config.io_backend,
+                backend: config.io_backend.for_ring(),
                 depth: config.ring_depth,
                 sqpoll: config.sqpoll,
                 iopoll: config.iopoll,

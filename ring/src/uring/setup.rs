@@ -53,7 +53,7 @@ pub(super) fn main_ring(
     }
     let ring = match ring {
         Some(ring) => ring,
-        None => unpolled_ring(depth, mode).map_err(explain)?,
+        None => unpolled_ring(depth).map_err(explain)?,
     };
     let granted = ring.params().sq_entries();
     if granted < depth {
@@ -64,14 +64,11 @@ pub(super) fn main_ring(
     Ok(ring)
 }
 
-fn unpolled_ring(depth: u32, mode: &mut RingMode) -> io::Result<IoUring> {
+fn unpolled_ring(depth: u32) -> io::Result<IoUring> {
     for flavour in [Flavour::Deferred, Flavour::Cooperative] {
         match build(flavour, depth) {
             Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {}
-            result => {
-                mode.defer_taskrun = flavour == Flavour::Deferred;
-                return result;
-            }
+            result => return result,
         }
     }
     build(Flavour::Plain, depth)
