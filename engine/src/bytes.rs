@@ -4,6 +4,7 @@ use std::borrow::Borrow;
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::ops::Deref;
+use std::panic::RefUnwindSafe;
 use std::sync::Arc;
 
 use pinslot_ring::Buffer;
@@ -11,13 +12,17 @@ use smallvec::SmallVec;
 
 /// Owned bytes that dereference to `[u8]`. Short ones are not on the heap, and large ones are the
 /// very buffer that the disk filled.
+///
+/// They compare equal to any slice, array, vector or string with the same bytes.
 #[derive(Clone)]
 pub struct Bytes(Repr);
 
 #[derive(Clone)]
 enum Repr {
     Inline(SmallVec<[u8; 32]>),
-    Buffer(Arc<Buffer>, usize),
+    /// The type is hidden because a [`Buffer`] leads to its pool's lock, for which clippy would
+    /// warn every caller who uses `Bytes` as the key of a map.
+    Buffer(Arc<dyn Deref<Target = [u8]> + Send + Sync + RefUnwindSafe>, usize),
 }
 
 impl Bytes {

@@ -10,7 +10,25 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// Why a call failed.
 ///
 /// A write that fails with [`ShardFailed`](Self::ShardFailed) may or may not be in the store when
-/// it is next opened. With any other error it is not, though a `put_many` may be there in part.
+/// it is next opened. With any other error it is not, with two exceptions: a `put_many` may be there
+/// in part, and a `swap` or a `take` stands if it was only the old value that could not be read.
+///
+/// Each message includes its cause, so [`source`](std::error::Error::source) is always `None`. Where
+/// the operating system gave an error, that is in the field `cause`. Match on variants and not on
+/// text, which may be reworded.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let engine = pinslot::Engine::open(&dir, pinslot::Config::default())?;
+/// use pinslot::{Batch, Error, FixedMap};
+///
+/// let seats: FixedMap<u32, u64> = engine.fixed_map("seats")?;
+/// seats.put(&12, &1001)?;
+/// let mut booking = Batch::new();
+/// booking.require(&seats, &12, None).put(&seats, &12, &1002);
+/// assert!(matches!(engine.commit(booking), Err(Error::ConditionFailed { index: 0, .. })));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -74,7 +92,8 @@ pub enum Error {
     #[error("{0}")]
     Invalid(String),
 
-    /// A collection was opened as something that it was not created as.
+    /// A collection was opened as something that it was not created as. If only the name of its
+    /// value type has changed, see [`value_type`](crate::CollectionOptions::value_type).
     #[error("collection {name:?} is a {stored}, but was opened as a {requested}")]
     #[non_exhaustive]
     WrongType {
@@ -86,7 +105,7 @@ pub enum Error {
         requested: String,
     },
 
-    /// The collection does not exist, or has been dropped.
+    /// The collection has been dropped, or does not exist in a store that cannot create it.
     #[error("there is no collection {0:?}")]
     NoSuchCollection(String),
 
@@ -123,7 +142,7 @@ pub enum Error {
         cause: String,
     },
 
-    /// The engine does not take writes.
+    /// The engine was opened [read-only](crate::Config::read_only).
     #[error("the store is open read-only")]
     ReadOnly,
 
@@ -174,7 +193,7 @@ impl Error {
 }
 
 /// A place in a file that does not hold what was written to it.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Damage {
     /// The file.
@@ -186,30 +205,37 @@ pub struct Damage {
 }
 
 /// What is wrong at a damaged place.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum DamageKind {
     /// The file does not exist.
-    #[error("the file is missing")]
     Missing,
     /// The file ends too soon.
-    #[error("the file is cut short")]
     Truncated,
     /// A checksum does not match.
-    #[error("a checksum does not match")]
     Checksum,
     /// The file is intact, but belongs elsewhere.
-    #[error("the file belongs to another store, or has been renamed")]
     Misplaced,
     /// The data is intact, but is not the latest that was written there.
-    #[error("it holds older data than was written")]
     Stale,
     /// A journal record is unreadable, and a later one proves that it had been synced.
-    #[error("a journal record that had been synced is lost")]
     LostRecord,
     /// The checksum matches, but the contents make no sense.
-    #[error("its contents are inconsistent")]
     Malformed,
+}
+
+impl fmt::Display for DamageKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Missing => "the file is missing",
+            Self::Truncated => "the file is cut short",
+            Self::Checksum => "a checksum does not match",
+            Self::Misplaced => "the file belongs to another store, or has been renamed",
+            Self::Stale => "it holds older data than was written",
+            Self::LostRecord => "a journal record that had been synced is lost",
+            Self::Malformed => "its contents are inconsistent",
+        })
+    }
 }
 
 impl fmt::Display for Damage {

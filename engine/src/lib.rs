@@ -14,9 +14,29 @@
 //! ```
 //!
 //! Start from [`Engine`] and [`Collection`]. [`Config`] has the settings, and [`Durability`] the
-//! promises.
+//! promises. A call that fails returns an [`Error`]: no argument and no file makes one panic.
+//!
+//! # Features
+//!
+//! | feature | adds |
+//! |---|---|
+//! | `replication` | the `replication` module: leaders and read-only followers over TCP |
+//! | `metrics` | `Stats::record_metrics`, for the `metrics` facade |
+//!
+//! Neither is on by default, and neither changes the files of a store.
+//!
+//! # Compatibility
+//!
+//! Every later release opens the stores that this one writes. The API follows semantic versioning,
+//! except for items that are hidden from these pages and for the wording of messages.
+//!
+//! Only one other crate shows in it: [`zerocopy`] 0.8, whose traits make a type a [`Value`]. Events
+//! go to `tracing` 0.1, and figures to `metrics` 0.24. A move to an incompatible version of any of
+//! the three counts as a breaking change.
 
 // Each layer uses only those below it: replication, api, client, shard, link, memory, store, format.
+
+#![warn(missing_debug_implementations)]
 
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64", target_endian = "little")))]
 compile_error!("pinslot runs only on 64-bit little-endian Linux");

@@ -4,7 +4,21 @@ use std::time::Duration;
 
 use crate::error::Error;
 
-/// An engine's counters since it was opened.
+/// An engine's counters since it was opened, from [`Engine::stats`](crate::Engine::stats).
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let engine = pinslot::Engine::open(&dir, pinslot::Config::default())?;
+/// use pinslot::{FixedMap, Health};
+///
+/// let balances: FixedMap<u64, i64> = engine.fixed_map("balances")?;
+/// balances.put_many((0..1000).map(|account| (account, 0)))?;
+/// for shard in engine.stats().shards {
+///     assert!(matches!(shard.health, Health::Healthy));
+///     println!("{:.0} writes a sync, p99 {:?}", shard.writes_per_sync(), shard.sync_latency.p99);
+/// }
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Stats {
@@ -16,7 +30,7 @@ pub struct Stats {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct ShardStats {
-    /// The core that its thread is pinned to.
+    /// The core that its thread is pinned to, if it is.
     pub core: Option<usize>,
     /// How it does its I/O.
     pub io: IoMode,
@@ -49,13 +63,14 @@ pub struct ShardStats {
 
 impl ShardStats {
     /// How many writes have shared a sync, on average.
+    #[must_use]
     pub fn writes_per_sync(&self) -> f64 {
         self.writes as f64 / self.syncs.max(1) as f64
     }
 }
 
 /// Points of a latency distribution, to two significant digits.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Latency {
     /// The median.

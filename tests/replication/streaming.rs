@@ -179,7 +179,7 @@ fn only_durable_writes_are_shipped() {
 fn a_damaged_slot_is_reported_and_not_shipped() {
     let primary = Primary::with(config(1).memory_budget(1 << 20), Options::default());
     primary.numbers().put_many((0..200_000).map(|key| (key, key))).unwrap();
-    primary.engine.verify(None).unwrap();
+    assert!(primary.engine.verify(None).unwrap().is_intact());
     let path = primary.directory.path().join("shard-000.0001.slots");
     let file = std::fs::File::options().write(true).open(path).unwrap();
     (100..1000).for_each(|page| file.write_all_at(&[0xAA], page * 4096 + 2047).unwrap());

@@ -154,7 +154,7 @@ fn a_hook_can_write_to_its_own_collection_and_administer_the_engine() {
         let administer = move || {
             inner.flush()?;
             inner.shrink()?;
-            inner.verify(None)?;
+            assert!(inner.verify(None)?.is_intact());
             inner.backup(&path, Some(1))?;
             inner.bytes_map("other")?.hook(Existing::Replay, |_, _, _| {})?;
             inner.drop_collection("map")

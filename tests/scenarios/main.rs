@@ -18,4 +18,5 @@ mod snapshots;
 mod space;
 mod stats;
 mod support;
+mod traits;
 mod trees;

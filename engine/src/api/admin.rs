@@ -17,6 +17,21 @@ impl Engine {
     ///
     /// A copy that was interrupted does not open. While this runs it takes the memory of a second
     /// set of indexes, and it fails if its snapshot [expires](crate::Error::SnapshotExpired).
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let engine = pinslot::Engine::open(&dir, pinslot::Config::default())?;
+    /// use pinslot::{Config, Engine, FixedMap};
+    ///
+    /// # let elsewhere = tempfile::tempdir()?;
+    /// let balances: FixedMap<u64, i64> = engine.fixed_map("balances")?;
+    /// balances.put(&7, &100)?;
+    /// engine.backup(&elsewhere, None)?;
+    ///
+    /// let copy = Engine::open(&elsewhere, Config::default().read_only(true))?;
+    /// assert_eq!(copy.fixed_map::<u64, i64>("balances")?.get(&7)?, Some(100));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn backup(&self, directory: impl AsRef<Path>, shards: Option<usize>) -> Result<()> {
         self.core().copy_to(directory.as_ref(), shards, None).map(drop)
     }
@@ -33,6 +48,17 @@ impl Engine {
 
     /// Reads all data from the disk and checks it, while writes go on, at no more than
     /// `bytes_per_second` if that is given. Damage is in the result, and is not an error.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let engine = pinslot::Engine::open(&dir, pinslot::Config::default())?;
+    /// let found = engine.verify(std::num::NonZeroU64::new(50 << 20))?;
+    /// for damage in &found.damage {
+    ///     eprintln!("{damage}");
+    /// }
+    /// assert!(found.is_intact());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn verify(&self, bytes_per_second: Option<NonZeroU64>) -> Result<Verification> {
         let started = Instant::now();
         block_on(self.core().verify(|bytes| {
@@ -68,6 +94,19 @@ impl Engine {
     /// This needs one good copy of the manifest. A shard that has lost both copies of its
     /// checkpoint yields nothing. After a crash, the pages that the journal changes have to fit in
     /// twice the memory budget.
+    ///
+    /// ```
+    /// use pinslot::{Config, Engine};
+    ///
+    /// # let (damaged, rescued) = (tempfile::tempdir()?, tempfile::tempdir()?);
+    /// # Engine::open(&damaged, Config::default())?.bytes_map("notes")?.put(b"key", b"value")?;
+    /// let salvage = Engine::salvage(&damaged, &rescued, Config::default())?;
+    /// for loss in &salvage.losses {
+    ///     eprintln!("{}, in {:?}", loss.damage, loss.collection);
+    /// }
+    /// assert_eq!(salvage.copied, 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn salvage(
         source: impl AsRef<Path>,
         destination: impl AsRef<Path>,

@@ -13,8 +13,9 @@ use crate::client::atomic::Atomic;
 /// they stand. If a key is written twice, the later write wins.
 ///
 /// A batch may hold 8 MiB of slots, at about 24 bytes plus the key and the value for each entry
-/// (so 131,072 entries of 8 + 32 bytes), and 256 MiB of values larger than 30 KiB. Anything wrong
-/// with it is reported by `commit`.
+/// (so 131,072 entries of 8 + 32 bytes), and 256 MiB of values larger than 30 KiB. An entry of a
+/// variable-length collection counts its key and its overhead twice. Anything wrong with a batch is
+/// reported by `commit`.
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;
@@ -85,11 +86,13 @@ impl Batch {
     }
 
     /// How many writes and conditions have been added.
+    #[must_use]
     pub fn len(&self) -> usize {
         self.0.count()
     }
 
     /// Whether nothing has been added.
+    #[must_use]
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }

@@ -28,6 +28,25 @@ use crate::memory::resident::Peek;
 /// it. Dropping such a future is safe: each write in it happens whole or not at all. Futures that
 /// are in flight together take effect in no particular order.
 ///
+/// # Errors
+///
+/// | any call | |
+/// |---|---|
+/// | [`Invalid`](Error::Invalid) | A key or a value is too long, or a key is empty. |
+/// | [`NoSuchCollection`](Error::NoSuchCollection) | The collection has been dropped. |
+/// | [`Damaged`](Error::Damaged), [`Io`](Error::Io) | It needed data that cannot be read. |
+/// | [`CatchingUp`](Error::CatchingUp) | The store is a follower with a partial copy. |
+/// | [`Closed`](Error::Closed) | The engine has been closed. |
+///
+/// | a write | |
+/// |---|---|
+/// | [`DiskFull`](Error::DiskFull) | Try again when there is space. |
+/// | [`OutOfMemory`](Error::OutOfMemory) | The indexes have no room for another key. |
+/// | [`ShardFailed`](Error::ShardFailed) | The store has to be reopened. |
+/// | [`ReadOnly`](Error::ReadOnly), [`Following`](Error::Following) | The store takes no writes. |
+///
+/// # Example
+///
 /// ```
 /// # let dir = tempfile::tempdir()?;
 /// # let engine = pinslot::Engine::open(&dir, pinslot::Config::default())?;
@@ -51,6 +70,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     }
 
     /// What the store records about it.
+    #[must_use]
     pub fn info(&self) -> CollectionInfo {
         CollectionInfo::from_schema(&self.raw.entry.schema)
     }
@@ -99,7 +119,9 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     }
 
     /// How many keys there are. Under concurrent writes this adds up each shard's count at a
-    /// slightly different moment.
+    /// slightly different moment. It is zero for a collection that has been dropped, and on a
+    /// follower with a partial copy.
+    #[must_use]
     pub fn len(&self) -> usize {
         block_on(self.len_async())
     }
@@ -110,6 +132,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     }
 
     /// Whether there are no keys.
+    #[must_use]
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }

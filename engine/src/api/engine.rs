@@ -21,6 +21,26 @@ use crate::stats::Stats;
 /// [`close`](Self::close) is called, or when the last handle on it, on one of its collections or
 /// on a snapshot is dropped. That blocks, so async code should call
 /// [`close_async`](Self::close_async) first.
+///
+/// ```
+/// use pinslot::{Config, Engine, FixedMap};
+///
+/// # let dir = tempfile::tempdir()?;
+/// let engine = Engine::open(&dir, Config::default())?;
+/// let scores: FixedMap<u32, u64> = engine.fixed_map("scores")?;
+/// std::thread::scope(|scope| {
+///     for player in 0..8 {
+///         let scores = &scores;
+///         // Writes that overlap share a sync.
+///         scope.spawn(move || scores.put(&player, &0).unwrap());
+///     }
+/// });
+/// engine.close()?;
+///
+/// let engine = Engine::open(&dir, Config::default())?;
+/// assert_eq!(engine.fixed_map::<u32, u64>("scores")?.len(), 8);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone)]
 pub struct Engine {
     pub(crate) running: Arc<Running>,
@@ -30,8 +50,20 @@ impl Engine {
     /// Opens the store in `directory`, creating it if the directory is empty or absent.
     ///
     /// This reads all the data once, to check it and to build the indexes, and after a crash it
-    /// replays the journal. A bad `config`, a directory with other contents, or a store in a newer
-    /// format is an error that changes nothing.
+    /// replays the journal.
+    ///
+    /// # Errors
+    ///
+    /// - [`Invalid`](Error::Invalid): a setting in `config` is out of range.
+    /// - [`NotAStore`](Error::NotAStore): the directory holds something else, or holds nothing and
+    ///   `config` forbids creating a store.
+    /// - [`Locked`](Error::Locked): another engine still has it open after two seconds.
+    /// - [`NewerFormat`](Error::NewerFormat): a later release wrote it.
+    /// - [`Damaged`](Error::Damaged): a file fails its checks. See [`salvage`](Self::salvage).
+    /// - [`OutOfMemory`](Error::OutOfMemory): the indexes exceed [`Config::index_bytes_max`].
+    /// - [`Io`](Error::Io) or [`DiskFull`](Error::DiskFull): the operating system refused something.
+    ///
+    /// The first four change nothing.
     pub fn open(directory: impl AsRef<Path>, config: Config) -> Result<Self> {
         let (running, _) = Running::start(directory.as_ref(), config, Purpose::Use)?;
         Ok(Self { running: Arc::new(running) })
@@ -56,7 +88,7 @@ impl Engine {
         unblock(move || work(&engine)).await
     }
 
-    /// Opens or creates a map with keys and values of fixed sizes.
+    /// Opens or creates a [`FixedMap`], as [`collection`](Self::collection) does by default.
     pub fn fixed_map<K: Key<Owned = K>, V: Value<Owned = V>>(
         &self,
         name: &str,
@@ -64,7 +96,7 @@ impl Engine {
         self.collection(name, CollectionOptions::default())
     }
 
-    /// Opens or creates a tree with keys and values of fixed sizes.
+    /// Opens or creates a [`FixedTree`], as [`collection`](Self::collection) does by default.
     pub fn fixed_tree<K: Key<Owned = K>, V: Value<Owned = V>>(
         &self,
         name: &str,
@@ -72,12 +104,12 @@ impl Engine {
         self.collection(name, CollectionOptions::default())
     }
 
-    /// Opens or creates a map of byte strings.
+    /// Opens or creates a [`BytesMap`], as [`collection`](Self::collection) does by default.
     pub fn bytes_map(&self, name: &str) -> Result<BytesMap> {
         self.collection(name, CollectionOptions::default())
     }
 
-    /// Opens or creates a tree of byte strings.
+    /// Opens or creates a [`BytesTree`], as [`collection`](Self::collection) does by default.
     pub fn bytes_tree(&self, name: &str) -> Result<BytesTree> {
         self.collection(name, CollectionOptions::default())
     }
@@ -85,8 +117,17 @@ impl Engine {
     /// Opens or creates a collection of any kind, with options.
     ///
     /// A name takes 1 to 255 bytes, and a store holds up to 4,096 collections, each with one or two
-    /// open files for every shard. Opening one as another kind, or with other types, fails with
-    /// [`Error::WrongType`].
+    /// open files for every shard.
+    ///
+    /// # Errors
+    ///
+    /// - [`WrongType`](Error::WrongType): it exists as another kind, with other types, or with other
+    ///   `prefix_bits` than `options` sets.
+    /// - [`NoSuchCollection`](Error::NoSuchCollection): it does not exist, and the engine is read-only
+    ///   or a follower.
+    /// - [`Invalid`](Error::Invalid): the name, a size or an option is beyond its limit.
+    ///
+    /// # Example
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;
@@ -106,7 +147,7 @@ impl Engine {
         self.open_as(CollectionInfo::of::<K, V, O>(name, &options), options.sets_routing())
     }
 
-    /// See [`collection`](Self::collection).
+    /// See [`collection`](Self::collection). This is how async code opens every kind.
     pub async fn collection_async<K: Key + ?Sized, V: Value + ?Sized, O: Order>(
         &self,
         name: &str,
@@ -119,6 +160,17 @@ impl Engine {
     /// Opens or creates the collection that `info` describes, for a tool that does not know its
     /// types. Keys and values are given and returned as they are stored: see [`Key`] and
     /// [`Value`]. Any collection opens as a [`BytesMap`], and a tree also as a [`BytesTree`].
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let engine = pinslot::Engine::open(&dir, pinslot::Config::default())?;
+    /// engine.fixed_map::<u16, u16>("ports")?.put(&0x0102, &0x0304)?;
+    /// for info in engine.collections()? {
+    ///     let stored: pinslot::BytesMap = engine.untyped(&info)?;
+    ///     assert_eq!(stored.get(&[1, 2])?.unwrap(), [4, 3]);
+    /// }
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn untyped<O: Order>(&self, info: &CollectionInfo) -> Result<Collection<[u8], [u8], O>> {
         if O::IS_ORDERED && !info.ordered {
             let (name, stored) = (info.name.clone(), info.to_string());
@@ -163,7 +215,15 @@ impl Engine {
         self.unblock(move |engine| engine.drop_collection(&name)).await
     }
 
-    /// Applies all of `batch` or none of it, in one round of syncs.
+    /// Applies all of `batch` or none of it, in one round of syncs. [`Batch`] has an example.
+    ///
+    /// # Errors
+    ///
+    /// - [`ConditionFailed`](Error::ConditionFailed): a [`Batch::require`] does not hold.
+    /// - [`Invalid`](Error::Invalid): the batch is too large, has a key or a value of a bad size, or
+    ///   names a collection of another engine.
+    ///
+    /// It can also fail as [any write](Collection#errors) can.
     pub fn commit(&self, batch: Batch) -> Result<()> {
         block_on(self.commit_async(batch))
     }
@@ -195,14 +255,16 @@ impl Engine {
     }
 
     /// Each shard's counters and health. This never waits for a shard, and works after `close`.
+    #[must_use]
     pub fn stats(&self) -> Stats {
         Stats { shards: self.core().ports().iter().map(|port| port.stats()).collect() }
     }
 
     /// Makes all accepted writes durable, takes a last checkpoint, stops the threads and unlocks
-    /// the directory. From then on every handle fails with [`Error::Closed`].
+    /// the directory. From then on every call that can fail returns [`Error::Closed`].
     ///
-    /// Dropping the last handle does the same, but can only log an error.
+    /// Dropping the last handle does the same, but can only log an error. Closing again returns
+    /// what the first call did.
     pub fn close(&self) -> Result<()> {
         self.running.close()
     }

@@ -10,7 +10,8 @@ use crate::error::Result;
 use crate::link::wait::block_on;
 
 /// What a new hook is told of the entries that are there already.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Existing {
     /// Nothing.
     Skip,
@@ -19,7 +20,8 @@ pub enum Existing {
     Replay,
 }
 
-/// A hook that has been installed. Dropping this leaves it in place.
+/// A hook that [`Collection::hook`] has installed. Dropping this leaves it in place until the engine
+/// closes. Hooks are not stored, so install them at each opening.
 pub struct Hook(Installed);
 
 impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {

@@ -26,7 +26,24 @@ use crate::memory::ordered::{Direction, KeyBytes};
 ///
 /// A map that is larger than memory is read far faster through a snapshot, which goes in the order
 /// of the files.
-#[must_use]
+///
+/// An error means that the scan is incomplete. It may end there, or go on if only one entry was
+/// affected. Like any handle, a scan keeps the engine open.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let engine = pinslot::Engine::open(&dir, pinslot::Config::default())?;
+/// let balances: pinslot::FixedMap<u32, i64> = engine.fixed_map("balances")?;
+/// balances.put_many([(1, 70), (2, 30)])?;
+/// let mut total = 0;
+/// for entry in &balances {
+///     let (_account, balance) = entry?;
+///     total += balance;
+/// }
+/// assert_eq!(total, 100);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[must_use = "a scan reads nothing until it is advanced"]
 pub struct Iter<K: ?Sized, V: ?Sized, O> {
     collection: Collection<K, V, O>,
     source: Source,

@@ -14,6 +14,8 @@ use crate::memory::ordered::KeyBytes;
 ///
 /// Integers are stored big-endian, the signed ones with their sign bit flipped, and a tuple's
 /// fields end to end. So keys sort as Rust sorts them.
+///
+/// This trait is sealed. To use a type of your own as a key, convert it to one of these.
 pub trait Key: sealed::Key + Send + Sync + 'static {
     /// What a scan yields: the key itself, or [`Bytes`] for `[u8]`.
     type Owned: Borrow<Self> + Send;
@@ -29,7 +31,7 @@ pub trait Key: sealed::Key + Send + Sync + 'static {
 }
 
 /// What [`prefix`](crate::Collection::prefix) takes for keys of type `K`: the leading fields of a
-/// tuple, or the leading bytes of any other key.
+/// tuple, or the leading bytes of any other key as it is stored. This trait is sealed.
 pub trait Prefix<K: Key + ?Sized>: Key {}
 
 impl sealed::Key for [u8] {}
@@ -157,7 +159,19 @@ tuple_prefixes! {
 }
 
 /// A range of keys: any of Rust's range expressions, or a pair of [`Bound`]s, over keys or over
-/// anything that borrows as one.
+/// anything that borrows as one. This trait is sealed.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let engine = pinslot::Engine::open(&dir, pinslot::Config::default())?;
+/// let words = engine.bytes_tree("words")?;
+/// for word in ["ant", "bee", "cat"] {
+///     words.put(word.as_bytes(), b"")?;
+/// }
+/// assert_eq!(words.range("b".as_bytes()..).count(), 2);
+/// assert_eq!(words.range(b"a".to_vec()..=b"bee".to_vec()).count(), 2);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub trait KeyRange<K: Key + ?Sized>: sealed::Range {
     #[doc(hidden)]
     fn bounds(&self) -> [Bound<&K>; 2];

@@ -11,6 +11,8 @@ mod kind;
 mod schema;
 mod snapshot;
 mod tree;
+mod type_name;
+mod unwind;
 mod value;
 mod write;
 

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::value::short_type_name;
+use super::type_name::stable_type_name;
 use super::{Key, Order, Value};
 use crate::error::{Error, Result};
 use crate::format::manifest::Schema;
@@ -20,19 +20,39 @@ impl CollectionOptions {
     /// Picks a key's shard by only its first `bits` bits, so that keys which share those share a
     /// shard. A batch on them then needs one sync, and a scan of them touches one shard.
     ///
-    /// This is fixed when the collection is created. The default, zero, uses the whole key.
+    /// This is fixed when the collection is created. A new one uses the whole key if this is zero
+    /// or not set, and an existing one is checked against it only if it is set.
     pub fn prefix_bits(self, bits: u16) -> Self {
         Self { prefix_bits: Some(bits), ..self }
     }
 
-    /// The name to record for the value type, and to check, in place of its name in Rust.
+    /// The name to record for the value type, and to check, in place of its name in Rust: 1 to 255
+    /// bytes. It keeps a collection opening when [that name changes](Value#the-recorded-name).
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let engine = pinslot::Engine::open(&dir, pinslot::Config::default())?;
+    /// use std::num::Wrapping;
+    ///
+    /// use pinslot::{CollectionOptions, FixedMap};
+    ///
+    /// engine.fixed_map::<u32, u64>("counters")?.put(&1, &5)?;
+    /// let as_before = CollectionOptions::default().value_type("u64");
+    /// let counters: FixedMap<u32, Wrapping<u64>> = engine.collection("counters", as_before)?;
+    /// assert_eq!(counters.get(&1)?, Some(Wrapping(5)));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn value_type(self, name: impl Into<String>) -> Self {
         Self { value_type: Some(name.into()), ..self }
+    }
+
+    pub(super) fn sets_routing(&self) -> bool {
+        self.prefix_bits.is_some()
     }
 }
 
 /// What the store records about a collection.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct CollectionInfo {
     /// Its name: 1 to 255 bytes.
@@ -43,7 +63,7 @@ pub struct CollectionInfo {
     pub widths: Option<(usize, usize)>,
     /// The key type, as in Rust: `u64`, `[u8; 8]`, `(u32, i64)`, or `[u8]`.
     pub key_type: String,
-    /// The value type, as in Rust, without its path.
+    /// The value type's [recorded name](Value#the-recorded-name).
     pub value_type: String,
     /// See [`CollectionOptions::prefix_bits`].
     pub prefix_bits: u16,
@@ -52,6 +72,7 @@ pub struct CollectionInfo {
 impl CollectionInfo {
     /// Describes a map of byte arrays of these widths, or else of byte strings. Set the other
     /// fields to describe anything else.
+    #[must_use]
     pub fn new(name: impl Into<String>, widths: Option<(usize, usize)>) -> Self {
         let (key_type, value_type) = match widths {
             Some((key, value)) => (format!("[u8; {key}]"), format!("[u8; {value}]")),
@@ -69,7 +90,7 @@ impl CollectionInfo {
             ordered: O::IS_ORDERED,
             widths: K::WIDTH.zip(V::WIDTH),
             key_type: K::type_name(),
-            value_type: options.value_type.clone().unwrap_or_else(short_type_name::<V>),
+            value_type: options.value_type.clone().unwrap_or_else(stable_type_name::<V>),
             prefix_bits: options.prefix_bits.unwrap_or(0),
         }
     }
@@ -115,12 +136,6 @@ impl CollectionInfo {
             requested: self.to_string(),
             name: self.name,
         })
-    }
-}
-
-impl CollectionOptions {
-    pub(super) fn sets_routing(&self) -> bool {
-        self.prefix_bits.is_some()
     }
 }
 

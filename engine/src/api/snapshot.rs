@@ -16,7 +16,8 @@ use crate::link::wait::block_on;
 /// Taking one copies nothing. While it or any of its scans lives, the engine keeps the old value of
 /// each key that changes. If those outgrow
 /// [`Config::snapshot_bytes_max`](crate::Config::snapshot_bytes_max), reads of the oldest snapshot
-/// fail with [`SnapshotExpired`](crate::Error::SnapshotExpired); writers never notice.
+/// fail with [`SnapshotExpired`](crate::Error::SnapshotExpired); writers never notice. Reading a
+/// collection of another engine is [`Invalid`](crate::Error::Invalid).
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;

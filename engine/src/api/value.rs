@@ -11,10 +11,44 @@ use crate::bytes::Bytes;
 ///
 /// Plain old data is whatever has [`zerocopy`]'s `FromBytes`, `IntoBytes` and `Immutable`:
 /// integers, floats, arrays of them, and structs that derive those three. With its key it takes at
-/// most 65,520 bytes.
+/// most 65,520 bytes. This trait cannot be implemented in any other way.
 ///
-/// The store records the type's name without its path, and its size. To rename a type, give the
-/// old name in [`CollectionOptions::value_type`](crate::CollectionOptions::value_type).
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let engine = pinslot::Engine::open(&dir, pinslot::Config::default())?;
+/// use pinslot::zerocopy::{FromBytes, Immutable, IntoBytes};
+///
+/// #[derive(FromBytes, IntoBytes, Immutable)]
+/// #[zerocopy(crate = "pinslot::zerocopy")] // Not needed if you depend on zerocopy yourself.
+/// #[repr(C)]
+/// struct Account {
+///     cents: i64,
+///     opened: u64,
+/// }
+///
+/// let accounts: pinslot::FixedMap<u32, Account> = engine.fixed_map("accounts")?;
+/// accounts.put(&1, &Account { cents: 250, opened: 2024 })?;
+/// assert_eq!(accounts.info().value_type, "Account");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+///
+/// A value is stored as the bytes that it is in memory. Give a struct `#[repr(C)]`, or the compiler
+/// is free to reorder its fields from one build to the next.
+///
+/// # The recorded name
+///
+/// A store records the value type's name, and in a fixed collection its size, and checks them when the
+/// collection is opened. It knows nothing of fields: it will not notice if two of them change places.
+///
+/// The name is that of [`std::any::type_name`], which Rust does not promise to keep. So whatever a
+/// compiler may spell as it likes is left out: module paths, lifetimes, spacing and the suffixes of
+/// numbers. That settles the names of primitives, of your own types without parameters, and of arrays
+/// of those. The name can still change if you rename a type, if a library does (`NonZeroU32` became
+/// `NonZero<u32>`), or if a compiler starts to show a default parameter.
+///
+/// Opening then fails with [`WrongType`](crate::Error::WrongType), which shows the recorded name, and
+/// no data is lost. Give that name to [`value_type`](crate::CollectionOptions::value_type), or use
+/// that from the start and depend on no compiler.
 pub trait Value: sealed::Value + Send + Sync + 'static {
     /// What a read returns: the value itself, or [`Bytes`] for `[u8]`.
     type Owned: Borrow<Self> + Send + Sync;
@@ -67,27 +101,4 @@ impl Value for [u8] {
     fn decode_owned(bytes: Bytes) -> Option<Bytes> {
         Some(bytes)
     }
-}
-
-/// A type's name without module paths, so that moving it does not lock anyone out of a store.
-pub(super) fn short_type_name<T: ?Sized>() -> String {
-    let mut short = String::new();
-    for (at, segment) in std::any::type_name::<T>().split("::").enumerate() {
-        if at > 0 {
-            let is_path = |c: char| c.is_alphanumeric() || matches!(c, '_' | '{' | '}');
-            short.truncate(short.trim_end_matches(is_path).len());
-        }
-        short.push_str(segment);
-    }
-    short
-}
-
-#[test]
-fn type_names_lose_their_paths() {
-    struct Account<T>(T);
-    assert_eq!(
-        short_type_name::<[Account<std::num::Wrapping<u32>>; 2]>(),
-        "[Account<Wrapping<u32>>; 2]"
-    );
-    assert_eq!(short_type_name::<[u8; 32]>(), "[u8; 32]");
 }

@@ -24,6 +24,15 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     ///
     /// This is not atomic: a reader, a crash or an error may find only some of them done. For
     /// that, use a [`Batch`](crate::Batch). Memory stays bounded however many there are.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let engine = pinslot::Engine::open(&dir, pinslot::Config::default())?;
+    /// let squares: pinslot::FixedMap<u64, u64> = engine.fixed_map("squares")?;
+    /// squares.put_many((0..10_000).map(|n| (n, n * n)))?;
+    /// assert_eq!(squares.get_many([3, 10_000])?, [Some(9), None]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn put_many(
         &self,
         pairs: impl IntoIterator<Item = (impl Borrow<K>, impl Borrow<V>)>,
@@ -118,6 +127,16 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     /// for no value on either side.
     ///
     /// `change` runs on the calling thread, and runs again if another write gets in between.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let engine = pinslot::Engine::open(&dir, pinslot::Config::default())?;
+    /// let visits: pinslot::FixedMap<u32, u64> = engine.fixed_map("visits")?;
+    /// let count = |old: Option<&u64>| Some(old.unwrap_or(&0) + 1);
+    /// assert_eq!(visits.update(&7, count)?, Some(1));
+    /// assert_eq!(visits.update(&7, count)?, Some(2));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn update(
         &self,
         key: &K,

@@ -16,7 +16,8 @@ use crate::error::{Damage, Error, Result};
 use crate::link::wait::block_on;
 
 /// What [`Engine::salvage`](crate::Engine::salvage) saved, and what it could not.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[must_use = "a salvage succeeds even if entries were lost"]
 #[non_exhaustive]
 pub struct Salvage {
     /// How many entries the new store holds.
@@ -28,8 +29,9 @@ pub struct Salvage {
 /// A damaged place, and what is known of the entries that it affects.
 ///
 /// If it is in a journal, the keys that the lost record wrote are unknown, and the new store may
-/// hold older values for them.
-#[derive(Clone, Debug)]
+/// hold older values for them. Keys and values are given as they are stored, as by
+/// [`Engine::untyped`](crate::Engine::untyped).
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Loss {
     /// The place.

@@ -20,7 +20,8 @@ use crate::store::{TableFiles, Twins};
 const DAMAGE_MAX: usize = 10_000;
 
 /// What [`Engine::verify`](crate::Engine::verify) found.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[must_use = "damage is reported here, and not as an error"]
 #[non_exhaustive]
 pub struct Verification {
     /// The damaged places; at most the first 10,000.
@@ -34,6 +35,7 @@ pub struct Verification {
 
 impl Verification {
     /// Whether all data is as it was written.
+    #[must_use]
     pub fn is_intact(&self) -> bool {
         self.damage.is_empty()
     }

@@ -31,6 +31,8 @@
 //!
 //! There are no elections and no consensus. Nothing here notices that a leader has died, and
 //! nothing stops an old leader from taking writes: that is up to whoever promotes a follower.
+//!
+//! This module needs the `replication` feature. Its calls block, and have no `_async` twins.
 
 mod follower;
 mod history;

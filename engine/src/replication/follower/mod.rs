@@ -30,8 +30,25 @@ const BACKOFF_MAX: Duration = Duration::from_secs(5);
 ///
 /// It never shows part of a batch, and after a crash it goes on from where it was. While it takes
 /// a full copy, reads fail with [`Error::CatchingUp`]. Writes fail with [`Error::Following`], even
-/// if the store is opened by [`Engine::open`], until it is promoted. The [module](super) has an
-/// example.
+/// if the store is opened by [`Engine::open`], until it is promoted.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let engine = pinslot::Engine::open(&dir, pinslot::Config::default())?;
+/// use std::time::Duration;
+///
+/// use pinslot::Config;
+/// use pinslot::replication::{Follower, Options};
+///
+/// # let leader = pinslot::replication::Leader::start(&engine, "127.0.0.1:0", Options::default())?;
+/// # let (address, directory) = (leader.address().to_string(), tempfile::tempdir()?);
+/// # engine.bytes_map("notes")?.put(b"key", b"value")?;
+/// let follower = Follower::open(&directory, Config::default(), &address, Options::default())?;
+/// follower.wait_until_streaming(Duration::from_secs(60))?;
+/// assert!(follower.engine().bytes_map("notes")?.contains(b"key")?);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[must_use = "a follower stops when it is dropped"]
 pub struct Follower {
     shared: Arc<Shared>,
     thread: Option<JoinHandle<()>>,
@@ -58,7 +75,7 @@ pub struct FollowerStatus {
 }
 
 /// What a [`Follower`] is doing.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum FollowerState {
     /// Trying to reach the leader, with pauses that grow from 50 ms to 5 s.
@@ -122,6 +139,7 @@ impl Follower {
     }
 
     /// Its state, position and lag. This never waits for a shard or the leader.
+    #[must_use]
     pub fn status(&self) -> FollowerStatus {
         self.shared.status.get().clone()
     }

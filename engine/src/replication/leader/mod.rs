@@ -33,7 +33,21 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 ///
 /// Writers never wait for a follower. One that falls further behind than
 /// [`Options::backlog_bytes`] is disconnected, and copies everything again. A leader keeps its
-/// engine open, as any handle does. The [module](super) has an example.
+/// engine open, as any handle does.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let engine = pinslot::Engine::open(&dir, pinslot::Config::default())?;
+/// use pinslot::replication::{Leader, Options};
+///
+/// let leader = Leader::start(&engine, "127.0.0.1:0", Options::default())?;
+/// println!("listening on {}", leader.address());
+/// for follower in leader.status().followers {
+///     println!("{} is {:?} changes behind", follower.address, follower.lag);
+/// }
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[must_use = "a leader stops when it is dropped"]
 pub struct Leader {
     shared: Arc<Shared>,
     address: SocketAddr,
@@ -84,11 +98,13 @@ impl Leader {
     }
 
     /// Where it listens.
+    #[must_use]
     pub fn address(&self) -> SocketAddr {
         self.address
     }
 
     /// Its position, and each follower's. This never waits for a shard or a follower.
+    #[must_use]
     pub fn status(&self) -> LeaderStatus {
         let Shared { source, roster, .. } = &*self.shared;
         let head = source.head();

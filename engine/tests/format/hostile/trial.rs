@@ -72,7 +72,7 @@ type Keys = BTreeSet<Vec<u8>>;
 
 /// Reads and changes every collection, and returns the keys that each is left with.
 fn exercise(engine: &Engine) -> Result<Vec<(pinslot::CollectionInfo, Keys)>> {
-    engine.verify(None)?;
+    let _ = engine.verify(None)?;
     allow_refusal(engine.bytes_map("another"));
     let mut written = Vec::new();
     for info in engine.collections()? {
