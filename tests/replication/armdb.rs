@@ -219,7 +219,7 @@ fn what_armdb_cannot_hold_or_feed_is_refused() {
     assert!(matches!(start(), Err(Error::Invalid(_))));
 
     let follower = follow_with(&there, primary.address(), options());
-    await_error(&follower, "protocol version pinslot's own");
+    await_error(&follower, "speaks pinslot's protocol, and not protocol version");
     assert_eq!(follower.status().state, FollowerState::Connecting);
     drop(follower);
     let own: Pairs = Engine::open(&there, config(1)).unwrap().fixed_map("pairs").unwrap();

@@ -6,7 +6,7 @@ use crate::format::lineage::{Lineage, Role};
 use crate::format::manifest::Manifest;
 use crate::ids::{ChangeNo, CollectionId, StoreId};
 
-/// A point in a leader's history.
+/// A point in a leader's history. Followers store it as it is sent, so its encoding is on disk too.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Position {
     /// Drawn when the leader's store is opened. Files put back from a copy use their change numbers

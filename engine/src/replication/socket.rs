@@ -13,7 +13,7 @@ use rustix::net::RecvFlags;
 
 use super::Options;
 use super::threads::{Enrolled, Stop};
-use super::wire::{self, Message};
+use super::wire::{self, Frame, Message};
 use crate::client::lock;
 use crate::error::{Error, Result};
 
@@ -155,7 +155,7 @@ impl Socket {
 }
 
 impl Inbound {
-    /// Gives the peer its patience in all, however much it sends meanwhile.
+    /// From now the peer has `patience` in all, so that a trickle of bytes cannot hold us.
     pub fn start_deadline(&mut self) {
         self.deadline = Some(Instant::now() + self.patience);
     }
@@ -180,7 +180,7 @@ impl Inbound {
 
     /// Whether `receive` would return without waiting.
     pub fn is_ready(&self) -> bool {
-        !matches!(wire::split(&self.received[self.consumed..], self.payload_bytes_max), Ok(None))
+        !matches!(Frame::split(&self.received[self.consumed..], self.payload_bytes_max), Ok(None))
     }
 
     /// The next message. One that reports an error comes back as that error.
@@ -188,10 +188,10 @@ impl Inbound {
         while !self.is_ready() {
             self.fill().map_err(|cause| self.socket.error(cause))?;
         }
-        let frame = wire::split(&self.received[self.consumed..], self.payload_bytes_max);
+        let frame = Frame::split(&self.received[self.consumed..], self.payload_bytes_max);
         let frame = frame.map_err(|flaw| self.socket.fault(flaw))?.expect("it is ready");
-        self.consumed += frame.len();
-        match Message::decode(frame).map_err(|flaw| self.socket.fault(flaw))? {
+        self.consumed += frame.size_bytes();
+        match Message::decode(&frame).map_err(|flaw| self.socket.fault(flaw))? {
             Message::Error(text) => {
                 let text: String = String::from_utf8_lossy(text).chars().take(500).collect();
                 Err(self.socket.error(io::Error::other(format!("the peer says {text:?}"))))

@@ -18,7 +18,7 @@ use crate::format::routing::Router;
 use crate::ids::{ShardId, ShardSet};
 use crate::link::wait::block_on;
 use crate::memory::ordered::KeyBytes;
-use crate::replication::socket::{self, Inbound, Outbound};
+use crate::replication::socket::{self, Inbound, Outbound, Socket};
 use crate::replication::threads::spawn_scoped;
 use crate::replication::wire::{Message, ShardInfo, SlotEntry, Version};
 
@@ -49,6 +49,14 @@ struct Session<'a> {
     router: Router,
     /// The leader's shards whose last scan has not ended.
     behind: Mutex<ShardSet>,
+}
+
+/// The entries of one connection.
+#[derive(Default)]
+struct Tally {
+    received: u64,
+    applied: u64,
+    newest: Version,
 }
 
 pub fn follow(shared: &Shared, name: &str) {
@@ -167,9 +175,6 @@ impl<'a> Session<'a> {
         {
             return Err(Error::Unrelated("the leader's shards or widths have changed".into()));
         }
-        // A frame can name more slots than a batch can hold, since a deletion comes with no value.
-        let slot_bytes = 8 * self.raw.entry.schema.shape.image_words(0, 0);
-        let writes_max = (BATCH_BYTES_MAX / 2 / slot_bytes).min(BATCH_WRITES);
         mirror.begin_scan();
         self.shared.report(|status| {
             status.rescans += u64::from(shard == ShardId(0));
@@ -177,41 +182,22 @@ impl<'a> Session<'a> {
                 status.state = FollowerState::CatchingUp;
             }
         });
-        let (mut received, mut applied, mut newest) = (0, 0, Version::default());
-        let (mut probed, mut echoes) = (None, 0);
+        let (mut tally, mut probed, mut echoes) = (Tally::default(), None, 0);
         loop {
             match inbound.receive()? {
-                Message::SlotBatch { shard: theirs, count, mut entries } if theirs == shard => {
-                    let (mut batch, before) = (Atomic::default(), applied);
-                    for _ in 0..count {
-                        if batch.count() >= writes_max {
-                            block_on(std::mem::take(&mut batch).apply(&replica.0))?;
-                        }
-                        let entry = SlotEntry::take(&mut entries, widths);
-                        let entry =
-                            entry.ok_or_else(|| out.socket.fault("an entry is malformed"))?;
-                        if mirror.apply(entry, |key, value| batch.write(&self.raw, key, value)) {
-                            applied += 1;
-                            if entry.version.is_newer_than(newest) {
-                                newest = entry.version;
-                            }
-                        }
-                    }
-                    received += u64::from(count);
-                    if !entries.is_empty() {
-                        return Err(out.socket.fault("a batch has more entries than it says"));
-                    }
-                    block_on(batch.apply(&replica.0))?;
-                    mirror.settle();
-                    self.shared.report(|status| status.position += applied - before);
-                    out.send(&Message::Ack { shard, applied, version: newest })?;
+                Message::SlotBatch { shard: theirs, count, entries } if theirs == shard => {
+                    self.apply(entries, count, mirror, &mut tally, &out.socket)?;
+                    out.send(&Message::Ack {
+                        shard,
+                        applied: tally.applied,
+                        version: tally.newest,
+                    })?;
                 }
                 Message::CaughtUp { scanned, .. } => {
                     self.shared.stop.sleep(HANG_UP_TIME);
-                    if scanned > received || out.socket.has_ended() {
-                        return Err(out
-                            .socket
-                            .fault("the leader stopped in the middle of its scan"));
+                    if scanned > tally.received || out.socket.has_ended() {
+                        let problem = "the leader stopped in the middle of its scan";
+                        return Err(out.socket.fault(problem));
                     }
                     replica.delete(&self.raw, mirror.end_scan())?;
                     mirror.settle();
@@ -227,13 +213,48 @@ impl<'a> Session<'a> {
                         return Ok(());
                     }
                 }
-                Message::Heartbeat if replica.0.ports()[0].is_closing() => {
-                    return Err(Error::Closed);
-                }
+                Message::Heartbeat if replica.is_closing() => return Err(Error::Closed),
                 Message::Heartbeat => {}
                 _ => return Err(out.socket.out_of_turn()),
             }
         }
+    }
+
+    /// Commits a frame's `count` entries.
+    fn apply(
+        &self,
+        mut entries: &[u8],
+        count: u32,
+        mirror: &mut Mirror,
+        tally: &mut Tally,
+        socket: &Socket,
+    ) -> Result<()> {
+        let (core, shape) = (&self.shared.replica.0, self.raw.entry.schema.shape);
+        // A frame can name more slots than a batch can hold, since a deletion comes with no value.
+        let writes_max = (BATCH_BYTES_MAX / 2 / (8 * shape.image_words(0, 0))).min(BATCH_WRITES);
+        let (mut batch, mut applied) = (Atomic::default(), 0);
+        for _ in 0..count {
+            if batch.count() >= writes_max {
+                block_on(std::mem::take(&mut batch).apply(core))?;
+            }
+            let entry = SlotEntry::take(&mut entries, shape.widths());
+            let entry = entry.ok_or_else(|| socket.fault("an entry is malformed"))?;
+            if mirror.apply(entry, |key, value| batch.write(&self.raw, key, value)) {
+                applied += 1;
+                if entry.version.is_newer_than(tally.newest) {
+                    tally.newest = entry.version;
+                }
+            }
+        }
+        if !entries.is_empty() {
+            return Err(socket.fault("a batch has more entries than it says"));
+        }
+        block_on(batch.apply(core))?;
+        mirror.settle();
+        tally.received += u64::from(count);
+        tally.applied += applied;
+        self.shared.report(|status| status.position += applied);
+        Ok(())
     }
 
     fn note_caught_up(&self, shard: ShardId) -> Result<()> {

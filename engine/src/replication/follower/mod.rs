@@ -202,8 +202,7 @@ impl Shared {
             if self.stop.is_stopped() {
                 return;
             }
-            let is_closed = self.replica.0.ports()[0].is_closing();
-            let error = if is_closed { Error::Closed } else { error };
+            let error = if self.replica.is_closing() { Error::Closed } else { error };
             if is_final(&error) {
                 return self.give_up(error);
             }

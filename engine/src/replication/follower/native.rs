@@ -203,7 +203,7 @@ fn commit(
         let (mut writes, position, head) = match batches.recv_timeout(HEARTBEAT) {
             Ok(Batch { writes, end: Some((position, head)), .. }) => (writes, position, head),
             Err(RecvTimeoutError::Disconnected) => return Ok(()),
-            _ if replica.0.ports()[0].is_closing() => return Err(Error::Closed),
+            _ if replica.is_closing() => return Err(Error::Closed),
             _ => continue,
         };
         bookmark.set(&position, &mut writes);

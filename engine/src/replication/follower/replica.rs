@@ -39,6 +39,10 @@ impl Bookmark {
 }
 
 impl Replica {
+    pub fn is_closing(&self) -> bool {
+        self.0.ports()[0].is_closing()
+    }
+
     pub fn id(&self) -> Result<StoreId> {
         self.0.with_catalog(|catalog| Ok(catalog.store.id))
     }

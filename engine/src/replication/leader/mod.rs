@@ -173,14 +173,16 @@ impl Shared {
             return Err(out.socket.out_of_turn());
         };
         match (&self.options.armdb, version) {
-            (None, NATIVE_VERSION) => native::serve(self, peer, inbound, out),
+            // A follower of a later release learns from the offer which version to speak.
+            (None, NATIVE_VERSION..) => native::serve(self, peer, inbound, out),
             (Some(name), 1 | 2) => {
                 let request = armdb::Request { name, peer, shard, version, is_empty };
                 armdb::serve(self, request, inbound, out)
             }
             (armdb, _) => {
-                let ours = if armdb.is_some() { "armdb's 1 and 2" } else { "pinslot's own" };
-                let problem = format!("the leader speaks protocol version {ours}, not {version}");
+                let ours = if armdb.is_some() { "armdb's protocol" } else { "pinslot's protocol" };
+                let problem =
+                    format!("the leader speaks {ours}, and not protocol version {version}");
                 Err(out.socket.fault(problem))
             }
         }

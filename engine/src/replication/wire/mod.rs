@@ -1,15 +1,10 @@
-//! The frames of both protocols. Nothing here does I/O, and no input can make it panic.
+//! The messages of both protocols. Nothing here does I/O, and no input can make it panic.
 //!
-//! ```text
-//! frame:    type u8 | payload length u32 | payload
-//! payload:  [CRC32 of type and length | CRC32 of body] | body
-//! ```
-//!
-//! Types 1 to 6 and 255 are armdb's, byte for byte. Those from 32 on are ours, and only they have
-//! the checksums. The first is there so that a damaged length fails at once, and is not waited for.
-//! TLS records start with 20 to 23, so a peer that sends them unasked is told apart.
+//! A released version of our protocol never changes. The follower names the highest version that
+//! it speaks, and the leader's offer names the one that both then use, so either may be the newer.
 
 mod entries;
+mod frame;
 #[cfg(test)]
 mod tests;
 
@@ -17,21 +12,20 @@ use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 pub use self::entries::{SlotEntry, Version, Write};
+pub use self::frame::Frame;
+use self::frame::{Flaw, Kind};
 use super::history::{Offer, Position};
 use crate::format::codec::{Decoder, Encoder};
 use crate::format::manifest::Manifest;
 use crate::format::slot::VALUE_BYTES_MAX;
 use crate::ids::{ShardId, StoreId};
 
-/// Far from armdb's, which count up from 1.
+/// The first version of our protocol. Those below it are armdb's, which count up from 1.
 pub const NATIVE_VERSION: u8 = 128;
 /// The limit on armdb's frames, and on all that a leader receives.
 pub const SMALL_PAYLOAD_BYTES_MAX: usize = 256 << 10;
 /// The limit on what a follower receives: the largest value, and the writes before it.
 pub const PAYLOAD_BYTES_MAX: usize = VALUE_BYTES_MAX + (1 << 20);
-
-const HEADER_BYTES: usize = 5;
-const CHECKSUM_BYTES: usize = 8;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message<'a> {
@@ -60,6 +54,7 @@ pub enum Message<'a> {
     Heartbeat,
     Error(&'a [u8]),
 
+    /// The answer to a request for [`NATIVE_VERSION`] or a later one.
     Offer(Offer),
     /// The answer to an offer. With no position it asks for a copy of everything.
     Follow {
@@ -92,115 +87,76 @@ pub struct ShardInfo {
     pub prefix_bits: u8,
 }
 
-/// Why bytes are not a message.
-pub type Flaw = String;
-
-fn has_checksums(kind: u8) -> bool {
-    (32..255).contains(&kind)
-}
-
-/// The first frame of `bytes`, once all of it is there.
-pub fn split(bytes: &[u8], payload_bytes_max: usize) -> Result<Option<&[u8]>, Flaw> {
-    let Some((header, rest)) = bytes.split_first_chunk::<HEADER_BYTES>() else { return Ok(None) };
-    let [kind, length @ ..] = *header;
-    let length = u32::from_le_bytes(length) as usize;
-    if !matches!(kind, 1..=6 | 32..=37 | 255) {
-        return Err(format!("there is no frame of type {kind}; do both sides agree on TLS?"));
-    }
-    if length > payload_bytes_max {
-        return Err(format!("a frame claims {length} bytes, and the limit is {payload_bytes_max}"));
-    }
-    let is_damaged = |crc: &[u8; 4]| crc32fast::hash(header) != u32::from_le_bytes(*crc);
-    if has_checksums(kind)
-        && (length < CHECKSUM_BYTES || rest.first_chunk().is_some_and(is_damaged))
-    {
-        return Err("a frame's header fails its checksum".into());
-    }
-    Ok(bytes.get(..HEADER_BYTES + length))
-}
-
 impl<'a> Message<'a> {
-    /// Takes a frame that [`split`] has returned.
-    pub fn decode(frame: &'a [u8]) -> Result<Self, Flaw> {
-        let (kind, mut input) = (frame[0], Decoder(&frame[HEADER_BYTES..]));
-        if has_checksums(kind)
-            && input.get::<[u32; 2]>().is_none_or(|[_, crc]| crc != crc32fast::hash(input.0))
-        {
-            return Err("a frame fails its checksum".into());
-        }
-        Self::decode_body(kind, input).ok_or_else(|| format!("a frame of type {kind} is malformed"))
+    pub fn decode(frame: &Frame<'a>) -> Result<Self, Flaw> {
+        let malformed = || format!("a frame of type {} is malformed", frame.kind as u8);
+        Self::decode_body(frame.kind, Decoder(frame.body()?)).ok_or_else(malformed)
     }
 
-    fn decode_body(kind: u8, mut input: Decoder<'a>) -> Option<Self> {
+    fn decode_body(kind: Kind, mut input: Decoder<'a>) -> Option<Self> {
         let rest = |input: &mut Decoder<'a>| std::mem::take(&mut input.0);
         let optional = |input: &mut Decoder<'a>| match input.flag()? {
             true => Position::decode(input).map(Some),
             false => Some(None),
         };
         let message = match kind {
-            1 => {
+            Kind::SyncRequest => {
                 let [shard, version, flags] = input.get::<[u8; 3]>()?;
                 Self::SyncRequest { shard: ShardId(shard), version, is_empty: flags & 1 == 1 }
             }
-            2 => Self::ShardInfo(input.get()?),
-            3 => {
+            Kind::ShardInfo => Self::ShardInfo(input.get()?),
+            Kind::SlotBatch => {
                 let (shard, count) = (ShardId(input.get()?), input.get()?);
                 Self::SlotBatch { shard, count, entries: rest(&mut input) }
             }
-            4 => Self::CaughtUp { shard: ShardId(input.get()?), scanned: input.get()? },
-            5 => {
+            Kind::CaughtUp => {
+                Self::CaughtUp { shard: ShardId(input.get()?), scanned: input.get()? }
+            }
+            Kind::Ack => {
                 let (shard, applied) = (ShardId(input.get()?), input.get()?);
                 Self::Ack { shard, applied, version: Version::new(input.get()?) }
             }
-            6 => Self::Heartbeat,
-            32 => Self::Offer(Offer::decode(&mut input)?),
-            33 => Self::Follow { store: StoreId(input.get()?), from: optional(&mut input)? },
-            34 => Self::Catalog(Manifest::decode(rest(&mut input))?),
-            35 => Self::Part(rest(&mut input)),
-            36 => {
+            Kind::Heartbeat => Self::Heartbeat,
+            Kind::Offer => {
+                input.get::<u8>().filter(|&version| version == NATIVE_VERSION)?;
+                Self::Offer(Offer::decode(&mut input)?)
+            }
+            Kind::Follow => {
+                Self::Follow { store: StoreId(input.get()?), from: optional(&mut input)? }
+            }
+            Kind::Catalog => Self::Catalog(Manifest::decode(rest(&mut input))?),
+            Kind::Part => Self::Part(rest(&mut input)),
+            Kind::Cut => {
                 let (position, head) = (optional(&mut input)?, input.get()?);
                 Self::Cut { position, head, writes: rest(&mut input) }
             }
-            37 => Self::Applied(Position::decode(&mut input)?),
-            255 => Self::Error(rest(&mut input)),
-            _ => return None,
+            Kind::Applied => Self::Applied(Position::decode(&mut input)?),
+            Kind::Error => Self::Error(rest(&mut input)),
         };
         input.finish(message)
     }
 
-    fn kind(&self) -> u8 {
+    fn kind(&self) -> Kind {
         match self {
-            Self::SyncRequest { .. } => 1,
-            Self::ShardInfo(_) => 2,
-            Self::SlotBatch { .. } => 3,
-            Self::CaughtUp { .. } => 4,
-            Self::Ack { .. } => 5,
-            Self::Heartbeat => 6,
-            Self::Offer(_) => 32,
-            Self::Follow { .. } => 33,
-            Self::Catalog(_) => 34,
-            Self::Part(_) => 35,
-            Self::Cut { .. } => 36,
-            Self::Applied(_) => 37,
-            Self::Error(_) => 255,
+            Self::SyncRequest { .. } => Kind::SyncRequest,
+            Self::ShardInfo(_) => Kind::ShardInfo,
+            Self::SlotBatch { .. } => Kind::SlotBatch,
+            Self::CaughtUp { .. } => Kind::CaughtUp,
+            Self::Ack { .. } => Kind::Ack,
+            Self::Heartbeat => Kind::Heartbeat,
+            Self::Offer(_) => Kind::Offer,
+            Self::Follow { .. } => Kind::Follow,
+            Self::Catalog(_) => Kind::Catalog,
+            Self::Part(_) => Kind::Part,
+            Self::Cut { .. } => Kind::Cut,
+            Self::Applied(_) => Kind::Applied,
+            Self::Error(_) => Kind::Error,
         }
     }
 
     /// Appends the message's frame to `bytes`.
     pub fn encode(&self, bytes: &mut Vec<u8>) {
-        let (kind, start) = (self.kind(), bytes.len());
-        let head_bytes = HEADER_BYTES + if has_checksums(kind) { CHECKSUM_BYTES } else { 0 };
-        bytes.resize(start + head_bytes, kind);
-        let mut out = Encoder(std::mem::take(bytes));
-        self.encode_body(&mut out);
-        *bytes = out.0;
-
-        let (header, payload) = bytes[start..].split_at_mut(HEADER_BYTES);
-        header[1..].copy_from_slice((payload.len() as u32).as_bytes());
-        if has_checksums(kind) {
-            let (checksums, body) = payload.split_at_mut(CHECKSUM_BYTES);
-            checksums.copy_from_slice([crc32fast::hash(header), crc32fast::hash(body)].as_bytes());
-        }
+        Frame::append(bytes, self.kind(), |out| self.encode_body(out));
     }
 
     fn encode_body(&self, out: &mut Encoder) {
@@ -229,7 +185,10 @@ impl<'a> Message<'a> {
             }
             Self::Heartbeat => {}
             Self::Error(bytes) | Self::Part(bytes) => out.0.extend_from_slice(bytes),
-            Self::Offer(offer) => offer.encode(out),
+            Self::Offer(offer) => {
+                out.put(NATIVE_VERSION);
+                offer.encode(out);
+            }
             Self::Follow { store, from } => {
                 out.put(store.0);
                 optional(from, out);
@@ -251,18 +210,17 @@ impl<'a> Message<'a> {
 pub fn decode_anything(bytes: &[u8]) -> usize {
     let mut messages = Vec::new();
     let mut rest = bytes;
-    while let Ok(Some(frame)) = split(rest, PAYLOAD_BYTES_MAX) {
-        rest = &rest[frame.len()..];
-        messages.extend(Message::decode(frame));
+    while let Ok(Some(frame)) = Frame::split(rest, PAYLOAD_BYTES_MAX) {
+        rest = &rest[frame.size_bytes()..];
+        messages.extend(Message::decode(&frame));
     }
     // A fuzzer would seldom get past the checksums, so it is also let in behind them.
     if let Some((&kind, body)) = bytes.split_first() {
-        messages.extend(Message::decode_body(kind, Decoder(body)));
+        messages
+            .extend(Kind::from_byte(kind).and_then(|it| Message::decode_body(it, Decoder(body))));
     }
     for message in &messages {
-        let mut frame = Vec::new();
-        message.encode(&mut frame);
-        assert_eq!(Message::decode(&frame).as_ref(), Ok(message));
+        round_trip(message);
         match *message {
             Message::Part(mut writes) | Message::Cut { mut writes, .. } => {
                 while Write::take(&mut writes).is_some() {}
@@ -274,4 +232,14 @@ pub fn decode_anything(bytes: &[u8]) -> usize {
         }
     }
     messages.len()
+}
+
+/// The message's frame, which must decode to the same.
+#[cfg(any(test, fuzzing))]
+fn round_trip(message: &Message<'_>) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    message.encode(&mut bytes);
+    let frame = Frame::split(&bytes, usize::MAX).unwrap().unwrap();
+    assert_eq!(Message::decode(&frame).as_ref(), Ok(message));
+    bytes
 }

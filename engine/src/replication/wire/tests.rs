@@ -1,4 +1,4 @@
-//! The decoders, against damaged and random input.
+//! The bytes of each message, and the decoders against damaged and random input.
 
 use super::*;
 use crate::format::lineage::{Lineage, Promotion, Role};
@@ -50,33 +50,69 @@ fn frames() -> Vec<Vec<u8>> {
         Message::Cut { position: Some(position.clone()), head: 16, writes: &writes },
         Message::Applied(position),
     ];
-    let frame = |message: &Message<'_>| {
-        let mut frame = Vec::new();
-        message.encode(&mut frame);
-        assert_eq!(Message::decode(&frame).as_ref(), Ok(message));
-        frame
+    messages.iter().map(round_trip).collect()
+}
+
+fn has_checksums(frame: &[u8]) -> bool {
+    Kind::from_byte(frame[0]).is_some_and(Kind::has_checksums)
+}
+
+/// Written out from the tables in `docs/replication.md`. Released peers depend on every byte.
+#[test]
+fn version_128_is_as_documented() {
+    let (u32, u64, u128) = (u32::to_le_bytes, u64::to_le_bytes, u128::to_le_bytes);
+    let counts = [u64(7), u64(9)].concat();
+    let changes = [&[2][..], &counts].concat();
+    let position = [&u64(5)[..], &u32(3), &u32(1), &changes].concat();
+    let lineage = [&[0][..], &u32(1), &u128(3), &u32(1), &u64(4), &u32(2), &counts].concat();
+    let names = [&u32(5)[..], b"blobs", &u32(4), b"[u8]", &u32(4), b"[u8]"].concat();
+    let collection = [&u32(2)[..], &[0; 4], &[1], &[0; 2], &names].concat();
+    let put = [&u32(2)[..], &[3, 0], &u32(5), b"keyvalue"].concat();
+    let writes = [&put[..], &u32(2), &[3, 0], &[0xff; 4], b"key"].concat();
+    let bodies = [
+        [&[128][..], &lineage, &position, &changes, &changes].concat(),
+        [&u128(8)[..], &[1], &position].concat(),
+        [&[2][..], &u32(3), &u32(1), &collection, &[0; 9]].concat(),
+        writes.clone(),
+        [&[1][..], &position, &u64(16), &writes].concat(),
+        position,
+    ];
+    let frame = |(kind, body): (u8, Vec<u8>)| {
+        let header = [&[kind][..], &u32(8 + body.len() as u32)].concat();
+        [&header[..], &u32(crc32fast::hash(&header)), &u32(crc32fast::hash(&body)), &body].concat()
     };
-    messages.iter().map(frame).collect()
+    let ours: Vec<_> = frames().into_iter().filter(|frame| has_checksums(frame)).collect();
+    assert_eq!(ours, (32..).zip(bodies).map(frame).collect::<Vec<_>>());
+}
+
+#[test]
+fn an_offer_of_another_version_is_refused() {
+    let offer = frames().into_iter().find(|frame| frame[0] == Kind::Offer as u8).unwrap();
+    let mut body = offer[Kind::Offer.envelope_bytes()..].to_vec();
+    assert!(Message::decode_body(Kind::Offer, Decoder(&body)).is_some());
+    body[0] = NATIVE_VERSION + 1;
+    assert_eq!(Message::decode_body(Kind::Offer, Decoder(&body)), None);
 }
 
 #[test]
 fn a_frame_is_not_complete_before_its_last_byte() {
     for frame in frames() {
-        (0..frame.len()).for_each(|length| assert_eq!(split(&frame[..length], 999), Ok(None)));
-        assert_eq!(split(&frame, 999), Ok(Some(&frame[..])));
+        let split = |length| Frame::split(&frame[..length], 999).unwrap().map(|it| it.size_bytes());
+        (0..frame.len()).for_each(|length| assert_eq!(split(length), None));
+        assert_eq!(split(frame.len()), Some(frame.len()));
     }
 }
 
 #[test]
 fn no_flipped_bit_in_a_native_frame_is_accepted_or_waited_on() {
-    for frame in frames().into_iter().filter(|frame| has_checksums(frame[0])) {
+    for frame in frames().into_iter().filter(|frame| has_checksums(frame)) {
         for bit in 0..8 * frame.len() {
             let mut damaged = frame.clone();
             damaged[bit / 8] ^= 1 << (bit % 8);
-            let decoded = split(&damaged, PAYLOAD_BYTES_MAX)
-                .and_then(|frame| Message::decode(frame.expect("it would be waited on")));
+            let decoded = Frame::split(&damaged, PAYLOAD_BYTES_MAX)
+                .and_then(|frame| Message::decode(&frame.expect("it would be waited on")));
             // As one of armdb's types it is out of turn, which ends the connection too.
-            assert!(decoded.is_err() || !has_checksums(damaged[0]), "bit {bit} of {frame:?}");
+            assert!(decoded.is_err() || !has_checksums(&damaged), "bit {bit} of {frame:?}");
         }
     }
 }
@@ -87,8 +123,7 @@ fn mutated_frames_never_panic_a_decoder() {
     for _ in 0..300_000 {
         let mut bytes = frames[random.usize(..frames.len())].clone();
         if random.bool() {
-            let checksums = if has_checksums(bytes[0]) { CHECKSUM_BYTES } else { 0 };
-            bytes.drain(1..HEADER_BYTES + checksums);
+            bytes.drain(1..Kind::from_byte(bytes[0]).unwrap().envelope_bytes());
         }
         for _ in 0..random.usize(1..4) {
             let at = random.usize(..bytes.len());
