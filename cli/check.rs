@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use pinslot::{Damage, Engine, Error, Verification};
-use serde::Serialize;
 use serde_json::json;
 
+use crate::damage::DamagedPlace;
 use crate::failure::{Exit, Result};
 use crate::output::{Output, printable};
 use crate::{interrupt, progress, store, units};
@@ -24,20 +24,6 @@ pub struct Check {
     /// Print the report as JSON
     #[arg(long)]
     json: bool,
-}
-
-/// A [`Damage`] in a JSON report.
-#[derive(Serialize)]
-pub struct DamagedPlace {
-    file: String,
-    offset: u64,
-    problem: String,
-}
-
-impl From<&Damage> for DamagedPlace {
-    fn from(Damage { path, offset, kind, .. }: &Damage) -> Self {
-        Self { file: path.display().to_string(), offset: *offset, problem: kind.to_string() }
-    }
 }
 
 impl Check {

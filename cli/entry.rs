@@ -1,8 +1,7 @@
 //! `pinslot get`, `put` and `delete`: one key at a time.
 
-use std::fs::File;
-use std::io::{self, IsTerminal, Read};
-use std::path::{Path, PathBuf};
+use std::io::{self, IsTerminal};
+use std::path::PathBuf;
 
 use pinslot::{CollectionInfo, Engine};
 
@@ -10,7 +9,8 @@ use crate::failure::{Exit, Failure, Result};
 use crate::jsonl::Entry;
 use crate::notation::{Notation, VALUE_BYTES_MAX};
 use crate::output::Output;
-use crate::store::{self, Table};
+use crate::table::Table;
+use crate::{files, store};
 
 #[derive(clap::Args)]
 struct Place {
@@ -99,12 +99,10 @@ pub struct Put {
 impl Put {
     pub fn run(self) -> Result {
         let Place { dir, collection, key: key_text } = &self.place;
+        let read_value = |path| files::read(path, "a value", VALUE_BYTES_MAX);
         let contents = self.file.as_deref().map(read_value).transpose()?;
-        let engine = match self.create {
-            true => store::create(dir, None)?,
-            false => store::open(dir, store::config())?,
-        };
-        let info = match Table::find(&engine, collection) {
+        let engine = store::open(dir, store::config());
+        let info = match engine.clone().and_then(|engine| Table::find(&engine, collection)) {
             Err(failure) if self.create && failure.exit == Exit::NotFound => {
                 let mut info = CollectionInfo::new(collection, None);
                 info.ordered = true;
@@ -117,6 +115,8 @@ impl Put {
             Some(bytes) => Notation::of_values(&info).accept(bytes)?,
             None => Notation::of_values(&info).parse_text(&self.value.unwrap_or_default())?,
         };
+        // Only now, so that a bad key or value creates nothing.
+        let engine = engine.or_else(|_| store::create(dir, None))?;
         let map = Table::new(&engine, info)?.map;
         if !self.if_absent {
             map.put(&key, &value)?;
@@ -125,20 +125,6 @@ impl Put {
         }
         Ok(engine.close()?)
     }
-}
-
-fn read_value(path: &Path) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(VALUE_BYTES_MAX as u64 + 1).read_to_end(&mut bytes))
-        .map_err(Failure::io("read", path))?;
-    if bytes.len() > VALUE_BYTES_MAX {
-        let path = path.display();
-        return Err(
-            Exit::BadInput.because(format!("{path} is over the 16 MiB that a value can take"))
-        );
-    }
-    Ok(bytes)
 }
 
 /// Remove a key, durably

@@ -8,8 +8,8 @@ use indicatif::ProgressBar;
 use crate::failure::Result;
 use crate::jsonl::{Begin, End, Entry, Line, VERSION};
 use crate::output::Output;
-use crate::progress;
-use crate::store::{self, Table};
+use crate::table::Table;
+use crate::{progress, store};
 
 const EXAMPLES: &str = "\
 Examples:

@@ -3,11 +3,8 @@
 use std::fmt::Display;
 use std::io::{self, ErrorKind};
 use std::path::Path;
-use std::process::ExitCode;
 
 use pinslot::Error;
-
-use crate::{interrupt, output};
 
 pub type Result<T = ()> = std::result::Result<T, Failure>;
 
@@ -32,7 +29,7 @@ Exit status:
   1  no such key               4  damage was found                   7  it would overwrite
   2  bad command line          5  the store is in use                8  any other failure";
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Failure {
     pub exit: Exit,
     pub message: String,
@@ -64,18 +61,6 @@ impl Failure {
     /// Adds where it happened.
     pub fn at(self, place: impl Display) -> Self {
         self.exit.because(format!("{place}: {}", self.message))
-    }
-
-    /// Tells the user, and gives the status for `main` to return.
-    pub fn report(self) -> ExitCode {
-        // A reader that has seen enough, such as `head`, wants no complaint.
-        if self.exit != Exit::ClosedPipe {
-            output::note(&self.message);
-        }
-        if self.exit == Exit::Interrupted {
-            interrupt::die_of_signal();
-        }
-        ExitCode::from(self.exit as u8)
     }
 }
 

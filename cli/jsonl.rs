@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value as Json;
 
 use crate::failure::{Exit, Result};
-use crate::store::Table;
+use crate::table::Table;
 
 pub const VERSION: u32 = 1;
 

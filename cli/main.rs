@@ -1,15 +1,17 @@
 //! The `pinslot` command: the operator's tool and the fsync benchmark.
 //!
-//! Each subcommand is a struct of its arguments, with its help and a `run`. All of them reach a
-//! store through the library's public API alone.
+//! Each subcommand is a struct of its arguments, with its help and a `run`. None uses another,
+//! and all reach a store through the library's public API alone.
 
 mod bench;
 mod check;
 mod copy;
+mod damage;
 mod doctor;
 mod entry;
 mod export;
 mod failure;
+mod files;
 mod host;
 mod import;
 mod interrupt;
@@ -20,15 +22,17 @@ mod progress;
 #[cfg(feature = "replication")]
 mod replicate;
 mod scan;
-mod space;
+mod shrink;
+mod stat;
 mod store;
+mod table;
 mod units;
 
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
-use crate::failure::{EXIT_HELP, Result};
+use crate::failure::{EXIT_HELP, Exit, Failure, Result};
 use crate::output::Output;
 
 const EXAMPLES: &str = "\
@@ -44,7 +48,7 @@ Examples:
 enum Command {
     Bench(bench::Bench),
     Doctor(doctor::Doctor),
-    Stat(space::Stat),
+    Stat(stat::Stat),
     Get(entry::Get),
     Put(entry::Put),
     Delete(entry::Delete),
@@ -52,7 +56,7 @@ enum Command {
     Check(check::Check),
     Salvage(copy::Salvage),
     Backup(copy::Backup),
-    Shrink(space::Shrink),
+    Shrink(shrink::Shrink),
     Export(export::Export),
     Import(import::Import),
     #[cfg(feature = "replication")]
@@ -106,6 +110,17 @@ fn main() -> ExitCode {
     // What a command printed before it failed still has to go out.
     match outcome.and(out.flush()) {
         Ok(()) => ExitCode::SUCCESS,
-        Err(failure) => failure.report(),
+        Err(failure) => report(failure),
     }
+}
+
+fn report(Failure { exit, message }: Failure) -> ExitCode {
+    // A reader that has seen enough, such as `head`, wants no complaint.
+    if exit != Exit::ClosedPipe {
+        output::note(message);
+    }
+    if exit == Exit::Interrupted {
+        interrupt::die_of_signal();
+    }
+    ExitCode::from(exit as u8)
 }

@@ -8,7 +8,8 @@ use pinslot::{BytesTree, Engine};
 use crate::failure::{Exit, Result};
 use crate::jsonl::Entry;
 use crate::output::Output;
-use crate::store::{self, Entries, Table};
+use crate::store;
+use crate::table::{Entries, Table};
 
 const EXAMPLES: &str = "\
 Examples:

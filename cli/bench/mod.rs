@@ -1,6 +1,7 @@
 //! `pinslot bench`: what durable writes cost on a drive, and how much sharing syncs wins back.
 
 mod advice;
+mod draft;
 mod load;
 mod raw;
 mod report;
@@ -8,18 +9,15 @@ mod results;
 mod sweep;
 mod text;
 
-use std::io::Write;
-use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use tempfile::NamedTempFile;
-
+use self::draft::Draft;
 use self::sweep::Sweep;
 use crate::failure::{Exit, Failure, Result};
 use crate::host::{self, Drive};
+use crate::interrupt;
 use crate::output::{self, Output};
-use crate::{interrupt, store};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -76,7 +74,8 @@ impl Bench {
             .map_err(Failure::io("make a scratch folder in", &self.dir))
             .map_err(|failure| failure.and("choose another place with --dir"))?;
         let path = scratch.path().to_owned();
-        let results = Sweep::new(&path, &self).run(drive, warnings)?;
+        let results =
+            Sweep::new(&path, self.keys, self.shards, self.seconds).run(drive, warnings)?;
         scratch.close().map_err(Failure::io("remove", &path))?;
 
         // Neither a closed pipe nor a file that cannot be written may cost the other its results.
@@ -84,36 +83,6 @@ impl Bench {
         let chart = chart.map_or(Ok(()), |draft| draft.publish(&report::picture(&results)));
         let printed = if self.json { out.json(&results) } else { text::print(&results, out) };
         page.and(chart).and(printed)
-    }
-}
-
-/// A file that appears whole or not at all. It is made first, so that a bad path costs no run.
-struct Draft<'a> {
-    file: NamedTempFile,
-    path: &'a Path,
-    overwrite: bool,
-}
-
-impl<'a> Draft<'a> {
-    fn reserve(path: &'a Path, overwrite: bool) -> Result<Self> {
-        let refuse = |why| Err(Exit::WouldOverwrite.because(format!("{} {why}", path.display())));
-        match path.symlink_metadata() {
-            Ok(found) if !found.is_file() => return refuse("exists and is not a regular file"),
-            Ok(_) if !overwrite => return refuse("exists; pass --overwrite to replace it"),
-            _ => {}
-        }
-        let mut builder = tempfile::Builder::new();
-        builder.prefix(".pinslot-").permissions(PermissionsExt::from_mode(0o666));
-        let file = builder.tempfile_in(store::existing_parent(path)?);
-        Ok(Self { file: file.map_err(Failure::io("write", path))?, path, overwrite })
-    }
-
-    fn publish(self, text: &str) -> Result {
-        let Self { mut file, path, overwrite } = self;
-        let failure = Failure::io("write", path);
-        file.write_all(text.as_bytes()).map_err(&failure)?;
-        let renamed = if overwrite { file.persist(path) } else { file.persist_noclobber(path) };
-        renamed.map(drop).map_err(|refusal| failure(refusal.error))
     }
 }
 

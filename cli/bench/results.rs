@@ -6,7 +6,6 @@ use hdrhistogram::Histogram;
 use pinslot::{Config, IoBackend, Stats, SyncMethod};
 use serde::Serialize;
 
-use super::advice::Advice;
 use crate::host::{Drive, Machine};
 use crate::units;
 
@@ -50,6 +49,13 @@ impl Results {
             self.seconds_per_point
         )
     }
+}
+
+#[derive(Serialize)]
+pub struct Advice {
+    /// A Rust expression.
+    pub config: String,
+    pub reason: String,
 }
 
 /// What the default `Config` got from the host.

@@ -7,8 +7,7 @@ use std::time::Duration;
 use indicatif::ProgressBar;
 use pinslot::{Config, Durability, Engine};
 
-use super::Bench;
-use super::advice::Advice;
+use super::advice::advise;
 use super::load::Model;
 use super::raw::RawFile;
 use super::results::{Backend, Method, Point, Results, Sample, Setup, Syncing, Trial, Workload};
@@ -36,13 +35,13 @@ pub struct Sweep<'a> {
 }
 
 impl<'a> Sweep<'a> {
-    pub fn new(scratch: &'a Path, arguments: &Bench) -> Self {
+    pub fn new(scratch: &'a Path, keys: u32, shards: Option<u8>, time: Duration) -> Self {
         let mut config = Config::default();
-        if let Some(shards) = arguments.shards {
+        if let Some(shards) = shards {
             config = config.shards(shards.into());
         }
-        let (model, bar) = (Model::new(arguments.keys), progress::bar("filling the store", 1));
-        Self { scratch, config, time: arguments.seconds, model, bar }
+        let (model, bar) = (Model::new(keys), progress::bar("filling the store", 1));
+        Self { scratch, config, time, model, bar }
     }
 
     pub fn run(mut self, drive: Drive, warnings: Vec<&'static str>) -> Result<Results> {
@@ -74,7 +73,7 @@ impl<'a> Sweep<'a> {
             raw,
             sync_each: points_of(&sync_each, &BASELINE_WORKLOADS),
             group_commit: points_of(&group_commit, &grid),
-            recommendation: Advice::from(&methods),
+            recommendation: advise(&methods),
             methods,
             verified_keys,
         })

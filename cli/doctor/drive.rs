@@ -12,7 +12,7 @@ const BLOCK_BYTES: u64 = 4096;
 const NO_DEVICE: &str = "no block device is visible under this directory";
 
 pub(super) fn examine(directory: &Path, drive: &Drive) -> [Finding; 4] {
-    [file_system(drive), direct_io(directory), sectors(drive), write_cache(drive)]
+    [file_system(drive), direct_io(directory, drive), sectors(drive), write_cache(drive)]
 }
 
 fn file_system(drive: &Drive) -> Finding {
@@ -47,7 +47,18 @@ fn file_system(drive: &Drive) -> Finding {
 }
 
 /// Tries a file that is there, or else one without a name, which leaves no trace.
-fn direct_io(directory: &Path) -> Finding {
+fn direct_io(directory: &Path, drive: &Drive) -> Finding {
+    let lacking = |why| {
+        Finding::new("O_DIRECT", why).short_if(
+            true,
+            "data is held twice, by the engine and by the page cache, and copied between them",
+            "put the store on ext4 or XFS",
+        )
+    };
+    // Since Linux 6.6 tmpfs accepts the flag, to no effect.
+    if drive.is_memory() {
+        return lacking("meaningless in memory");
+    }
     let files = fs::read_dir(directory).into_iter().flatten().flatten();
     let mut files = files.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_file()));
     let existing = files
@@ -59,11 +70,7 @@ fn direct_io(directory: &Path) -> Finding {
     match opened {
         Ok(_) => Finding::new("O_DIRECT", "supported"),
         Err(cause) if cause.raw_os_error() == Some(libc::EINVAL) => {
-            Finding::new("O_DIRECT", "refused by the file system").short_if(
-                true,
-                "data is held twice, by the engine and by the page cache, and copied between them",
-                "put the store on ext4 or XFS",
-            )
+            lacking("refused by the file system")
         }
         Err(cause) => Finding::unknown("O_DIRECT", format!("no file to try it on: {cause}")),
     }

@@ -10,8 +10,8 @@ use pinslot::{CollectionInfo, Engine};
 use serde::Serialize;
 
 use crate::failure::{Exit, Result};
-use crate::store::{self, Table};
-use crate::{progress, units};
+use crate::table::Table;
+use crate::{progress, store, units};
 
 const PENDING_BYTES_MAX: usize = 8 << 20;
 /// About what the allocator and the hash table add to each pending entry.

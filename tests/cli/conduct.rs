@@ -114,11 +114,17 @@ fn every_command_has_examples_and_completions() {
 
 #[test]
 fn doctor_agrees_with_the_engine() {
-    let scratch = Scratch::new();
-    let mode = scratch.open("store").stats().shards[0].io.clone();
-    let report = scratch.run("doctor store --json", 0).json();
-    let findings = report["findings"].as_array().unwrap();
-    let is_ok =
-        |subject| findings.iter().find(|it| it["subject"] == subject).unwrap()["status"] == "ok";
-    assert_eq!((is_ok("io_uring"), is_ok("O_DIRECT")), (mode.io_uring, mode.direct));
+    let in_memory = tempfile::tempdir_in("/dev/shm").map(Scratch::at);
+    if let Err(cause) = &in_memory {
+        writeln!(io::stderr(), "SKIPPED doctor on tmpfs: /dev/shm: {cause}").unwrap();
+    }
+    for scratch in in_memory.into_iter().chain([Scratch::new()]) {
+        let mode = scratch.open("store").stats().shards[0].io.clone();
+        let report = scratch.run("doctor store --json", 0).json();
+        let findings = report["findings"].as_array().unwrap();
+        let is_ok = |subject| {
+            findings.iter().find(|it| it["subject"] == subject).unwrap()["status"] == "ok"
+        };
+        assert_eq!((is_ok("io_uring"), is_ok("O_DIRECT")), (mode.io_uring, mode.direct));
+    }
 }

@@ -62,6 +62,10 @@ fn what_does_not_fit_a_type_is_refused() {
         scratch.run(&format!("put store {arguments}"), 6).complains(complaint);
     }
     assert_eq!(scratch.contents("store"), before);
+    scratch.run("put new notes 0x x --create", 6);
+    assert!(!scratch.path("new").exists());
+    scratch.run("put new notes key x --create", 0);
+    assert_eq!(scratch.run("get new notes key", 0).stdout, "x\n");
 }
 
 #[test]

@@ -44,7 +44,11 @@ impl Ran {
 
 impl Scratch {
     pub fn new() -> Self {
-        Self(tempfile::tempdir().unwrap())
+        Self::at(tempfile::tempdir().unwrap())
+    }
+
+    pub fn at(directory: TempDir) -> Self {
+        Self(directory)
     }
 
     /// With the sample store in `store`.

@@ -1,20 +1,15 @@
 //! `pinslot serve`, `follow` and `promote`.
 
-use std::path::Path;
+use std::io::{BufRead, BufReader};
 use std::process::{Command, Output};
 
 use pinslot::{Engine, FixedMap};
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::processes::Process;
-use crate::sockets::Authority;
+use crate::authority::Authority;
+use crate::child::{Process, pinslot};
+use crate::proxy::Proxy;
 use crate::support::*;
-
-pub fn pinslot(subcommand: &str, store: &Path) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_pinslot"));
-    command.arg(subcommand).arg(store);
-    command
-}
 
 #[track_caller]
 fn assert_exits(command: &mut Command, code: i32, text: &str) {
@@ -73,7 +68,34 @@ fn refusals_say_why() {
     assert_exits(follow().args(["--leader", &address, "--tls-ca", "ca.pem"]), 2, "--tls-key");
     let wildcard = format!("0.0.0.0:{}", primary.address().port());
     assert_exits(follow().args(["--leader", &wildcard]), 6, "not a loopback address");
+    let endless = ["--tls-ca", "--tls-cert", "--tls-key"].map(|flag| [flag, "/dev/zero"]).concat();
+    assert_exits(follow().args(["--leader", &address]).args(endless), 6, "over the 1 MiB");
     assert_exits(pinslot("serve", store.path()).args(["--listen", &address]), 8, "in use");
     assert_exits(pinslot("serve", &missing).args(["--listen", ANY_PORT]), 3, "not a pinslot store");
     assert_exits(&mut pinslot("promote", primary.directory.path()), 5, "locked");
+}
+
+#[test]
+fn an_unfinished_copy_does_not_pass_for_an_empty_store() {
+    let (primary, there, elsewhere) = (Primary::new(), directory(), directory());
+    primary.numbers().put_many((0..20_000).map(|key| (key, key))).unwrap();
+    let proxy = Proxy::to(primary.address());
+    proxy.state().freeze_after = Some(100_000);
+    let flags = ["--leader", &proxy.address.to_string(), "--json"];
+    let mut follower = Process::start(pinslot("follow", there.path()).args(flags));
+    let mut lines = BufReader::new(follower.0.stdout.as_mut().unwrap()).lines();
+    assert!(lines.any(|line| line.unwrap().contains(r#""state":"catching_up""#)));
+    eventually("the copy is under way", || proxy.state().is_frozen);
+    drop(follower);
+
+    for command in ["stat", "export", "promote"] {
+        assert_exits(&mut pinslot(command, there.path()), 8, "still copying");
+    }
+    for command in ["backup", "salvage"] {
+        assert_exits(
+            pinslot(command, there.path()).arg(elsewhere.path().join(command)),
+            8,
+            "still copying",
+        );
+    }
 }

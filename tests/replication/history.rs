@@ -19,12 +19,7 @@ fn family<const N: usize>() -> (Primary, [TempDir; N]) {
 }
 
 fn promoted(directory: TempDir) -> Primary {
-    let engine = replication::promote(&directory, config(2)).unwrap();
-    Primary {
-        leader: Leader::start(&engine, ANY_PORT, Options::default()).unwrap(),
-        engine,
-        directory,
-    }
+    Primary::of(replication::promote(&directory, config(2)).unwrap(), directory)
 }
 
 fn retire(primary: Primary) -> TempDir {
@@ -62,8 +57,7 @@ fn after_a_switchover_the_old_leader_and_its_followers_follow_the_new() {
     let follower = follow(&old, new.address());
     follower.wait_until_streaming(PATIENCE).unwrap();
     let (new, engine) = (retire(new), follower.promote().unwrap());
-    let leader = Leader::start(&engine, ANY_PORT, Options::default()).unwrap();
-    let again = Primary { leader, engine, directory: old };
+    let again = Primary::of(engine, old);
     again.numbers().put(&2, &5678).unwrap();
     again.assert_copied_to(&[&follow(&new, again.address())]);
     assert_eq!(again.leader.status().epoch, 2);
@@ -100,14 +94,8 @@ fn a_leader_put_back_from_old_files_does_not_pass_for_the_same() {
     for file in std::fs::read_dir(&here).unwrap().map(Result::unwrap) {
         std::fs::copy(file.path(), saved.path().join(file.file_name())).unwrap();
     }
-    let [current, restored] = [here, saved].map(|directory| {
-        let engine = Engine::open(&directory, config(3)).unwrap();
-        Primary {
-            leader: Leader::start(&engine, ANY_PORT, Options::default()).unwrap(),
-            engine,
-            directory,
-        }
-    });
+    let [current, restored] =
+        [here, saved].map(|at| Primary::of(Engine::open(&at, config(3)).unwrap(), at));
     current.numbers().put(&9001, &1).unwrap();
     current.assert_copied_to(&[&follow(&there, current.address())]);
     assert_diverged(&there, &restored, "that the leader lacks");

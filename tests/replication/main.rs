@@ -1,6 +1,8 @@
 //! Replication, through the public API and the binary. Every socket is on loopback.
 
 mod armdb;
+mod authority;
+mod child;
 mod commands;
 mod history;
 mod processes;

@@ -2,44 +2,20 @@
 //!
 //! The follower is `pinslot follow`. The leader has to write as well, so it is this binary again.
 
-use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
 use std::path::Path;
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 use std::time::Duration;
 use std::{env, thread};
 
 use pinslot::replication::{Leader, Options};
 use pinslot::{Durability, Engine, Error};
 
-use crate::commands::pinslot;
+use crate::child::{Process, pinslot};
 use crate::proxy::Proxy;
 use crate::support::*;
 
 const STORE_VARIABLE: &str = "PINSLOT_TEST_LEADER_STORE";
-
-/// Dropping it is `kill -9`.
-pub struct Process(pub Child);
-
-impl Process {
-    pub fn start(command: &mut Command) -> Self {
-        Self(command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap())
-    }
-
-    /// Reads its output until it says where it listens.
-    pub fn address(&mut self) -> SocketAddr {
-        let mut lines = BufReader::new(self.0.stdout.as_mut().unwrap()).lines().map(Result::unwrap);
-        let address = lines.find_map(|line| line.split_once("listening on ")?.1.parse().ok());
-        address.expect("it ended without listening")
-    }
-}
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
-}
 
 #[test]
 #[ignore = "it is the leader process of another test"]

@@ -35,10 +35,9 @@ fn a_follower_that_returns_resumes_and_streams_again() {
 
 #[test]
 fn a_restarted_leader_needs_a_rescan_only_for_writes_that_were_missed() {
-    let (Primary { leader, engine, directory: here }, there) = (Primary::new(), directory());
-    let proxy = Proxy::to(leader.address());
+    let (mut primary, there) = (Primary::new(), directory());
+    let proxy = Proxy::to(primary.address());
     let follower = follow(&there, proxy.address);
-    let mut primary = Primary { leader, engine, directory: here };
     for (missed, rescans) in [(0, 1), (1, 2)] {
         primary.numbers().put_many((0..100).map(|key| (key, missed))).unwrap();
         primary.assert_copied_to(&[&follower]);
@@ -47,10 +46,8 @@ fn a_restarted_leader_needs_a_rescan_only_for_writes_that_were_missed() {
         (0..missed).for_each(|key| numbers.delete(&key).unwrap());
         engine.close().unwrap();
 
-        let engine = Engine::open(&directory, config(3)).unwrap();
-        let leader = Leader::start(&engine, ANY_PORT, Options::default()).unwrap();
-        proxy.redirect(Some(leader.address()));
-        primary = Primary { leader, engine, directory };
+        primary = Primary::of(Engine::open(&directory, config(3)).unwrap(), directory);
+        proxy.redirect(Some(primary.address()));
         primary.assert_copied_to(&[&follower]);
         assert_eq!(follower.status().rescans, rescans);
     }

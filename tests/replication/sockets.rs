@@ -6,34 +6,10 @@ use std::time::Duration;
 
 use pinslot::Error;
 use pinslot::replication::{Follower, Leader, Options, Tls};
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 
+use crate::authority::Authority;
 use crate::proxy::Proxy;
 use crate::support::*;
-
-pub struct Authority(CertifiedIssuer<'static, KeyPair>);
-
-impl Authority {
-    pub fn new() -> Self {
-        let mut params = CertificateParams::default();
-        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        params.distinguished_name.push(rcgen::DnType::CommonName, "authority");
-        Self(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
-    }
-
-    /// The authority's certificate, and a certificate and key for `host`.
-    pub fn issue(&self, host: &str) -> [String; 3] {
-        let key = KeyPair::generate().unwrap();
-        let certificate = CertificateParams::new([host.into()]).unwrap().signed_by(&key, &self.0);
-        [self.0.pem(), certificate.unwrap().pem(), key.serialize_pem()]
-    }
-
-    fn options(&self, host: &str, trusted: &Self) -> Options {
-        let [_, certificate, key] = self.issue(host);
-        let tls = Tls::from_pem(trusted.0.pem().as_bytes(), certificate.as_bytes(), key.as_bytes());
-        Options::default().tls(tls.unwrap())
-    }
-}
 
 /// Reads until the peer hangs up, which it must.
 fn await_hang_up(mut stream: TcpStream) -> Vec<u8> {
@@ -133,6 +109,17 @@ fn a_leader_hangs_up_on_nonsense_and_goes_on() {
     }
     primary.numbers().put(&1, &1).unwrap();
     primary.assert_copied_to(&[&follow(&there, primary.address())]);
+}
+
+#[test]
+fn a_follower_of_a_later_release_is_offered_this_version() {
+    let primary = Primary::new();
+    for (version, flags) in [(128, 0), (129, 0), (255, 0xfe)] {
+        let (mut stream, mut offer) = (TcpStream::connect(primary.address()).unwrap(), [0; 14]);
+        stream.write_all(&[1, 3, 0, 0, 0, 0, version, flags]).unwrap();
+        stream.read_exact(&mut offer).unwrap();
+        assert_eq!((offer[0], offer[13]), (32, 128), "asked for {version}");
+    }
 }
 
 #[test]

@@ -27,7 +27,7 @@ pub fn impatient() -> Options {
     Options::default().timeout(Duration::from_secs(1))
 }
 
-/// A leader of a new store.
+/// A leader, with its store.
 pub struct Primary {
     pub leader: Leader,
     pub engine: Engine,
@@ -43,6 +43,12 @@ impl Primary {
         let directory = directory();
         let engine = Engine::open(&directory, config).unwrap();
         Self { leader: Leader::start(&engine, ANY_PORT, options).unwrap(), engine, directory }
+    }
+
+    /// Leads a store that is already there.
+    pub fn of(engine: Engine, directory: TempDir) -> Self {
+        let leader = Leader::start(&engine, ANY_PORT, Options::default()).unwrap();
+        Self { leader, engine, directory }
     }
 
     pub fn address(&self) -> SocketAddr {

@@ -1,18 +1,16 @@
-//! `pinslot stat` and `shrink`: what a store holds, and the space that it takes.
+//! `pinslot stat`: what a store holds, and the space that it takes.
 
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
-use std::{fs, io};
+use std::path::PathBuf;
 
-use pinslot::{Engine, ShardStats};
+use pinslot::ShardStats;
 use serde::Serialize;
-use serde_json::json;
 
-use crate::failure::{Failure, Result};
+use crate::failure::Result;
+use crate::files::disk_bytes;
 use crate::jsonl::Definition;
 use crate::output::{Output, printable};
-use crate::store::{self, Table};
-use crate::{interrupt, progress, units};
+use crate::table::Table;
+use crate::{store, units};
 
 /// Show a store's collections and their sizes
 #[derive(clap::Args)]
@@ -45,6 +43,8 @@ struct Listed {
 impl Stat {
     pub fn run(self, out: &mut Output) -> Result {
         let engine = store::read(&self.dir)?;
+        // A follower that is taking a copy counts no entries, and would pass for an empty store.
+        engine.snapshot()?;
         let (tables, shards) = (Table::all(&engine)?, engine.stats().shards);
         let total = |of: fn(&ShardStats) -> u64| shards.iter().map(of).sum();
         let list =
@@ -73,46 +73,4 @@ impl Stat {
         }
         Ok(())
     }
-}
-
-/// Return a store's unused space to the file system, as after a mass deletion
-#[derive(clap::Args)]
-#[command(after_help = "Examples:\n  pinslot shrink store")]
-pub struct Shrink {
-    /// The store
-    dir: PathBuf,
-    /// Print the report as JSON
-    #[arg(long)]
-    json: bool,
-}
-
-impl Shrink {
-    pub fn run(self, out: &mut Output) -> Result {
-        interrupt::install()?;
-        let before = disk_bytes(&self.dir)?;
-        let (spinner, dir) = (progress::spinner("shrinking"), self.dir.clone());
-        interrupt::abandonable(move || {
-            let engine = Engine::open(dir, store::config())?;
-            engine.shrink().and_then(|()| engine.close())
-        })
-        .map_err(|failure| failure.and("no data is lost, and shrink can be run again"))??;
-        drop(spinner);
-        let after = disk_bytes(&self.dir)?;
-        if self.json {
-            return out.json(&json!({ "disk_bytes_before": before, "disk_bytes_after": after }));
-        }
-        writeln!(
-            out,
-            "The store took {}, and now takes {}.",
-            units::bytes(before),
-            units::bytes(after)
-        )
-    }
-}
-
-/// The blocks of its files, which leaves out their holes.
-pub fn disk_bytes(directory: &Path) -> Result<u64> {
-    let file_bytes = |entry: io::Result<fs::DirEntry>| Ok(entry?.metadata()?.blocks() * 512);
-    let total = fs::read_dir(directory).and_then(|entries| entries.map(file_bytes).sum());
-    total.map_err(Failure::io("list", directory))
 }
