@@ -34,6 +34,12 @@ impl Span {
         Pages { start: self.first_page().0, end: end as u32 }
     }
 
+    /// Whether it runs on past its first page.
+    #[inline(always)]
+    pub fn straddles(self) -> bool {
+        self.start as usize % PAGE_WORDS + self.words > PAGE_WORDS
+    }
+
     /// Splits the span at page boundaries: each page, the words in it, and the words of the span.
     #[inline(always)]
     pub fn pieces(self) -> impl Iterator<Item = (PageNo, Range<usize>, Range<usize>)> {

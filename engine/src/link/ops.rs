@@ -6,6 +6,9 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 use crate::format::slot::{BlobRef, Stored};
 use crate::ids::{CollectionId, KeyHash};
 
+/// Enough for one op with a key of 8 bytes and a value of 32.
+const INLINE_BYTES: usize = 64;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verb {
     Get,
@@ -50,10 +53,18 @@ pub struct OpCursor {
     pub passed: usize,
 }
 
-#[derive(Default)]
 pub struct Ops {
-    bytes: SmallVec<[u8; 64]>,
+    /// All of it is initialised, so that adding an op is a bounds check and three copies.
+    room: SmallVec<[u8; INLINE_BYTES]>,
+    used_bytes: usize,
     count: usize,
+}
+
+impl Default for Ops {
+    #[inline]
+    fn default() -> Self {
+        Self { room: SmallVec::from_buf([0; INLINE_BYTES]), used_bytes: 0, count: 0 }
+    }
 }
 
 impl Ops {
@@ -66,7 +77,17 @@ impl Ops {
 
     /// Makes room for `count` more ops like `op`, or for as many as reach `bytes_max`.
     pub fn reserve(&mut self, op: Op<'_>, count: usize, bytes_max: usize) {
-        self.bytes.reserve_exact(packed_bytes(op) * count.min(bytes_max / packed_bytes(op) + 1));
+        let more_bytes = packed_bytes(op) * count.min(bytes_max / packed_bytes(op) + 1);
+        if self.used_bytes + more_bytes > self.room.len() {
+            self.grow(self.used_bytes + more_bytes);
+        }
+    }
+
+    #[cold]
+    fn grow(&mut self, bytes: usize) {
+        let mut room = std::mem::take(&mut self.room).into_vec();
+        room.resize(bytes, 0);
+        self.room = SmallVec::from_vec(room);
     }
 
     #[inline(always)]
@@ -80,10 +101,17 @@ impl Ops {
             verb: op.verb as u8,
             is_blob: matches!(op.value, Stored::Blob(_)).into(),
         };
-        self.bytes.reserve(packed_bytes(op));
-        self.bytes.extend_from_slice(header.as_bytes());
-        self.bytes.extend_from_slice(op.key);
-        self.bytes.extend_from_slice(value);
+        let end = self.used_bytes + packed_bytes(op);
+        if end > self.room.len() {
+            self.grow(end + self.used_bytes / 2);
+        }
+        let (header_room, rest) =
+            self.room[self.used_bytes..end].split_at_mut(size_of::<OpHeader>());
+        let (key_room, value_room) = rest.split_at_mut(op.key.len());
+        header_room.copy_from_slice(header.as_bytes());
+        key_room.copy_from_slice(op.key);
+        value_room.copy_from_slice(value);
+        self.used_bytes = end;
         self.count += 1;
     }
 
@@ -94,13 +122,14 @@ impl Ops {
 
     #[inline]
     pub fn size_bytes(&self) -> usize {
-        self.bytes.len()
+        self.used_bytes
     }
 
     /// The op at `cursor`, and the cursor behind it.
     #[inline(always)]
     pub fn at(&self, cursor: OpCursor) -> Option<(Op<'_>, OpCursor)> {
-        let (header, rest) = OpHeader::ref_from_prefix(&self.bytes[cursor.offset..]).ok()?;
+        let (header, rest) =
+            OpHeader::ref_from_prefix(&self.room[cursor.offset..self.used_bytes]).ok()?;
         let (key, rest) = rest.split_at(header.key_bytes.into());
         let (value, rest) = rest.split_at(header.value_bytes.into());
         let op = Op {
@@ -113,7 +142,18 @@ impl Ops {
                 _ => Stored::Blob(BlobRef::read_from_bytes(value).ok()?),
             },
         };
-        Some((op, OpCursor { offset: self.bytes.len() - rest.len(), passed: cursor.passed + 1 }))
+        Some((op, OpCursor { offset: self.used_bytes - rest.len(), passed: cursor.passed + 1 }))
+    }
+
+    /// Only the collection and the hash of the op at `cursor`, which it moves along.
+    #[inline(always)]
+    pub fn skim(&self, cursor: &mut OpCursor) -> Option<(CollectionId, KeyHash)> {
+        let (header, _) =
+            OpHeader::ref_from_prefix(&self.room[cursor.offset..self.used_bytes]).ok()?;
+        let body_bytes = usize::from(header.key_bytes) + usize::from(header.value_bytes);
+        cursor.offset += size_of::<OpHeader>() + body_bytes;
+        cursor.passed += 1;
+        Some((CollectionId(header.collection), KeyHash(header.hash)))
     }
 
     /// The ops from `cursor` on, moving it along.

@@ -9,13 +9,12 @@
 //! recycled, so a reader that its [`Recycler`](super::recycler::Recycler) stamp still covers has
 //! missed nothing.
 
-use std::sync::OnceLock;
-
 use super::arena::{Arena, Frame, Frames};
-use super::{grow, prefetch};
+use super::doubling::Doubling;
+use super::prefetch;
 use crate::format::PAGE_WORDS;
 use crate::ids::{FrameId, KeyHash, SlotId};
-use crate::sync::{AtomicU32, AtomicU64, Ordering};
+use crate::sync::{AtomicU64, Ordering};
 
 /// The tag bits that the position within a segment leaves for the directory.
 const DEPTH_MAX: u32 = 32 - PAGE_WORDS.ilog2();
@@ -41,9 +40,10 @@ impl Tag {
         Self(((2 * uniform + ((uniform * uniform) >> 32)) / 3) as u32)
     }
 
+    /// Which of `ranges` equal ranges of tags it is in.
     #[inline(always)]
-    fn directory_index(self, depth: u32) -> usize {
-        (u64::from(self.0) >> (32 - depth)) as usize
+    fn position_among(self, ranges: usize) -> usize {
+        (self.0 as usize * ranges) >> 32
     }
 
     /// Every position of a segment, in the order in which this tag tries them.
@@ -69,17 +69,16 @@ fn entries(frame: &Frame) -> impl Iterator<Item = (Tag, SlotId)> {
 /// The readers' side.
 #[derive(Default)]
 pub struct Index {
-    depth: AtomicU32,
-    /// The directory at each depth that it has had. Old ones stay, for readers still in them.
-    directories: [OnceLock<Box<[AtomicU32]>>; DEPTH_MAX as usize + 1],
+    /// The frame of each range of tags.
+    directory: Doubling,
 }
 
 impl Index {
     #[inline(always)]
     fn segment<'a>(&self, arena: &'a Arena, tag: Tag) -> Option<&'a Frame> {
-        let depth = self.depth.load(Ordering::Acquire);
-        let directory = self.directories[depth as usize].get()?;
-        Some(arena.frame(FrameId(directory[tag.directory_index(depth)].load(Ordering::Acquire))))
+        let directory = self.directory.current();
+        let entry = directory.get(tag.position_among(directory.len()))?;
+        Some(arena.frame(FrameId(entry.load(Ordering::Acquire))))
     }
 
     /// The slots filed under `tag`. Nearly always there is at most one.
@@ -152,7 +151,7 @@ impl IndexWriter {
     }
 
     fn segment_number(&self, tag: Tag) -> usize {
-        self.directory[tag.directory_index(self.depth())] as usize
+        self.directory[tag.position_among(self.directory.len())] as usize
     }
 
     pub fn insert(&mut self, index: &Index, frames: &mut Frames, tag: Tag, slot: SlotId) {
@@ -205,14 +204,14 @@ impl IndexWriter {
         self.segments[number] = lower;
         let upper = if split { self.segments.len() } else { number };
         self.segments.extend(higher);
-        let half_of = |tag: Tag| [number, upper][tag.directory_index(new_depth) & 1];
+        let half_of = |tag: Tag| [number, upper][tag.position_among(1 << new_depth) & 1];
         for (tag, slot) in entries(frames.arena.frame(old)) {
             self.segments[half_of(tag)].add(&frames.arena, tag, slot);
         }
 
-        let shared = index.directories[self.depth() as usize].get().expect("it was installed");
+        let shared = index.directory.current();
         let width = 1 << (self.depth() - depth);
-        let first = tag.directory_index(depth) * width;
+        let first = tag.position_among(1 << depth) * width;
         for at in first..first + width {
             let number = if at - first < width / 2 { number } else { upper };
             self.directory[at] = number as u32;
@@ -223,12 +222,8 @@ impl IndexWriter {
 
     fn install_directory(&mut self, index: &Index, directory: Vec<u32>) {
         self.directory = directory;
-        let shared = grow::zeros(self.directory.len());
-        for (entry, &number) in shared.iter().zip(&self.directory) {
-            entry.store(self.segments[number as usize].frame.0, Ordering::Relaxed);
-        }
-        index.directories[self.depth() as usize].get_or_init(|| shared);
-        index.depth.store(self.depth(), Ordering::Release);
+        let frame = |at: usize| self.segments[self.directory[at] as usize].frame.0;
+        index.directory.replace(self.directory.len(), frame);
     }
 }
 

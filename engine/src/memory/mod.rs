@@ -7,7 +7,7 @@
 
 pub mod arena;
 pub mod bitmap;
-mod grow;
+mod doubling;
 pub mod index;
 pub mod ordered;
 pub mod pages;

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::arena::{Arena, Frame};
-use super::grow::Grow;
+use super::doubling::Doubling;
 use super::{prefetch, sequence};
 use crate::format::PAGE_WORDS;
-use crate::format::geometry::Span;
+use crate::format::geometry::{Pages, Span};
 use crate::format::slot::Head;
 use crate::ids::{FrameId, PageNo};
 use crate::sync::{AtomicU64, Ordering};
@@ -21,19 +21,27 @@ pub enum Touch {
     Pass,
 }
 
+/// A slot whose pages are all in memory, and the frame of the first. Nearly always that is the only
+/// one, so whoever has a seat is done with the page table. It holds until the shard evicts a page.
+#[derive(Clone, Copy, Debug)]
+pub struct Seat {
+    pub span: Span,
+    pub frame: FrameId,
+}
+
 pub struct PageTable {
     pub arena: Arc<Arena>,
-    entries: Grow,
+    entries: Doubling,
 }
 
 impl PageTable {
     pub fn new(arena: Arc<Arena>) -> Self {
-        Self { arena, entries: Grow::default() }
+        Self { arena, entries: Doubling::default() }
     }
 
     #[inline(always)]
     pub fn frame_of(&self, page: PageNo, touch: Touch) -> Option<FrameId> {
-        let entry = self.entries.get(page.index())?;
+        let entry = self.entries.current().get(page.index())?;
         let bits = entry.load(Ordering::Acquire);
         let frame = FrameId((bits >> 1).checked_sub(1)?);
         if touch == Touch::Reference && bits & REFERENCED == 0 {
@@ -86,38 +94,69 @@ impl PageTable {
         Some(())
     }
 
-    /// Starts bringing the ends of a slot into the cache; returns whether its first page is here.
     #[inline(always)]
-    pub fn prefetch(&self, span: Span) -> bool {
-        let Some(frame) = self.frame(span.first_page(), Touch::Pass) else { return false };
-        let within = span.start as usize % PAGE_WORDS;
-        prefetch(&frame[within]);
-        prefetch(&frame[(within + span.words.saturating_sub(1)).min(PAGE_WORDS - 1)]);
-        true
+    pub fn seat(&self, span: Span) -> Option<Seat> {
+        let frame = self.frame_of(span.first_page(), Touch::Pass)?;
+        let is_whole = !span.straddles() || self.holds_all(span.pages());
+        is_whole.then_some(Seat { span, frame })
+    }
+
+    #[cold]
+    fn holds_all(&self, pages: Pages) -> bool {
+        pages.iter().all(|page| self.holds(page))
+    }
+
+    /// The part of a slot that is in its first page.
+    #[inline(always)]
+    fn first_words(&self, Seat { span, frame }: Seat) -> &[AtomicU64] {
+        let rest = &self.arena.frame(frame)[span.start as usize % PAGE_WORDS..];
+        &rest[..span.words.min(rest.len())]
+    }
+
+    /// Starts bringing a slot into the CPU's cache, if it is in memory.
+    #[inline(always)]
+    pub fn prefetch(&self, span: Span) {
+        if let Some(frame) = self.frame_of(span.first_page(), Touch::Pass) {
+            self.prefetch_seat(Seat { span, frame });
+        }
+    }
+
+    #[inline(always)]
+    pub fn prefetch_seat(&self, seat: Seat) {
+        if let [first, .., last] = self.first_words(seat) {
+            prefetch(first);
+            prefetch(last);
+        }
     }
 
     // What follows is for the shard alone.
 
-    #[inline]
-    fn head_word(&self, span: Span) -> &AtomicU64 {
-        let frame = self.frame(span.first_page(), Touch::Pass).expect("the page is resident");
-        &frame[span.start as usize % PAGE_WORDS]
+    #[inline(always)]
+    pub fn head(&self, seat: Seat) -> Head {
+        Head(self.first_words(seat)[0].load(Ordering::Relaxed))
     }
 
-    #[inline]
-    pub fn head(&self, span: Span) -> Head {
-        Head(self.head_word(span).load(Ordering::Relaxed))
+    /// Copies the start of a slot, or all of it.
+    #[inline(always)]
+    pub fn read_seat(&self, seat: Seat, image: &mut [u64]) {
+        match self.first_words(seat).get(..image.len()) {
+            Some(words) => sequence::copy_out(words, image),
+            None => self.copy_out(seat.span, Touch::Pass, image).expect("the slot is seated"),
+        }
     }
 
-    /// Overwrites a resident slot. `while_locked` runs once readers can no longer see the old
-    /// image, and before they can see the new one.
-    #[inline]
-    pub fn write(&self, span: Span, image: &[u64], while_locked: impl FnOnce()) {
-        let head = self.head_word(span);
-        sequence::lock(head);
+    /// Overwrites a slot. `while_locked` runs once readers can no longer see the old image, and
+    /// before they can see the new one.
+    #[inline(always)]
+    pub fn write(&self, seat: Seat, image: &[u64], while_locked: impl FnOnce()) {
+        let words = self.first_words(seat);
+        sequence::lock(&words[0]);
         while_locked();
-        self.copy_in(span.start + 1, &image[1..]);
-        sequence::unlock(head, Head(image[0]));
+        match words.get(1..image.len()) {
+            Some(body) => sequence::copy_in(&image[1..], body),
+            None => self.copy_in(seat.span.start + 1, &image[1..]),
+        }
+        sequence::unlock(&words[0], Head(image[0]));
     }
 
     /// Stores words with no regard for readers, passing over pages that are not resident.

@@ -6,7 +6,7 @@ use arc_swap::ArcSwap;
 use crossbeam_utils::CachePadded;
 
 use super::arena::Arena;
-use super::grow::Grow;
+use super::doubling::Doubling;
 use super::index::{Index, Tag};
 use super::ordered::Node;
 use super::pages::{PageTable, Touch};
@@ -31,7 +31,7 @@ pub struct Resident {
     pub pages: PageTable,
     pub index: Index,
     /// The slot size of each slab of a variable collection, in words.
-    slab_words: Grow,
+    slab_words: Doubling,
     /// Empty unless the collection is a tree.
     pub root: CachePadded<ArcSwap<Node>>,
     pub len: CachePadded<AtomicU64>,
@@ -42,7 +42,7 @@ impl Resident {
         Self {
             pages: PageTable::new(arena),
             index: Index::default(),
-            slab_words: Grow::default(),
+            slab_words: Doubling::default(),
             root: CachePadded::default(),
             len: CachePadded::default(),
         }
@@ -51,7 +51,8 @@ impl Resident {
     /// Zero for a slab that has never been used.
     #[inline(always)]
     pub fn slab_words(&self, shape: Shape, slab: usize) -> usize {
-        let variable = || self.slab_words.get(slab).map_or(0, |w| w.load(Ordering::Acquire));
+        let variable =
+            || self.slab_words.current().get(slab).map_or(0, |w| w.load(Ordering::Acquire));
         shape.fixed_words().unwrap_or_else(|| variable() as usize)
     }
 
@@ -174,9 +175,7 @@ impl Resident {
     pub fn prefetch_slot(&self, shape: Shape, hash: KeyHash) -> Option<Span> {
         let slot = self.index.candidates(&self.pages.arena, Tag::of(hash)).next()?;
         let span = self.span(shape, slot);
-        let here =
-            self.pages.prefetch(span) && span.pages().iter().skip(1).all(|p| self.pages.holds(p));
-        (!here).then_some(span)
+        self.pages.seat(span).map(|seat| self.pages.prefetch_seat(seat)).is_none().then_some(span)
     }
 
     /// The first half of a prefetch.

@@ -24,12 +24,14 @@ pub struct Allocator {
     /// Slabs that are neither full nor empty, by slot size.
     roomy: BTreeSet<(u16, usize)>,
     empty: BTreeSet<usize>,
+    /// The slab that was last taken from. Until a slab changes lists, it is the next for its size.
+    open: Option<usize>,
 }
 
 impl Allocator {
     pub fn new(shape: Shape, taken: Bitmap, slab_words: &[u16]) -> Self {
         let (roomy, empty) = Default::default();
-        let mut allocator = Self { shape, taken, slabs: Vec::new(), roomy, empty };
+        let mut allocator = Self { shape, taken, slabs: Vec::new(), roomy, empty, open: None };
         for (number, &slot_words) in slab_words.iter().enumerate() {
             let slots = number * SLAB_SLOTS..(number + 1) * SLAB_SLOTS;
             let taken = allocator.taken.within(slots).count() as u16;
@@ -52,12 +54,16 @@ impl Allocator {
     #[inline]
     pub fn lowest_free(&self, slot_words: usize) -> Option<SlotId> {
         let words = slot_words as u16;
-        let roomy = self.roomy.range((words, 0)..=(words, usize::MAX)).next().map(|&(_, at)| at);
-        let number = roomy.into_iter().chain(self.empty.first().copied()).min();
-        let number = number.unwrap_or(self.slabs.len());
+        let open = self.open.filter(|&number| self.slabs[number].slot_words == words);
+        let number = open.unwrap_or_else(|| self.lowest_slab(words));
         let from = self.slabs.get(number).map_or(0, |slab| usize::from(slab.search_from));
         let slot = self.taken.first_gap_from(number * SLAB_SLOTS + from);
         (number < self.shape.slabs_max()).then_some(SlotId(slot as u32))
+    }
+
+    fn lowest_slab(&self, words: u16) -> usize {
+        let roomy = self.roomy.range((words, 0)..=(words, usize::MAX)).next().map(|&(_, at)| at);
+        roomy.into_iter().chain(self.empty.first().copied()).min().unwrap_or(self.slabs.len())
     }
 
     /// Takes a slot that `lowest_free` has just returned.
@@ -68,6 +74,7 @@ impl Allocator {
             self.slabs.push(Slab::default());
         }
         self.taken.insert(slot.index());
+        self.open = Some(number);
         let slab = &mut self.slabs[number];
         slab.slot_words = slot_words as u16;
         slab.taken += 1;
@@ -99,6 +106,7 @@ impl Allocator {
     /// Puts a slab in the one list where it belongs, if any.
     fn file(&mut self, number: usize) {
         let Slab { slot_words, taken, .. } = self.slabs[number];
+        self.open = None;
         self.roomy.remove(&(slot_words, number));
         self.empty.remove(&number);
         if taken == 0 {

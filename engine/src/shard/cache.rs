@@ -15,7 +15,7 @@ use crate::format::geometry::Pages;
 use crate::format::{PAGE_BYTES, slot::Shape};
 use crate::ids::{CollectionId, FrameId, PageNo};
 use crate::memory::arena::{Arena, Frames};
-use crate::memory::pages::Touch;
+use crate::memory::pages::{Seat, Touch};
 
 /// How many pages that cannot be evicted a routine search looks at before it gives up.
 const SEARCH_BUSY_MAX: usize = 32;
@@ -93,23 +93,44 @@ impl Cache {
         self.probation.push_back(Cached { collection: table.id, page, frame });
     }
 
-    #[inline]
     pub fn pin(&mut self, table: &Table, pages: Pages) {
         self.add_pins(table, pages, 1);
     }
 
-    #[inline]
     pub fn unpin(&mut self, table: &Table, pages: Pages) {
         self.add_pins(table, pages, -1);
     }
 
-    #[inline]
+    #[inline(always)]
+    pub fn pin_seat(&mut self, table: &Table, seat: Seat) {
+        self.add_seat_pins(table, seat, 1);
+    }
+
+    #[inline(always)]
+    pub fn unpin_seat(&mut self, table: &Table, seat: Seat) {
+        self.add_seat_pins(table, seat, -1);
+    }
+
+    #[inline(always)]
+    fn add_seat_pins(&mut self, table: &Table, seat: Seat, delta: i32) {
+        if seat.span.straddles() {
+            self.add_pins(table, seat.span.pages(), delta);
+        } else {
+            self.add_pin(seat.frame, delta);
+        }
+    }
+
     fn add_pins(&mut self, table: &Table, pages: Pages, delta: i32) {
         for page in pages.iter() {
             let frame = table.resident.pages.frame_of(page, Touch::Pass);
-            let pins = &mut self.pins[frame.expect("a pinned page is resident").0 as usize];
-            *pins = pins.checked_add_signed(delta).expect("pins are balanced");
+            self.add_pin(frame.expect("a pinned page is resident"), delta);
         }
+    }
+
+    #[inline(always)]
+    fn add_pin(&mut self, frame: FrameId, delta: i32) {
+        let pins = &mut self.pins[frame.0 as usize];
+        *pins = pins.checked_add_signed(delta).expect("pins are balanced");
     }
 
     /// Makes room for `incoming` pages, if that takes only a short search.

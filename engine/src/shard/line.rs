@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use super::Shard;
+use super::ahead::{BURST_OPS, Burst};
 use super::load::LoadId;
 use super::pipeline::Then;
 use super::write::WriteJob;
@@ -12,8 +13,6 @@ use crate::ids::KeyHash;
 use crate::link::joint::{Decision, Part};
 use crate::link::ops::{Op, Verb};
 use crate::link::request::{Manner, REQUEST_BYTES, Task};
-
-const PREFETCH_ITEMS: usize = 32;
 
 enum Item {
     Write(WriteJob),
@@ -111,23 +110,17 @@ impl Shard {
     /// Overlaps the misses of many small writes, as `look_ahead` does within a large one.
     #[inline]
     fn prefetch_line(&mut self) {
-        let is_cold = |item: &Item| matches!(item, Item::Write(job) if !job.ahead.has_begun());
+        let is_cold = |item: &Item| matches!(item, Item::Write(job) if job.ahead.passed == 0);
         if self.line.items.len() < 2 || !is_cold(&self.line.items[0]) {
             return;
         }
-        let mut items = std::mem::take(&mut self.line.items);
-        for pass in 0..2 {
-            for item in items.iter_mut().take(PREFETCH_ITEMS) {
-                match item {
-                    Item::Write(job) if pass == 0 => {
-                        self.prefetch_indexes(&job.write.ops, &mut job.ahead, 2)
-                    }
-                    Item::Write(job) => self.prefetch_slots(&job.write.ops, &mut job.ahead, 2),
-                    Item::Other(_) => {}
-                }
+        let mut burst = Burst::new();
+        for item in self.line.items.iter_mut().take(BURST_OPS / 2) {
+            if let Item::Write(WriteJob { write, ahead, .. }) = item {
+                burst.extend(std::iter::from_fn(|| write.ops.skim(ahead)).take(2));
             }
         }
-        self.line.items = items;
+        self.prefetch(&burst);
     }
 
     fn attempt_task(&mut self, task: Task) -> Option<Task> {

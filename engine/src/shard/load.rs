@@ -16,28 +16,12 @@ use crate::format::as_words;
 use crate::format::geometry::{Pages, Span};
 use crate::format::slot::Shape;
 use crate::ids::{CollectionId, PageNo};
-use crate::link::ops::{OpCursor, Ops};
+use crate::memory::pages::Seat;
 
-/// How many ops ahead of the current one to ask for a slot, to hide a miss of either kind.
-const MEMORY_LOOKAHEAD_OPS: usize = 8;
-const DISK_LOOKAHEAD_OPS: usize = 128;
 const PAGES_IN_FLIGHT_MAX: usize = 512;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LoadId(usize);
-
-/// The first ops of a request whose index entries and slots have not been asked for.
-#[derive(Clone, Copy, Default)]
-pub struct Ahead {
-    indexes: OpCursor,
-    slots: OpCursor,
-}
-
-impl Ahead {
-    pub fn has_begun(self) -> bool {
-        self.slots.passed > 0
-    }
-}
 
 /// A job that stands aside until a load ends.
 pub enum Waiter {
@@ -109,7 +93,7 @@ impl Shard {
         &mut self,
         collection: CollectionId,
         span: Span,
-    ) -> Result<(), Stop> {
+    ) -> Result<Seat, Stop> {
         self.cache.make_room(&self.tables, span.pages().count());
         let table = self.tables.get_mut(&collection).expect("the caller has just used it");
         for page in span.pages().iter() {
@@ -123,46 +107,7 @@ impl Shard {
                 self.cache.install(table, page, None);
             }
         }
-        if span.pages().iter().all(|page| table.resident.pages.holds(page)) {
-            return Ok(());
-        }
-        Err(self.load(collection, span.pages()))
-    }
-
-    /// Keeps the slots of the ops after `current` on their way, from the disk or into the CPU's
-    /// cache. Doing a little for each op lets the misses overlap with the work.
-    #[inline]
-    pub(super) fn look_ahead(&mut self, ops: &Ops, current: OpCursor, ahead: &mut Ahead) {
-        let distance =
-            if self.cache.is_tight() { DISK_LOOKAHEAD_OPS } else { MEMORY_LOOKAHEAD_OPS };
-        self.prefetch_indexes(ops, ahead, current.passed + distance + MEMORY_LOOKAHEAD_OPS);
-        self.prefetch_slots(ops, ahead, current.passed + distance);
-    }
-
-    #[inline(always)]
-    pub(super) fn prefetch_indexes(&self, ops: &Ops, ahead: &mut Ahead, end: usize) {
-        while ahead.indexes.passed < end
-            && let Some((op, next)) = ops.at(ahead.indexes)
-        {
-            if let Some(table) = self.tables.get(&op.collection) {
-                table.resident.prefetch_index(op.hash);
-            }
-            ahead.indexes = next;
-        }
-    }
-
-    #[inline(always)]
-    pub(super) fn prefetch_slots(&mut self, ops: &Ops, ahead: &mut Ahead, end: usize) {
-        while ahead.slots.passed < end
-            && let Some((op, next)) = ops.at(ahead.slots)
-        {
-            if let Some(table) = self.tables.get(&op.collection)
-                && let Some(span) = table.resident.prefetch_slot(table.shape, op.hash)
-            {
-                self.load(op.collection, span.pages());
-            }
-            ahead.slots = next;
-        }
+        table.resident.pages.seat(span).ok_or_else(|| self.load(collection, span.pages()))
     }
 
     pub(super) fn handle_load(&mut self, id: LoadId, done: Done) {

@@ -8,6 +8,7 @@
 //! [`Shard::step`] does all that can be done at once. It is told the time and reaches the disk
 //! only through its ring, so the same code runs on a pinned thread and in the simulation.
 
+mod ahead;
 mod allocator;
 mod blobs;
 mod cache;

@@ -13,17 +13,18 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Instant;
 
-use hashbrown::HashTable;
-
 use crate::error::Result;
+use crate::format::geometry::Span;
 use crate::format::journal::{ENTRY_HEADER_WORDS, Marker, Place, SlotWrite};
 use crate::format::slot::Shape;
-use crate::ids::{BatchId, ChangeNo, CollectionId, KeyHash, SlotId};
+use crate::ids::{BatchId, ChangeNo, CollectionId, FrameId, KeyHash, SlotId};
 use crate::link::ops::Op;
 use crate::link::request::{Lease, Observe, Outcome, Reply};
+use crate::memory::pages::Seat;
 
 /// One in flight, one forming, and slack for those that wait for another shard.
 pub const GROUPS_MAX: usize = 4;
+const BUCKETS_MIN: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effect {
@@ -49,11 +50,20 @@ pub struct Change {
     pub collection: CollectionId,
     pub hash: KeyHash,
     pub slot: SlotId,
+    /// Its pages are pinned until it is published.
+    pub seat: Seat,
     pub effect: Effect,
     pub digest_delta: u32,
     image_start: u32,
     image_words: u32,
+    /// The link that it replaced in its bucket.
+    earlier: Link,
 }
+
+/// A staged change, by the number that follows it. It means nothing once `published` reaches it, so
+/// links never have to be cleared.
+#[derive(Clone, Copy, Debug, Default)]
+struct Link(ChangeNo);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum GroupState {
@@ -79,8 +89,6 @@ pub struct Group {
 pub struct Contents {
     pub payload: Vec<u64>,
     pub changes: Vec<Change>,
-    /// The position in `changes` of the last change to each key.
-    latest: HashTable<u32>,
     pub batches: Vec<BatchId>,
     /// Blobs that the group replaced, which a crash would bring back.
     pub replaced: Vec<Lease>,
@@ -107,6 +115,8 @@ pub struct Pipeline {
     pub groups: VecDeque<Group>,
     pub steps: VecDeque<Step>,
     spare: Vec<Contents>,
+    /// Chains the unpublished changes by hash, latest first. Its length is a power of two.
+    buckets: Vec<Link>,
     /// Where the forming group goes, or else the next.
     pub tail: Place,
     pub staged: ChangeNo,
@@ -117,10 +127,22 @@ pub struct Pipeline {
     pub last_batch: BatchId,
 }
 
-impl Contents {
-    #[inline]
-    pub fn image(&self, change: &Change) -> &[u64] {
-        &self.payload[change.image_start as usize..][..change.image_words as usize]
+impl Link {
+    /// Puts it first in its bucket if its change says where a key now stands, and returns the rest.
+    #[inline(always)]
+    fn file(self, buckets: &mut [Self], hash: KeyHash, effect: Effect) -> Self {
+        match effect {
+            Effect::Vacate | Effect::Marker => Self::default(),
+            _ => std::mem::replace(&mut buckets[hash.0 as usize & (buckets.len() - 1)], self),
+        }
+    }
+}
+
+impl Change {
+    /// `payload` is its group's.
+    #[inline(always)]
+    pub fn image<'a>(&self, payload: &'a [u64]) -> &'a [u64] {
+        &payload[self.image_start as usize..][..self.image_words as usize]
     }
 }
 
@@ -134,7 +156,19 @@ impl Pipeline {
     pub fn new(tail: Place, changes: ChangeNo) -> Self {
         let (groups, steps, spare, last_batch) = Default::default();
         let [staged, durable, published, settled] = [changes; 4];
-        Self { groups, steps, spare, tail, staged, durable, published, settled, last_batch }
+        let buckets = vec![Link::default(); BUCKETS_MIN];
+        Self {
+            groups,
+            steps,
+            spare,
+            buckets,
+            tail,
+            staged,
+            durable,
+            published,
+            settled,
+            last_batch,
+        }
     }
 
     /// Counts a change that recovery has found in the journal.
@@ -163,53 +197,69 @@ impl Pipeline {
         }
     }
 
-    /// The last staged change to `op`'s key, with its image. `None` means that the tables are
+    /// The last unpublished change to `op`'s key, with its image. `None` means that the tables are
     /// current for it.
-    #[inline]
+    #[inline(always)]
     pub fn latest(&self, op: &Op<'_>, shape: Shape) -> Option<(&Change, &[u64])> {
-        for Group { contents, .. } in self.groups.iter().rev() {
-            let is_for_op =
-                |&at: &u32| same_key(&contents.changes[at as usize], &contents.payload, op, shape);
-            if let Some(&at) = contents.latest.find(op.hash.0, is_for_op) {
-                let change = &contents.changes[at as usize];
-                return Some((change, contents.image(change)));
+        let mut link = self.buckets[op.hash.0 as usize & (self.buckets.len() - 1)];
+        while link.0 > self.published {
+            let group = self.groups.iter().rfind(|group| group.first < link.0);
+            let Group { first, contents, .. } = group.expect("an unpublished change has a group");
+            let change = &contents.changes[(link.0.0 - first.0 - 1) as usize];
+            if (change.hash, change.collection) == (op.hash, op.collection)
+                && shape.has_key(change.image(&contents.payload), op.key)
+            {
+                return Some((change, change.image(&contents.payload)));
             }
+            link = change.earlier;
         }
         None
     }
 
     /// Appends an entry whose image `fill` writes, returning the entry's header.
-    #[inline]
+    #[inline(always)]
     pub fn stage(
         &mut self,
         now: Instant,
-        (op, shape): (&Op<'_>, Shape),
+        (hash, seat): (KeyHash, Seat),
         effect: Effect,
         image_words: usize,
         fill: impl FnOnce(&mut [u64]) -> SlotWrite,
     ) {
-        let Contents { payload, changes, latest, .. } = &mut self.open(now).contents;
+        if 2 * (self.staged.0 - self.published.0) as usize > self.buckets.len() {
+            self.double_buckets();
+        }
+        let link = Link(ChangeNo(self.staged.0 + 1));
+        let earlier = link.file(&mut self.buckets, hash, effect);
+        let Contents { payload, changes, .. } = &mut self.open(now).contents;
         let start = payload.len();
         payload.resize(start + ENTRY_HEADER_WORDS + image_words, 0);
         let (header, image) = payload[start..].split_at_mut(ENTRY_HEADER_WORDS);
         let write = fill(image);
         header.copy_from_slice(&write.encode(image_words));
-
-        let at = changes.len() as u32;
         changes.push(Change {
-            collection: op.collection,
-            hash: op.hash,
+            collection: write.collection,
+            hash,
             slot: write.slot,
+            seat,
             effect,
             digest_delta: write.digest_delta,
             image_start: (start + ENTRY_HEADER_WORDS) as u32,
             image_words: image_words as u32,
+            earlier,
         });
-        if effect != Effect::Vacate {
-            let same = |&other: &u32| same_key(&changes[other as usize], payload, op, shape);
-            latest.entry(op.hash.0, same, |&other| changes[other as usize].hash.0).insert(at);
+        self.staged = link.0;
+    }
+
+    #[cold]
+    fn double_buckets(&mut self) {
+        self.buckets = vec![Link::default(); 2 * self.buckets.len()];
+        for group in &mut self.groups {
+            for (change, end) in group.contents.changes.iter_mut().zip(group.first.0 + 1..) {
+                change.earlier =
+                    Link(ChangeNo(end)).file(&mut self.buckets, change.hash, change.effect);
+            }
         }
-        self.staged.0 += 1;
     }
 
     pub fn stage_marker(&mut self, now: Instant, marker: Marker) {
@@ -222,10 +272,12 @@ impl Pipeline {
             collection: CollectionId(0),
             hash: KeyHash(0),
             slot: SlotId(0),
+            seat: Seat { span: Span { start: 0, words: 0 }, frame: FrameId(0) },
             effect: Effect::Marker,
             digest_delta: 0,
             image_start: 0,
             image_words: 0,
+            earlier: Link::default(),
         });
         self.staged.0 += 1;
         self.last_batch = marker.id;
@@ -271,20 +323,15 @@ impl Pipeline {
             if contents.payload.capacity() <= keep_words {
                 contents.payload.clear();
                 contents.changes.clear();
-                contents.latest.clear();
                 contents.batches.clear();
                 contents.replaced.clear();
                 contents.atomic.clear();
                 self.spare.push(contents);
             }
         }
+        if self.groups.is_empty() && self.buckets.len() > keep_words {
+            self.buckets = vec![Link::default(); BUCKETS_MIN];
+        }
         self.settled != before
     }
-}
-
-#[inline]
-fn same_key(change: &Change, payload: &[u64], op: &Op<'_>, shape: Shape) -> bool {
-    change.hash == op.hash
-        && change.collection == op.collection
-        && shape.has_key(&payload[change.image_start as usize..], op.key)
 }

@@ -1,7 +1,8 @@
 //! Moves changes from the pipeline into the tables, strictly in order, and then acknowledges them.
 
 use super::Shard;
-use super::pipeline::{Change, Effect, Step, Then};
+use super::ahead::BURST_OPS;
+use super::pipeline::{Change, Contents, Effect, Step, Then};
 use super::table::Table;
 use crate::format::slot::Stored;
 use crate::ids::{BatchId, ChangeNo, CollectionId};
@@ -9,9 +10,6 @@ use crate::link::feed::{Changes, Delivery, Event};
 use crate::link::port::Lane;
 use crate::link::request::Lease;
 use crate::memory::ordered::KeyBytes;
-
-/// A sync is long enough for slots to have left the CPU's cache since they were staged.
-const PREFETCH_CHANGES: usize = 8;
 
 #[derive(Default)]
 pub struct Publisher {
@@ -75,31 +73,34 @@ impl Shard {
         for group in &mut self.pipeline.groups {
             let position =
                 |at: ChangeNo| (at.clamp(group.first, group.end()).0 - group.first.0) as usize;
-            for at in position(self.pipeline.published)..position(end) {
-                let contents = &mut group.contents;
-                let change = contents.changes[at];
+            let unpublished = position(self.pipeline.published)..position(end);
+            let Contents { changes, payload, replaced, .. } = &mut group.contents;
+            let runs = changes[unpublished].chunk_by(|a, b| a.collection == b.collection);
+            for burst in runs.flat_map(|run| run.chunks(BURST_OPS)) {
                 // A marker has no table, and neither has a change to a dropped collection.
-                let Some(table) = self.tables.get_mut(&change.collection) else { continue };
-                if self.publisher.touched.last() != Some(&change.collection) {
-                    self.publisher.touched.push(change.collection);
+                let Some(table) = self.tables.get_mut(&burst[0].collection) else { continue };
+                if self.publisher.touched.last() != Some(&table.id) {
+                    self.publisher.touched.push(table.id);
                 }
-                if let Some(later) = contents.changes.get(at + PREFETCH_CHANGES)
-                    && later.collection == change.collection
-                {
-                    table.resident.pages.prefetch(table.span(later.slot));
-                    if later.effect != Effect::Update {
-                        table.resident.prefetch_index(later.hash);
+                // A sync is long enough for slots to have left the CPU's cache since they were staged.
+                for change in burst {
+                    table.resident.pages.prefetch_seat(change.seat);
+                    if change.effect != Effect::Update {
+                        table.resident.prefetch_index(change.hash);
                     }
                 }
-                self.views.preserve(table, &change, &mut self.scratch);
-                if !table.feeds.is_empty() || table.blobs.is_some() {
-                    let replaced =
-                        table.account(&change, contents.image(&change), &mut self.scratch);
-                    contents.replaced.extend(replaced);
+                for change in burst {
+                    self.views.preserve(table, change, &mut self.scratch);
+                    if !table.feeds.is_empty() || table.blobs.is_some() {
+                        replaced.extend(table.account(
+                            change,
+                            change.image(payload),
+                            &mut self.scratch,
+                        ));
+                    }
+                    table.apply(change, change.image(payload), &mut self.cache.frames);
+                    self.cache.unpin_seat(table, change.seat);
                 }
-                let span = table.span(change.slot);
-                table.apply(&change, span, contents.image(&change), &mut self.cache.frames);
-                self.cache.unpin(table, span.pages());
             }
         }
         self.pipeline.published = end;

@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::load::{Ahead, Waiter};
+use super::load::Waiter;
 use super::{Shard, Stop};
 use crate::error::Result;
 use crate::format::geometry::Pages;
@@ -28,7 +28,7 @@ pub struct ReadJob {
 }
 
 enum Work {
-    Get { get: Get, cursor: OpCursor, ahead: Ahead, found: Vec<Option<Fetched>> },
+    Get { get: Get, cursor: OpCursor, ahead: OpCursor, found: Vec<Option<Fetched>> },
     Scan { scan: Scan, listed: Listed },
     Excerpt { collection: CollectionId, from: SlotId, taken: Excerpt, reply: Reply<Excerpt> },
 }
@@ -64,7 +64,7 @@ impl Shard {
             Read::Get(get) => {
                 self.port.meter.reads.add(get.keys.count());
                 let found = Vec::with_capacity(get.keys.count());
-                Work::Get { get, cursor: OpCursor::default(), ahead: Ahead::default(), found }
+                Work::Get { get, cursor: OpCursor::default(), ahead: OpCursor::default(), found }
             }
             Read::Scan(scan) => Work::Scan { scan, listed: Listed::default() },
             Read::Excerpt { collection, from, reply } => {
@@ -177,7 +177,7 @@ impl Shard {
             return Ok(queued.map(|value| table.fetch(value)));
         }
         match table.find(op.key, op.hash, &mut self.scratch) {
-            Ok(Some(slot)) if view.is_none_or(|view| view.is_unchanged(slot)) => {
+            Ok(Some((slot, _))) if view.is_none_or(|view| view.is_unchanged(slot)) => {
                 let value = table.read(slot, &mut self.scratch).value;
                 Ok(Some(table.fetch(value)))
             }
@@ -278,7 +278,7 @@ impl Shard {
         readahead: usize,
     ) -> Result<(), Stop> {
         let table = &self.tables[&id];
-        let Err(span) = table.resident_span(slot) else { return Ok(()) };
+        let Err(span) = table.seat(slot) else { return Ok(()) };
         let Pages { start, end } = span.pages();
         let further = (start + readahead.min(self.load_room()) as u32).min(table.extent());
         Err(self.load(id, Pages { start, end: end.max(further) }))

@@ -24,7 +24,7 @@ use crate::memory::arena::Frames;
 use crate::memory::bitmap::Bitmap;
 use crate::memory::index::{IndexWriter, Tag};
 use crate::memory::ordered::{self, Tree};
-use crate::memory::pages::Touch;
+use crate::memory::pages::Seat;
 use crate::memory::resident::Resident;
 
 pub type Tables = BTreeMap<CollectionId, Box<Table>>;
@@ -99,31 +99,27 @@ impl Table {
         self.occupied.within(slots).map(|slot| SlotId(slot as u32))
     }
 
-    /// The slot's span: as `Ok` if all of it is in memory.
-    #[inline]
-    pub fn resident_span(&self, slot: SlotId) -> Result<Span, Span> {
+    /// Where the slot is in memory; or else its span, which has to be loaded.
+    #[inline(always)]
+    pub fn seat(&self, slot: SlotId) -> Result<Seat, Span> {
         let span = self.span(slot);
-        if span.pages().iter().all(|page| self.resident.pages.holds(page)) {
-            Ok(span)
-        } else {
-            Err(span)
-        }
+        self.resident.pages.seat(span).ok_or(span)
     }
 
     /// The key's slot, which is then in memory; or a span that has to be loaded first.
-    #[inline]
+    #[inline(always)]
     pub fn find(
         &self,
         key: &[u8],
         hash: KeyHash,
         scratch: &mut [u64],
-    ) -> Result<Option<SlotId>, Span> {
+    ) -> Result<Option<(SlotId, Seat)>, Span> {
         for slot in self.resident.index.candidates(&self.resident.pages.arena, Tag::of(hash)) {
-            let span = self.resident_span(slot)?;
-            let start = &mut scratch[..self.shape.key_words(key.len()).min(span.words)];
-            self.resident.pages.read(span, Touch::Pass, start).ok_or(span)?;
+            let seat = self.seat(slot)?;
+            let start = &mut scratch[..self.shape.key_words(key.len()).min(seat.span.words)];
+            self.resident.pages.read_seat(seat, start);
             if self.shape.has_key(start, key) {
-                return Ok(Some(slot));
+                return Ok(Some((slot, seat)));
             }
         }
         Ok(None)
@@ -131,9 +127,9 @@ impl Table {
 
     /// The contents of an occupied slot that is in memory.
     pub fn read<'a>(&self, slot: SlotId, scratch: &'a mut [u64]) -> Record<'a> {
-        let span = self.span(slot);
-        let image = &mut scratch[..span.words];
-        self.resident.pages.read(span, Touch::Pass, image).expect("the slot is resident");
+        let seat = self.seat(slot).expect("the slot is resident");
+        let image = &mut scratch[..seat.span.words];
+        self.resident.pages.read_seat(seat, image);
         self.shape.decode(image).expect("the slot was checked when it was loaded")
     }
 
@@ -150,30 +146,33 @@ impl Table {
     }
 
     /// Makes a change visible to readers.
-    #[inline]
-    pub fn apply(&mut self, change: &Change, span: Span, image: &[u64], frames: &mut Frames) {
-        let (slot, tag) = (change.slot, Tag::of(change.hash));
+    #[inline(always)]
+    pub fn apply(&mut self, change: &Change, image: &[u64], frames: &mut Frames) {
+        let (slot, tag) = (change.slot, || Tag::of(change.hash));
         let (pages, arena) = (&self.resident.pages, &*self.resident.pages.arena);
         // An entry is added or repointed while the slot is locked. Earlier, a reader could find
         // whatever the free slot held; later, one could see the value and then miss the key.
-        pages.write(span, image, || match change.effect {
-            Effect::Insert => self.index.insert(&self.resident.index, frames, tag, slot),
+        pages.write(change.seat, image, || match change.effect {
+            Effect::Insert => self.index.insert(&self.resident.index, frames, tag(), slot),
             Effect::Move { from } | Effect::Relocate { from } => {
-                self.index.replace(arena, tag, from, Some(slot));
+                self.index.replace(arena, tag(), from, Some(slot));
                 arena.recycler.recycle();
             }
-            Effect::Remove => self.index.replace(arena, tag, slot, None),
+            Effect::Remove => self.index.replace(arena, tag(), slot, None),
             Effect::Update | Effect::Vacate | Effect::Marker => {}
         });
-        self.note_write(Span { words: image.len(), ..span }, change.digest_delta);
+        self.note_write(Span { words: image.len(), ..change.seat.span }, change.digest_delta);
         if change.effect != Effect::Update {
             self.note_occupancy(change, image);
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn note_write(&mut self, written: Span, digest_delta: u32) {
-        written.pages().iter().for_each(|page| self.dirty.insert(page.index()));
+        self.dirty.insert(written.first_page().index());
+        if written.straddles() {
+            written.pages().iter().for_each(|page| self.dirty.insert(page.index()));
+        }
         let digest = &mut self.digests[written.first_page().index()];
         *digest = digest.wrapping_add(digest_delta);
     }
@@ -217,9 +216,9 @@ impl Table {
         }
     }
 
-    /// Two bitmaps, and for each page its digest, a checkpoint's copies of that, and its frame.
+    /// Two bitmaps, and for each page its digest, its frame, and the copies of both.
     pub fn bookkeeping_bytes(&self) -> usize {
-        2 * size_of_val(self.occupied.words()) + 5 * size_of_val(&self.digests[..])
+        2 * size_of_val(self.occupied.words()) + 6 * size_of_val(&self.digests[..])
     }
 
     pub fn image(&self) -> TableImage {

@@ -11,7 +11,6 @@ use crate::format::journal::{ENTRY_HEADER_WORDS, SlotWrite};
 use crate::format::slot::Stored;
 use crate::ids::{ChangeNo, CollectionId, SlotId};
 use crate::link::backlog::{Backlog, Excerpt, Images, Settled};
-use crate::memory::pages::Touch;
 
 const EXCERPT_WORDS_MAX: usize = 16 << 10;
 
@@ -52,7 +51,8 @@ fn copy(Group { first, contents, .. }: &Group, tables: &mut Tables) -> Settled {
     for run in contents.changes.chunk_by(|a, b| a.collection == b.collection) {
         let Some(table) = tables.get_mut(&run[0].collection) else { continue };
         let (shape, Some(blobs)) = (table.shape, &mut table.blobs) else { continue };
-        for record in run.iter().filter_map(|change| shape.decode(contents.image(change))) {
+        for record in run.iter().filter_map(|change| shape.decode(change.image(&contents.payload)))
+        {
             if let Stored::Blob(blob) = record.value {
                 leases.push(blobs.lease(blob));
             }
@@ -75,15 +75,15 @@ impl Shard {
         let table = self.tables.get_mut(&id).expect("it was just used");
         let (mut payload, mut leases) = (Vec::new(), Vec::new());
         while let Some(slot) = next.filter(|_| payload.len() < EXCERPT_WORDS_MAX)
-            && let Ok(span) = table.resident_span(slot)
+            && let Ok(seat) = table.seat(slot)
         {
-            let slot_words = span.words as u16;
+            let slot_words = seat.span.words as u16;
             let write = SlotWrite { collection: id, slot, slot_words, digest_delta: 0 };
             let start = payload.len() + ENTRY_HEADER_WORDS;
-            payload.extend(write.encode(span.words));
-            payload.resize(start + span.words, 0);
+            payload.extend(write.encode(seat.span.words));
+            payload.resize(start + seat.span.words, 0);
             let image = &mut payload[start..];
-            table.resident.pages.read(span, Touch::Pass, image).expect("the slot is resident");
+            table.resident.pages.read_seat(seat, image);
             if let Some(blobs) = &mut table.blobs
                 && let Some(Stored::Blob(blob)) = table.shape.decode(image).map(|it| it.value)
             {

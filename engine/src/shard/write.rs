@@ -1,6 +1,6 @@
 //! Takes one write request from the head of the line into the pipeline.
 
-use super::load::{Ahead, LoadId, Waiter};
+use super::load::{LoadId, Waiter};
 use super::pipeline::{Step, Then};
 use super::plan::Plan;
 use super::{Shard, Stop};
@@ -18,7 +18,8 @@ pub struct WriteJob {
     pub write: Write,
     /// The first op that is not yet staged or, in an atomic request, planned.
     pub cursor: OpCursor,
-    pub ahead: Ahead,
+    /// The first op whose slot has not been asked for.
+    pub ahead: OpCursor,
     /// What is kept only while the job is held up, or is atomic.
     pub held: Option<Box<Held>>,
 }
@@ -35,7 +36,7 @@ pub struct Held {
 
 impl WriteJob {
     pub fn new(write: Write) -> Self {
-        Self { write, cursor: OpCursor::default(), ahead: Ahead::default(), held: None }
+        Self { write, cursor: OpCursor::default(), ahead: OpCursor::default(), held: None }
     }
 
     /// Whether it was acknowledged when it was queued, and so can be neither refused nor passed.
@@ -102,8 +103,8 @@ impl Shard {
             self.look_ahead(ops, job.cursor, &mut job.ahead);
             self.tend_ring(next.passed);
             self.await_clean_pages()?;
-            if let Some(plan) = self.plan(&op, false, !is_queued)? {
-                if let Err(stop) = self.reserve(plan.words_max(&op), false) {
+            if let Some(plan) = self.plan(&op, !is_queued)? {
+                if let Err(stop) = self.reserve(plan.words_max, false) {
                     self.abandon(plan);
                     return Err(stop);
                 }
@@ -140,10 +141,10 @@ impl Shard {
                         .into(),
                 )));
             }
-            let Some(plan) = self.plan(&op, matches!(manner, Manner::Swap), true)? else {
+            let Some(plan) = self.plan(&op, true)? else {
                 return Ok(self.step_here(Outcome::Unmet(job.cursor.passed)));
             };
-            held.words_max += plan.words_max(&op);
+            held.words_max += plan.words_max;
             held.plans.push(plan);
             job.cursor = next;
         }
@@ -167,8 +168,10 @@ impl Shard {
             self.pipeline.stage_marker(self.now, marker);
         }
         for (op, plan) in ops.iter().zip(held.plans.drain(..)) {
+            if matches!(manner, Manner::Swap) {
+                previous = self.previous(&op, &plan);
+            }
             self.stage(&op, &plan);
-            previous = plan.previous;
         }
         self.taps.note_atomic(&mut self.pipeline, first);
         self.close_if_singly();

@@ -140,7 +140,8 @@ impl Writer {
         let record = Record { key: &[key], value: Stored::Inline(&[value; VALUE_BYTES]) };
         shape.encode(record, &mut image);
         let seal = Seal::new(StoreId(0), ShardId(0), CollectionId(1));
-        seal.close(slot, resident.pages.head(span), status, &mut image);
-        resident.pages.write(span, &image, || while_locked(self, Tag::of(hash(key))));
+        let seat = resident.pages.seat(span).unwrap();
+        seal.close(slot, resident.pages.head(seat), status, &mut image);
+        resident.pages.write(seat, &image, || while_locked(self, Tag::of(hash(key))));
     }
 }

@@ -37,7 +37,7 @@ mod link {
 #[path = "../../src/memory"]
 mod memory {
     pub mod arena;
-    mod grow;
+    mod doubling;
     pub mod index;
     mod ordered;
     pub mod pages;

@@ -203,8 +203,7 @@ impl Table {
         let key_in = |slot| Some(self.shape.decode(chunk.slot(self.span(slot))?)?.key);
         self.resident.index.candidates(&self.resident.pages.arena, tag).enumerate().any(
             |(count, other)| {
-                let resident =
-                    self.resident_span(other).is_ok().then(|| self.read(other, scratch).key);
+                let resident = self.seat(other).is_ok().then(|| self.read(other, scratch).key);
                 count >= TAG_SHARERS_MAX || key_in(other).or(resident) == key_in(slot)
             },
         )
