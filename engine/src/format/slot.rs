@@ -42,7 +42,12 @@ impl Head {
 
     #[inline(always)]
     pub fn status(self) -> Status {
-        [Status::Free, Status::Occupied, Status::Deleted, Status::Busy][self.0 as usize & 3]
+        match self.0 & 3 {
+            0 => Status::Free,
+            1 => Status::Occupied,
+            2 => Status::Deleted,
+            _ => Status::Busy,
+        }
     }
 
     /// The meta word of the image that follows this one. Versions wrap at 2^30.

@@ -2,6 +2,7 @@
 
 #[cfg_attr(not(feature = "replication"), allow(dead_code))]
 pub mod backlog;
+pub mod bell;
 pub mod doorbell;
 pub mod feed;
 pub mod joint;

@@ -3,26 +3,32 @@
 use std::cell::Cell;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicU8, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
-use std::thread::{self, Thread};
+use std::thread;
 use std::time::Duration;
 
+use super::bell::Place;
 use super::spin::Spinner;
 use crate::error::{Error, Result, panic_message};
 
 /// Long enough for a sync on a fast drive.
 const SPIN: Duration = Duration::from_micros(400);
 
+const RUNNING: u8 = 0;
+const ASLEEP: u8 = 1;
+const WOKEN: u8 = 2;
+
 struct Unpark {
-    thread: Thread,
-    woken: AtomicBool,
+    place: Place,
+    state: AtomicU8,
 }
 
 impl Wake for Unpark {
     fn wake(self: Arc<Self>) {
-        self.woken.store(true, Ordering::Release);
-        self.thread.unpark();
+        if self.state.swap(WOKEN, Ordering::SeqCst) == ASLEEP {
+            self.place.ring();
+        }
     }
 }
 
@@ -34,20 +40,23 @@ struct Parker {
 
 impl Parker {
     fn new() -> Self {
-        let unpark = Arc::new(Unpark { thread: thread::current(), woken: AtomicBool::new(false) });
+        let unpark = Arc::new(Unpark { place: Place::next(), state: AtomicU8::new(RUNNING) });
         Self { waker: Waker::from(Arc::clone(&unpark)), unpark, spinner: Cell::default() }
     }
 
     fn park(&self) {
-        let is_woken = |(): &mut ()| self.unpark.woken.swap(false, Ordering::Acquire);
+        let Unpark { place, state } = &*self.unpark;
+        let is_woken = || state.load(Ordering::SeqCst) == WOKEN;
         let sleep = |(): &mut ()| {
-            while !is_woken(&mut ()) {
-                thread::park();
+            if state.swap(ASLEEP, Ordering::SeqCst) != WOKEN {
+                place.sleep_until(is_woken);
             }
         };
         let mut spinner = self.spinner.get();
-        spinner.wait(SPIN, &mut (), is_woken, sleep);
+        spinner.wait(SPIN, &mut (), |()| is_woken(), sleep);
         self.spinner.set(spinner);
+        // A swap, so that the next poll sees all that any wake-up so far was for.
+        state.swap(RUNNING, Ordering::SeqCst);
     }
 }
 

@@ -6,6 +6,7 @@ use super::pipeline::{Change, Contents, Effect, Step, Then};
 use super::table::Table;
 use crate::format::slot::Stored;
 use crate::ids::{BatchId, ChangeNo, CollectionId};
+use crate::link::bell;
 use crate::link::feed::{Changes, Delivery, Event};
 use crate::link::port::Lane;
 use crate::link::request::Lease;
@@ -119,6 +120,12 @@ impl Shard {
             self.line.applied.drain(..).for_each(|hash| stripes.unmark(hash));
         }
         self.port.release(Lane::Write, std::mem::take(&mut self.line.finished_bytes));
+        if !self.publisher.answers.is_empty() {
+            bell::ring_together(|| self.answer());
+        }
+    }
+
+    fn answer(&mut self) {
         let failure = self.port.failure();
         for answer in self.publisher.answers.drain(..) {
             match answer {
