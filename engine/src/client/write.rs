@@ -16,6 +16,8 @@ use crate::memory::ordered::KeyBytes;
 
 /// How many of a `put_many`'s requests, and of its uploads, may be unanswered.
 const OUTSTANDING_MAX: usize = 64;
+/// Small enough that a shard starts on a long `put_many` early, and finds it in the CPU's cache.
+const REQUEST_BYTES_MAX: usize = 128 << 10;
 
 impl Raw {
     #[inline]
@@ -103,7 +105,7 @@ impl Raw {
         let parts = &self.entry.parts;
         Ok(Bulk {
             raw: self,
-            request_bytes: parts[0].port.allowance_bytes / 4,
+            request_bytes: (parts[0].port.allowance_bytes / 4).min(REQUEST_BYTES_MAX),
             expected_per_shard: expected / parts.len() + expected / parts.len() / 8 + 1,
             filling: parts.iter().map(|_| Default::default()).collect(),
             uploads: VecDeque::new(),

@@ -61,7 +61,9 @@ impl Frames {
         match contents {
             Some(words) => sequence::copy_in(words, frame),
             None if reused.is_some() => frame.iter().for_each(|w| w.store(0, Ordering::Relaxed)),
-            None => {}
+            // Were it read first, the kernel would map its shared zero page, and then have to
+            // interrupt every core to replace that.
+            None => frame[0].store(0, Ordering::Relaxed),
         }
         id
     }

@@ -12,7 +12,7 @@
 use super::arena::{Arena, Frame, Frames};
 use super::doubling::Doubling;
 use super::prefetch;
-use crate::format::PAGE_WORDS;
+use crate::format::{PAGE_BYTES, PAGE_WORDS};
 use crate::ids::{FrameId, KeyHash, SlotId};
 use crate::sync::{AtomicU64, Ordering};
 
@@ -38,6 +38,11 @@ impl Tag {
     pub fn of(hash: KeyHash) -> Self {
         let uniform = hash.0 >> 32;
         Self(((2 * uniform + ((uniform * uniform) >> 32)) / 3) as u32)
+    }
+
+    /// The inverse of `of`, on a scale of 0 to 1: the share of keys whose tags are below `tag`.
+    fn share_below(tag: f64) -> f64 {
+        (1.0 + 3.0 * tag).sqrt() - 1.0
     }
 
     /// Which of `ranges` equal ranges of tags it is in.
@@ -91,6 +96,8 @@ impl Index {
     pub fn prefetch(&self, arena: &Arena, tag: Tag) {
         if let Some(segment) = self.segment(arena, tag) {
             prefetch(&segment[tag.0 as usize % PAGE_WORDS]);
+            // A probe often runs on into the next cache line, above all for a key that is absent.
+            prefetch(&segment[(tag.0 as usize + 6) % PAGE_WORDS]);
         }
     }
 }
@@ -154,10 +161,39 @@ impl IndexWriter {
         self.directory[tag.position_among(self.directory.len())] as usize
     }
 
+    /// Gives an empty index the segments that `keys` would split it into, if they fit `bytes_max`.
+    pub fn reserve(&mut self, index: &Index, frames: &mut Frames, keys: usize, bytes_max: usize) {
+        let (mut depths, mut ranges) = (Vec::new(), vec![(0.0, 0)]);
+        while let Some((start, depth)) = ranges.pop() {
+            let width = 0.5_f64.powi(depth as i32);
+            let expected =
+                keys as f64 * (Tag::share_below(start + width) - Tag::share_below(start));
+            // A segment that is near its limit is left to chance.
+            if expected > USED_MAX as f64 * 1.1 && depth < DEPTH_MAX {
+                ranges.extend([(start + width / 2.0, depth + 1), (start, depth + 1)]);
+            } else {
+                depths.push(depth);
+            }
+        }
+        if keys > 0 && depths.len() * PAGE_BYTES <= bytes_max {
+            self.lay_out(index, frames, &depths);
+        }
+    }
+
+    /// Starts with empty segments of these depths, in order of tag.
+    fn lay_out(&mut self, index: &Index, frames: &mut Frames, depths: &[u32]) {
+        let segment = |&depth| Segment { frame: frames.allocate(None), depth, used: 0 };
+        self.segments = depths.iter().map(segment).collect();
+        let deepest = depths.iter().max().expect("there is a segment");
+        let entries =
+            |(number, &depth): (u32, &u32)| std::iter::repeat_n(number, 1 << (deepest - depth));
+        self.install_directory(index, (0..).zip(depths).flat_map(entries).collect());
+    }
+
+    #[inline]
     pub fn insert(&mut self, index: &Index, frames: &mut Frames, tag: Tag, slot: SlotId) {
         if self.segments.is_empty() {
-            self.segments.push(Segment { frame: frames.allocate(None), depth: 0, used: 0 });
-            self.install_directory(index, vec![0]);
+            self.lay_out(index, frames, &[0]);
         }
         if self.segments[self.segment_number(tag)].used >= USED_MAX {
             self.rebuild(index, frames, tag);
@@ -188,6 +224,7 @@ impl IndexWriter {
     }
 
     /// Replaces `tag`'s segment with two, or with one if dead entries were what filled it.
+    #[inline(never)]
     fn rebuild(&mut self, index: &Index, frames: &mut Frames, tag: Tag) {
         let number = self.segment_number(tag);
         let Segment { frame: old, depth, .. } = self.segments[number];

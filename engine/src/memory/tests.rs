@@ -104,6 +104,24 @@ fn an_index_takes_at_most_16_bytes_a_key_at_every_size() {
 }
 
 #[test]
+fn a_reserved_index_hardly_splits_and_ends_no_larger_than_a_grown_one() {
+    for keys in [1, 500, 70_000, 400_000] {
+        let [(_, grown), (at_first, reserved)] = [0, usize::MAX].map(|bytes_max| {
+            let (index, mut writer, mut frames) = new_index(1 << 12);
+            writer.reserve(&index, &mut frames, keys as usize, bytes_max);
+            let at_first = frames.in_use();
+            assert!(at_first * PAGE_BYTES <= bytes_max);
+            (0..keys).for_each(|key| writer.insert(&index, &mut frames, tag_of(key), SlotId(key)));
+            let is_filed = |key| index.candidates(&frames.arena, tag_of(key)).any(|s| s.0 == key);
+            assert!((0..keys).all(is_filed));
+            (at_first, frames.in_use())
+        });
+        assert!(reserved <= grown + grown / 100, "{reserved} frames, not {grown}");
+        assert!(at_first >= reserved * 4 / 5, "{at_first} of {reserved} frames");
+    }
+}
+
+#[test]
 fn churn_does_not_grow_an_index_without_end() {
     const LIVE: u32 = 10_000;
     let (index, mut writer, mut frames) = new_index(1 << 10);

@@ -30,11 +30,12 @@ pub struct Allocator {
 
 impl Allocator {
     pub fn new(shape: Shape, taken: Bitmap, slab_words: &[u16]) -> Self {
+        let count = |words: &[u64]| words.iter().map(|word| word.count_ones() as u16).sum();
+        let counts: Vec<u16> = taken.words().chunks(SLAB_SLOTS / 64).map(count).collect();
         let (roomy, empty) = Default::default();
         let mut allocator = Self { shape, taken, slabs: Vec::new(), roomy, empty, open: None };
         for (number, &slot_words) in slab_words.iter().enumerate() {
-            let slots = number * SLAB_SLOTS..(number + 1) * SLAB_SLOTS;
-            let taken = allocator.taken.within(slots).count() as u16;
+            let taken = counts.get(number).copied().unwrap_or(0);
             allocator.slabs.push(Slab { slot_words, taken, search_from: 0 });
             allocator.file(number);
         }

@@ -52,7 +52,8 @@ impl Table {
     pub fn stretch(&self, from: SlotId, pages_max: usize) -> Option<Stretch> {
         let first = SlotId(self.occupied.first_from(from.index())? as u32);
         let start = self.span(first).first_page().0;
-        let last = self.occupied_in(Pages { start, end: start + pages_max as u32 }).last()?;
+        let end = self.slots_in(Pages { start, end: start + pages_max as u32 }).end;
+        let last = SlotId(self.occupied.last_before(end)? as u32);
         let span = self.span(last);
         Some(Stretch {
             own: Pages { start, end: span.first_page().0 + 1 },

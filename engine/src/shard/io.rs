@@ -24,7 +24,9 @@ pub enum Purpose {
     Commit,
     GrowJournal(Side),
     Load(LoadId),
-    GrowSlots { to_bytes: u64 },
+    GrowSlots {
+        to_bytes: u64,
+    },
     WriteBack(Pages),
     SyncSlots,
     SaveCheckpoint,
@@ -33,7 +35,13 @@ pub enum Purpose {
     Upload(Uploading),
     SyncBlobs(CollectionId, Vec<Uploading>),
     Download(Download),
+    /// Recovery waits for it by its [`Ticket`], unless it turns out not to need it.
+    Recover,
 }
+
+/// A read that is under way. It is void once the shard has taken a step.
+#[must_use]
+pub struct Ticket(u64);
 
 /// An operation that has ended.
 pub struct Done {
@@ -91,6 +99,31 @@ impl Io {
     }
 
     pub fn submit(&mut self, file: &Attached, operation: Operation, purpose: Purpose) {
+        self.enqueue(file, operation, purpose);
+    }
+
+    /// Starts a read at once, so that the disk works while recovery deals with the last one.
+    pub fn start_read(&mut self, file: &Attached, offset: u64, bytes: usize) -> Ticket {
+        let buffer = self.buffer(bytes);
+        let ticket =
+            Ticket(self.enqueue(file, Operation::Read { offset, buffer }, Purpose::Recover));
+        self.poll();
+        ticket
+    }
+
+    pub fn finish_read(&mut self, Ticket(token): Ticket) -> crate::Result<Buffer> {
+        loop {
+            match self.completions.iter().position(|completion| completion.token == token) {
+                Some(at) => {
+                    let completion = self.completions.remove(at);
+                    return self.conclude(completion).1.into_buffer();
+                }
+                None => self.wait(None),
+            }
+        }
+    }
+
+    fn enqueue(&mut self, file: &Attached, operation: Operation, purpose: Purpose) -> u64 {
         let action = match &operation {
             Operation::Read { buffer, .. } => {
                 self.port.meter.bytes_read.add(buffer.len());
@@ -105,6 +138,7 @@ impl Io {
         };
         let token = self.pending.insert(Pending { purpose, file: file.file.clone(), action });
         self.ring.submit(token as u64, file.id, operation);
+        token as u64
     }
 
     pub fn is_idle(&self) -> bool {
@@ -112,23 +146,29 @@ impl Io {
     }
 
     /// Starts what has been submitted, and says whether anything has ended.
-    pub fn poll(&mut self) -> std::io::Result<bool> {
-        self.ring.poll(&mut self.completions)?;
-        Ok(!self.completions.is_empty())
+    pub fn poll(&mut self) -> bool {
+        self.ring.poll(&mut self.completions).expect("the ring works");
+        !self.completions.is_empty()
     }
 
-    pub fn wait(&mut self, timeout: Option<Duration>) -> std::io::Result<()> {
-        self.ring.wait(timeout, &mut self.completions)
+    pub fn wait(&mut self, timeout: Option<Duration>) {
+        self.ring.wait(timeout, &mut self.completions).expect("the ring works");
     }
 
     pub fn next_done(&mut self) -> Option<(Purpose, Done)> {
-        let Completion { token, result, mut buffer } = self.completions.pop()?;
+        self.completions.pop().map(|completion| self.conclude(completion))
+    }
+
+    fn conclude(
+        &mut self,
+        Completion { token, result, mut buffer }: Completion,
+    ) -> (Purpose, Done) {
         let Pending { purpose, file, action } = self.pending.remove(token as usize);
         if let (READ, Ok(count), Some(buffer)) = (action, &result, &mut buffer) {
             buffer[*count..].fill(0);
         }
         let result = result.map(drop).map_err(|cause| file.error(action, cause));
-        Some((purpose, Done { result, buffer }))
+        (purpose, Done { result, buffer })
     }
 }
 

@@ -107,10 +107,14 @@ impl Shard {
         if words == 0 {
             return Ok(());
         }
-        let mut formed = self.pipeline.forming().map_or(0, |group| group.contents.payload.len());
+        let formed = self.pipeline.forming().map_or(0, |group| group.contents.payload.len());
         if RECORD_HEADER_BYTES + (formed + words) * 8 > self.limits.transfer_bytes {
             self.pipeline.close();
-            formed = 0;
+            if formed > 0 {
+                // The step goes on, to give the full group to the disk and publish the last.
+                self.active = true;
+                return Err(Stop::Wait);
+            }
         }
         if formed == 0 && self.pipeline.groups.len() >= GROUPS_MAX {
             return Err(Stop::Wait);

@@ -244,7 +244,7 @@ impl Shard {
                 Purpose::SyncSlots => self.handle_slot_sync(done),
                 Purpose::SaveCheckpoint => self.handle_checkpoint_saved(done),
                 Purpose::Scrub => self.handle_scrub(done),
-                Purpose::GrowBlobs => {}
+                Purpose::GrowBlobs | Purpose::Recover => {}
                 Purpose::Upload(uploading) => self.handle_upload(uploading, done),
                 Purpose::SyncBlobs(id, synced) => self.handle_blob_sync(id, synced, done),
                 Purpose::Download(download) => self.finish_download(download, done.into_buffer()),
@@ -253,7 +253,7 @@ impl Shard {
     }
 
     fn poll(&mut self) {
-        self.active |= self.io.poll().expect("the ring works");
+        self.active |= self.io.poll();
     }
 
     fn attach(&mut self, attachment: Attachment) {

@@ -21,6 +21,7 @@ use crate::ids::{BatchId, ChangeNo, CollectionId, FrameId, KeyHash, SlotId};
 use crate::link::ops::Op;
 use crate::link::request::{Lease, Observe, Outcome, Reply};
 use crate::memory::pages::Seat;
+use crate::memory::prefetch;
 
 /// One in flight, one forming, and slack for those that wait for another shard.
 pub const GROUPS_MAX: usize = 4;
@@ -197,11 +198,21 @@ impl Pipeline {
         }
     }
 
+    #[inline(always)]
+    fn bucket(&self, hash: KeyHash) -> &Link {
+        &self.buckets[hash.0 as usize & (self.buckets.len() - 1)]
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, hash: KeyHash) {
+        prefetch(self.bucket(hash));
+    }
+
     /// The last unpublished change to `op`'s key, with its image. `None` means that the tables are
     /// current for it.
     #[inline(always)]
     pub fn latest(&self, op: &Op<'_>, shape: Shape) -> Option<(&Change, &[u64])> {
-        let mut link = self.buckets[op.hash.0 as usize & (self.buckets.len() - 1)];
+        let mut link = *self.bucket(op.hash);
         while link.0 > self.published {
             let group = self.groups.iter().rfind(|group| group.first < link.0);
             let Group { first, contents, .. } = group.expect("an unpublished change has a group");

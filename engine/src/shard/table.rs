@@ -4,6 +4,7 @@
 //! trusted. A page that is not in memory is current on disk, and matches its digest.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -95,8 +96,11 @@ impl Table {
 
     /// The occupied slots that overlap `pages`.
     pub fn occupied_in(&self, pages: Pages) -> impl Iterator<Item = SlotId> {
-        let slots = self.shape.slots_in(pages, |slab| self.resident.slab_words(self.shape, slab));
-        self.occupied.within(slots).map(|slot| SlotId(slot as u32))
+        self.occupied.within(self.slots_in(pages)).map(|slot| SlotId(slot as u32))
+    }
+
+    pub fn slots_in(&self, pages: Pages) -> Range<usize> {
+        self.shape.slots_in(pages, |slab| self.resident.slab_words(self.shape, slab))
     }
 
     /// Where the slot is in memory; or else its span, which has to be loaded.

@@ -106,7 +106,7 @@ impl Shard {
     /// The one place where a running shard waits.
     pub fn sleep(&mut self, until: Option<Instant>) {
         let timeout = until.map(|at| at.saturating_duration_since(self.now));
-        self.io.wait(timeout).expect("the ring works");
+        self.io.wait(timeout);
         self.port.doorbell.announce_awake();
     }
 

@@ -53,7 +53,7 @@ impl StoreFile {
         Damage { path: self.path.to_path_buf(), offset, kind }
     }
 
-    fn is_missing(&self) -> bool {
+    pub fn is_missing(&self) -> bool {
         (&*self.handle as &dyn std::any::Any).is::<Missing>()
     }
 

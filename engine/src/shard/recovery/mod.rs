@@ -26,7 +26,7 @@ use self::loss::Losses;
 pub use self::verdict::{Evidence, Verdict};
 use super::cache::Cache;
 use super::checkpoint::Checkpointer;
-use super::io::Io;
+use super::io::{Attached, Io};
 use super::journal::Journal;
 use super::pipeline::Pipeline;
 use super::views::Views;
@@ -78,7 +78,7 @@ pub struct Recovery {
     checkpoint: Checkpoint,
     /// What to report if the checkpoint contradicts itself.
     checkpoint_damage: Damage,
-    journals: [StoreFile; 2],
+    journals: [Attached; 2],
     slab_words: BTreeMap<CollectionId, Vec<u16>>,
     survey: replay::Survey,
     losses: Losses,
@@ -122,7 +122,8 @@ impl Recovery {
         if !checkpoint.clean {
             journals.iter().try_for_each(|file| file.settle(store.access))?;
         }
-        let journal = Journal::new(journals.clone().map(|file| io.attach(file)), salt);
+        let journals = journals.map(|file| io.attach(file));
+        let journal = Journal::new(journals.clone(), salt);
         let mut shard = Shard {
             store: store.id,
             now,
@@ -154,7 +155,7 @@ impl Recovery {
             port,
             limits,
         };
-        shard.report_io_mode(journals[0].handle.is_direct(), shard.limits.direct_io);
+        shard.report_io_mode(journals[0].file.handle.is_direct(), shard.limits.direct_io);
         shard.publisher.last_batch = checkpoint.last_batch;
         attachments.into_iter().for_each(|attachment| shard.attach(attachment));
         for table in shard.tables.values_mut() {
@@ -185,6 +186,7 @@ impl Recovery {
             markers: Vec::new(),
             witnessed: checkpoint.last_batch,
             end: journals[checkpoint.start.side.index()]
+                .file
                 .damage(checkpoint.start.offset, DamageKind::LostRecord),
         };
         let survey = replay::Survey::default();
@@ -233,7 +235,7 @@ impl Shard {
                 return Err(error.clone());
             }
             if !is_active {
-                self.io.wait(None).expect("the ring works");
+                self.io.wait(None);
             }
         }
         Ok(())

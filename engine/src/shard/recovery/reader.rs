@@ -14,11 +14,12 @@ use pinslot_ring::Buffer;
 
 use crate::error::{Damage, DamageKind, Result};
 use crate::format::PAGE_BYTES;
+use crate::format::checkpoint::Checkpoint;
 use crate::format::journal::{
     FILE_BYTES_MIN, Place, RECORD_BYTES_MAX, RecordHeader, Salt, Witness, record_bytes,
 };
 use crate::ids::Side;
-use crate::store::StoreFile;
+use crate::shard::io::{Attached, Io, Ticket};
 
 const WINDOW_BYTES: usize = 1 << 20;
 /// How far past a bad record to look for a later one: further than the longest record.
@@ -36,26 +37,31 @@ pub enum Found<'a> {
 }
 
 pub struct Reader<'a> {
-    files: &'a [StoreFile; 2],
+    files: &'a [Attached; 2],
+    io: &'a mut Io,
     sizes: [u64; 2],
     salt: Salt,
     first_side: Side,
     pub place: Place,
     window: Buffer,
     window_start: Option<(Side, u64)>,
+    /// The window that is expected to follow.
+    coming: Option<(Side, u64, Ticket)>,
     found_short: [bool; 2],
 }
 
 impl<'a> Reader<'a> {
-    pub fn new(files: &'a [StoreFile; 2], salt: Salt, start: Place) -> Result<Self> {
+    pub fn new(files: &'a [Attached; 2], io: &'a mut Io, checkpoint: &Checkpoint) -> Result<Self> {
         Ok(Self {
             files,
-            sizes: [files[0].size()?, files[1].size()?],
-            salt,
-            first_side: start.side,
-            place: start,
-            window: Buffer::zeroed(PAGE_BYTES),
+            io,
+            sizes: [files[0].file.size()?, files[1].file.size()?],
+            salt: checkpoint.salt,
+            first_side: checkpoint.start.side,
+            place: checkpoint.start,
+            window: Buffer::zeroed(0),
             window_start: None,
+            coming: None,
             found_short: [false; 2],
         })
     }
@@ -96,7 +102,7 @@ impl<'a> Reader<'a> {
     }
 
     pub fn damage(&self, place: Place, kind: DamageKind) -> Damage {
-        self.files[place.side.index()].damage(place.offset, kind)
+        self.files[place.side.index()].file.damage(place.offset, kind)
     }
 
     /// Reports, once, a file that is shorter than it is known to have been.
@@ -104,7 +110,7 @@ impl<'a> Reader<'a> {
         let size = self.sizes[side.index()];
         let is_news =
             size < known_bytes && !std::mem::replace(&mut self.found_short[side.index()], true);
-        is_news.then(|| self.files[side.index()].damage(size, DamageKind::Truncated))
+        is_news.then(|| self.files[side.index()].file.damage(size, DamageKind::Truncated))
     }
 
     /// The first header at or after `from` with a higher number.
@@ -132,17 +138,48 @@ impl<'a> Reader<'a> {
         let within = match within.filter(|within| within + bytes as u64 <= self.window.len() as u64)
         {
             Some(within) => within as usize,
-            None => {
-                let wanted = (self.sizes[side.index()] as usize).min(WINDOW_BYTES).max(bytes);
-                if self.window.len() < wanted {
-                    self.window = Buffer::zeroed(wanted);
-                }
-                self.window_start = None;
-                self.files[side.index()].read(&mut self.window, offset)?;
-                self.window_start = Some((side, offset));
-                0
-            }
+            None => self.move_window(side, offset, bytes).map(|()| 0)?,
         };
         Ok(&self.window[within..within + bytes])
+    }
+
+    fn move_window(&mut self, side: Side, offset: u64, bytes: usize) -> Result<()> {
+        let (file, size) = (&self.files[side.index()], self.sizes[side.index()]);
+        let length = |offset: u64, bytes: usize| {
+            let rest = size.saturating_sub(offset).next_multiple_of(PAGE_BYTES as u64);
+            (rest as usize).min(WINDOW_BYTES).max(bytes)
+        };
+        // The ring has few buffers that are ready to use, so this one goes back first.
+        (self.window, self.window_start) = (Buffer::zeroed(0), None);
+        if let Some((other, start, ticket)) = self.coming.take() {
+            let window = self.io.finish_read(ticket);
+            if (other, start) == (side, offset) {
+                self.window = window?;
+            }
+        }
+        if self.window.len() < bytes {
+            self.window = self.io.buffer(length(offset, bytes));
+            file.file.read(&mut self.window, offset)?;
+        }
+        self.window_start = Some((side, offset));
+
+        // The next window opens with the first record that is not wholly in this one.
+        let (mut end, mut next_bytes) = (0, PAGE_BYTES);
+        while end < self.window.len() {
+            let Some(header) = RecordHeader::decode(self.salt, &self.window[end..]) else {
+                return Ok(());
+            };
+            next_bytes = record_bytes(header.payload_words());
+            if end + next_bytes > self.window.len() {
+                break;
+            }
+            end += next_bytes;
+        }
+        let next = offset + end as u64;
+        if next < size {
+            self.coming =
+                Some((side, next, self.io.start_read(file, next, length(next, next_bytes))));
+        }
+        Ok(())
     }
 }

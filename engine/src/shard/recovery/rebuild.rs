@@ -13,12 +13,12 @@ use crate::ids::{CollectionId, PageNo, SlotId};
 use crate::memory::index::Tag;
 use crate::memory::ordered;
 use crate::memory::pages::Touch;
+use crate::shard::ahead::BURST_OPS;
 use crate::shard::allocator::Allocator;
 use crate::shard::inspect::{Chunk, Flaw, Stretch};
+use crate::shard::io::{Io, Ticket};
 use crate::shard::table::Table;
 
-/// How many insertions ahead the index is prefetched.
-const PREFETCH_DISTANCE: usize = 16;
 const TAG_SHARERS_MAX: usize = 16;
 
 impl Recovery {
@@ -27,26 +27,22 @@ impl Recovery {
         let mut table = self.shard.tables.remove(&id).expect("it is one of the shard's");
         self.check_layout(&mut table, &slab_words)?;
 
-        let (mut buffer, mut blobs, mut from) = (Buffer::zeroed(PAGE_BYTES), Vec::new(), SlotId(0));
-        while let Some(stretch) = table.stretch(from, self.shard.limits.transfer_bytes / PAGE_BYTES)
-        {
-            self.read_stretch(&table, stretch.whole, &mut buffer)?;
-            let chunk = Chunk {
-                pages: stretch.whole,
-                words: &as_words(&buffer)[..stretch.whole.count() * PAGE_WORDS],
-            };
+        let index_room = self.index_room(&table).unwrap_or(0);
+        let (index, frames) = (&table.resident.index, &mut self.shard.cache.frames);
+        table.index.reserve(index, frames, table.occupied.count(), index_room);
+
+        let (mut blobs, mut coming) = (Vec::new(), self.start_stretch(&table, SlotId(0)));
+        while let Some((stretch, ticket)) = coming {
+            coming = self.start_stretch(&table, stretch.next);
+            let buffer = self.finish_stretch(&table, stretch.whole, ticket)?;
+            let chunk = Chunk { pages: stretch.whole, words: as_words(&buffer) };
             self.index_stretch(&mut table, chunk, stretch, &mut blobs)?;
             for page in stretch.whole.iter().filter(|&page| !table.resident.pages.holds(page)) {
                 if self.shard.cache.pages() < self.shard.cache.capacity() {
                     self.shard.cache.install(&table, page, Some(chunk.page(page)));
                 }
             }
-            if self.shard.cache.index_bytes() + self.shard.tree_bytes + table.tree_bytes
-                > self.shard.limits.index_bytes_at_open_max()
-            {
-                return Err(self.shard.index_full_error());
-            }
-            from = stretch.next;
+            self.index_room(&table).ok_or_else(|| self.shard.index_full_error())?;
         }
         self.place_blobs(&mut table, blobs)?;
         table.allocator = Allocator::new(table.shape, table.occupied.clone(), &slab_words);
@@ -82,22 +78,43 @@ impl Recovery {
         Ok(())
     }
 
+    /// The bytes that indexes may still take, unless they are over their limit.
+    fn index_room(&self, table: &Table) -> Option<usize> {
+        let used = self.shard.cache.index_bytes() + self.shard.tree_bytes + table.tree_bytes;
+        self.shard.limits.index_bytes_at_open_max().checked_sub(used)
+    }
+
+    /// Chooses the next stretch, and starts to read it unless replay has left it all in memory.
+    fn start_stretch(&mut self, table: &Table, from: SlotId) -> Option<(Stretch, Option<Ticket>)> {
+        // With the pages that its last slot runs on into, it is to fit one of the ring's buffers.
+        let transfer_pages = self.shard.limits.transfer_bytes / PAGE_BYTES;
+        let pages = transfer_pages.saturating_sub(table.shape.slot_pages_max());
+        let stretch = table.stretch(from, pages.max(transfer_pages / 2))?;
+        let is_resident = stretch.whole.iter().all(|page| table.resident.pages.holds(page));
+        let start = || table.start_read(&mut self.shard.io, stretch.whole);
+        Some((stretch, (!is_resident).then(start).flatten()))
+    }
+
     /// Pages that replay has changed come from memory, and the rest from the file.
-    fn read_stretch(&mut self, table: &Table, pages: Pages, buffer: &mut Buffer) -> Result<()> {
-        if !(pages.bytes()..=2 * pages.bytes()).contains(&buffer.len()) {
-            *buffer = Buffer::zeroed(pages.bytes());
-        }
-        let frame_of = |page| table.resident.pages.frame_of(page, Touch::Pass);
-        if pages.iter().any(|page| frame_of(page).is_none()) {
-            table.slots.file.read(buffer, pages.file_offset())?;
-            self.shard.port.meter.bytes_read.add(buffer.len());
-        }
-        for (page, copy) in pages.iter().zip(as_words_mut(buffer).chunks_mut(PAGE_WORDS)) {
-            if let Some(frame) = frame_of(page) {
-                self.shard.cache.frames.arena.copy_out(frame, copy);
+    fn finish_stretch(
+        &mut self,
+        table: &Table,
+        pages: Pages,
+        ticket: Option<Ticket>,
+    ) -> Result<Buffer> {
+        let was_read = ticket.is_some();
+        let mut buffer = match ticket {
+            Some(ticket) => self.shard.io.finish_read(ticket)?,
+            None => self.shard.io.buffer(pages.bytes()),
+        };
+        for (page, copy) in pages.iter().zip(as_words_mut(&mut buffer).chunks_mut(PAGE_WORDS)) {
+            match table.resident.pages.frame_of(page, Touch::Pass) {
+                Some(frame) => self.shard.cache.frames.arena.copy_out(frame, copy),
+                None if was_read => {}
+                None => copy.fill(0),
             }
         }
-        Ok(())
+        Ok(buffer)
     }
 
     fn index_stretch(
@@ -117,16 +134,22 @@ impl Recovery {
             );
         });
         flaws.into_iter().chain(strays).try_for_each(|flaw| self.excise(table, chunk, flaw))?;
-        for (at, &(tag, slot)) in found.iter().enumerate() {
-            if let Some(&(later, _)) = found.get(at + PREFETCH_DISTANCE) {
-                table.resident.index.prefetch(&self.shard.cache.frames.arena, later);
-            }
-            if !table.occupied.contains(slot.index()) {
-                continue;
-            } else if table.is_duplicate(chunk, tag, slot, &mut self.shard.scratch) {
-                self.excise(table, chunk, Flaw::Stray(slot))?;
-            } else {
-                table.index.insert(&table.resident.index, &mut self.shard.cache.frames, tag, slot);
+        for burst in found.chunks(BURST_OPS) {
+            let arena = &self.shard.cache.frames.arena;
+            burst.iter().for_each(|&(tag, _)| table.resident.index.prefetch(arena, tag));
+            for &(tag, slot) in burst {
+                if !table.occupied.contains(slot.index()) {
+                    continue;
+                } else if table.is_duplicate(chunk, tag, slot, &mut self.shard.scratch) {
+                    self.excise(table, chunk, Flaw::Stray(slot))?;
+                } else {
+                    table.index.insert(
+                        &table.resident.index,
+                        &mut self.shard.cache.frames,
+                        tag,
+                        slot,
+                    );
+                }
             }
         }
         if self.losses.are_accepted() {
@@ -196,6 +219,12 @@ impl Recovery {
 }
 
 impl Table {
+    /// There is no ticket if a salvage has found no file, which then reads as zeros.
+    pub(super) fn start_read(&self, io: &mut Io, pages: Pages) -> Option<Ticket> {
+        (!self.slots.file.is_missing())
+            .then(|| io.start_read(&self.slots, pages.file_offset(), pages.bytes()))
+    }
+
     /// Whether the key in `slot` is in the index already. Slots that are on disk are not read to
     /// find out, but by chance alone no tag is shared by many.
     #[inline]

@@ -6,8 +6,6 @@
 
 use std::collections::BTreeMap;
 
-use pinslot_ring::Buffer;
-
 use super::reader::{Found, Reader};
 use super::{Evidence, Recovery, Verdict};
 use crate::error::{DamageKind, Error, Result};
@@ -17,8 +15,10 @@ use crate::format::slot::{Head, Shape, Status};
 use crate::format::{PAGE_BYTES, as_words};
 use crate::ids::{CollectionId, PageNo, RecordNo};
 use crate::memory::bitmap::Bitmap;
+use crate::shard::ahead::BURST_OPS;
 use crate::shard::inspect::Chunk;
-use crate::shard::table::Table;
+use crate::shard::io::Io;
+use crate::shard::table::{Table, Tables};
 
 /// What the first pass found.
 #[derive(Default)]
@@ -32,7 +32,7 @@ impl Recovery {
     pub(super) fn survey(&mut self, evidence: &mut Evidence) -> Result<()> {
         // Two slabs; or in a salvage, all that a lost record could have filled.
         let leap_pages = if self.losses.are_accepted() { 8192 } else { 128 };
-        let mut reader = Reader::new(&self.journals, self.checkpoint.salt, self.checkpoint.start)?;
+        let mut reader = Reader::new(&self.journals, &mut self.shard.io, &self.checkpoint)?;
         loop {
             let (place, witness, mut payload) = match reader.next()? {
                 Found::Record { place, witness, payload } => (place, witness, payload),
@@ -119,26 +119,27 @@ impl Recovery {
         room: usize,
     ) -> Result<()> {
         let table = self.shard.tables.get_mut(&id).expect("only known tables are surveyed");
-        let (cache, mut from) = (&mut self.shard.cache, 0);
+        let (cache, io) = (&mut self.shard.cache, &mut self.shard.io);
         let run_pages = self.shard.limits.transfer_bytes / PAGE_BYTES;
-        let mut buffer = Buffer::zeroed(PAGE_BYTES);
-        while let Some(start) = touched.first_from(from).filter(|_| cache.pages() < room) {
-            // Reading across gaps is cheaper than many small reads.
-            let wanted: Vec<_> =
-                touched.within(start..start + run_pages).take(room - cache.pages()).collect();
-            from = wanted[wanted.len() - 1] + 1;
-            let pages = Pages { start: start as u32, end: from as u32 };
-            if pages.start < on_disk {
-                if buffer.len() != pages.bytes() {
-                    buffer = Buffer::zeroed(pages.bytes());
-                }
-                table.slots.file.read(&mut buffer, pages.file_offset())?;
-                self.shard.port.meter.bytes_read.add(pages.bytes());
-            }
-            let chunk = Chunk { pages, words: as_words(&buffer) };
-            table.digests.resize(table.digests.len().max(from), 0);
-            for page in wanted.into_iter().map(|page| PageNo(page as u32)) {
-                cache.install(table, page, (page.0 < on_disk).then(|| chunk.page(page)));
+        let chosen: Vec<_> =
+            touched.within(0..usize::MAX).take(room.saturating_sub(cache.pages())).collect();
+        // Reading across gaps is cheaper than many small reads.
+        let runs = chosen.chunk_by(|a, b| a / run_pages == b / run_pages).map(|wanted| {
+            (wanted, Pages { start: wanted[0] as u32, end: wanted[wanted.len() - 1] as u32 + 1 })
+        });
+        let (mut runs, mut coming) = (runs.peekable(), None);
+        while let Some((wanted, pages)) = runs.next() {
+            let start = |io: &mut Io, pages: Pages| {
+                (pages.start < on_disk).then(|| table.start_read(io, pages)).flatten()
+            };
+            let ticket = coming.take().or_else(|| start(io, pages));
+            coming = runs.peek().and_then(|&(_, next)| start(io, next));
+            let buffer = ticket.map(|ticket| io.finish_read(ticket)).transpose()?;
+            let chunk = buffer.as_ref().map(|buffer| Chunk { pages, words: as_words(buffer) });
+            table.digests.resize(table.digests.len().max(pages.end as usize), 0);
+            for page in wanted.iter().map(|&page| PageNo(page as u32)) {
+                let contents = chunk.filter(|_| page.0 < on_disk).map(|chunk| chunk.page(page));
+                cache.install(table, page, contents);
                 table.dirty.insert(page.index());
                 touched.remove(page.index());
             }
@@ -148,7 +149,7 @@ impl Recovery {
 
     /// Copies the images that fall in cached pages. The first pass also does the bookkeeping.
     fn apply_journal(&mut self, end: RecordNo, verdict: Verdict, is_first: bool) -> Result<()> {
-        let mut reader = Reader::new(&self.journals, self.checkpoint.salt, self.checkpoint.start)?;
+        let mut reader = Reader::new(&self.journals, &mut self.shard.io, &self.checkpoint)?;
         while reader.place.number < end {
             let mut payload = match reader.next()? {
                 Found::Record { payload, .. } => payload,
@@ -158,7 +159,11 @@ impl Recovery {
                     return Err(reader.damage(reader.place, DamageKind::LostRecord).into());
                 }
             };
+            let mut ahead = payload;
             while let Some(entry) = Entry::take(&mut payload) {
+                if ahead.len() > payload.len() {
+                    prefetch_burst(&self.shard.tables, &mut ahead);
+                }
                 if matches!(entry, Entry::Batch(marker) if marker.id > verdict.last) {
                     return Ok(());
                 }
@@ -184,6 +189,16 @@ impl Recovery {
             }
         }
         Ok(())
+    }
+}
+
+fn prefetch_burst(tables: &Tables, payload: &mut &[u64]) {
+    for entry in std::iter::from_fn(|| Entry::take(payload)).take(BURST_OPS) {
+        if let Entry::Slot(write, _) = entry
+            && let Some(table) = tables.get(&write.collection)
+        {
+            table.resident.pages.prefetch(table.shape.span(write.slot, write.slot_words.into()));
+        }
     }
 }
 
