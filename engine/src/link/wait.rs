@@ -12,8 +12,8 @@ use super::bell::Place;
 use super::spin::Spinner;
 use crate::error::{Error, Result, panic_message};
 
-/// Long enough for a sync on a fast drive.
-const SPIN: Duration = Duration::from_micros(400);
+/// Long enough, on a fast drive, for the sync that is under way and then the caller's own.
+const SPIN: Duration = Duration::from_micros(800);
 
 const RUNNING: u8 = 0;
 const ASLEEP: u8 = 1;

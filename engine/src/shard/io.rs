@@ -35,13 +35,13 @@ pub enum Purpose {
     Upload(Uploading),
     SyncBlobs(CollectionId, Vec<Uploading>),
     Download(Download),
-    /// Recovery waits for it by its [`Ticket`], unless it turns out not to need it.
+    /// Recovery waits for it by its [`PendingRead`], unless it turns out not to need it.
     Recover,
 }
 
 /// A read that is under way. It is void once the shard has taken a step.
 #[must_use]
-pub struct Ticket(u64);
+pub struct PendingRead(u64);
 
 /// An operation that has ended.
 pub struct Done {
@@ -103,15 +103,15 @@ impl Io {
     }
 
     /// Starts a read at once, so that the disk works while recovery deals with the last one.
-    pub fn start_read(&mut self, file: &Attached, offset: u64, bytes: usize) -> Ticket {
+    pub fn start_read(&mut self, file: &Attached, offset: u64, bytes: usize) -> PendingRead {
         let buffer = self.buffer(bytes);
-        let ticket =
-            Ticket(self.enqueue(file, Operation::Read { offset, buffer }, Purpose::Recover));
+        let pending =
+            PendingRead(self.enqueue(file, Operation::Read { offset, buffer }, Purpose::Recover));
         self.poll();
-        ticket
+        pending
     }
 
-    pub fn finish_read(&mut self, Ticket(token): Ticket) -> crate::Result<Buffer> {
+    pub fn finish_read(&mut self, PendingRead(token): PendingRead) -> crate::Result<Buffer> {
         loop {
             match self.completions.iter().position(|completion| completion.token == token) {
                 Some(at) => {

@@ -21,6 +21,8 @@ pub struct Publisher {
     touched: Vec<CollectionId>,
     /// Answers that wait until the whole round is visible.
     answers: Vec<Then>,
+    /// How many a round has had lately, as a moving average.
+    pub usual_answers: f32,
 }
 
 impl Shard {
@@ -126,6 +128,8 @@ impl Shard {
     }
 
     fn answer(&mut self) {
+        let Publisher { answers, usual_answers, .. } = &mut self.publisher;
+        *usual_answers += (answers.len() as f32 - *usual_answers) / 16.0;
         let failure = self.port.failure();
         for answer in self.publisher.answers.drain(..) {
             match answer {

@@ -19,6 +19,9 @@ use crate::link::spin::Spinner;
 /// How long a shard that is running takes to reach its part of a batch, and vote.
 const VOTE_SPIN: Duration = Duration::from_micros(10);
 
+/// With more callers than this to a sync, they need the core, and a late wake-up costs little.
+const CROWD: f32 = 3.0;
+
 /// The shard's end of the exchange that opens an engine. If the opener hangs up, the shard stops.
 pub struct Handshake {
     pub evidence: Sender<Evidence>,
@@ -73,7 +76,9 @@ impl Shard {
                 Turn::Sleep(until) => shard.sleep(until),
                 Turn::Ended(outcome) => ended = Some(outcome),
             };
-            spinner.wait(self.limits.spin, self, |shard| shard.step(Instant::now()), sleep);
+            let is_crowded = self.publisher.usual_answers > CROWD;
+            let limit = if is_crowded { Duration::ZERO } else { self.limits.spin };
+            spinner.wait(limit, self, |shard| shard.step(Instant::now()), sleep);
             if let Some(outcome) = ended {
                 return outcome;
             }

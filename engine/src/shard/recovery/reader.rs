@@ -19,7 +19,7 @@ use crate::format::journal::{
     FILE_BYTES_MIN, Place, RECORD_BYTES_MAX, RecordHeader, Salt, Witness, record_bytes,
 };
 use crate::ids::Side;
-use crate::shard::io::{Attached, Io, Ticket};
+use crate::shard::io::{Attached, Io, PendingRead};
 
 const WINDOW_BYTES: usize = 1 << 20;
 /// How far past a bad record to look for a later one: further than the longest record.
@@ -46,7 +46,7 @@ pub struct Reader<'a> {
     window: Buffer,
     window_start: Option<(Side, u64)>,
     /// The window that is expected to follow.
-    coming: Option<(Side, u64, Ticket)>,
+    coming: Option<(Side, u64, PendingRead)>,
     found_short: [bool; 2],
 }
 
@@ -151,8 +151,8 @@ impl<'a> Reader<'a> {
         };
         // The ring has few buffers that are ready to use, so this one goes back first.
         (self.window, self.window_start) = (Buffer::zeroed(0), None);
-        if let Some((other, start, ticket)) = self.coming.take() {
-            let window = self.io.finish_read(ticket);
+        if let Some((other, start, pending)) = self.coming.take() {
+            let window = self.io.finish_read(pending);
             if (other, start) == (side, offset) {
                 self.window = window?;
             }

@@ -16,7 +16,7 @@ use crate::memory::pages::Touch;
 use crate::shard::ahead::BURST_OPS;
 use crate::shard::allocator::Allocator;
 use crate::shard::inspect::{Chunk, Flaw, Stretch};
-use crate::shard::io::{Io, Ticket};
+use crate::shard::io::{Io, PendingRead};
 use crate::shard::table::Table;
 
 const TAG_SHARERS_MAX: usize = 16;
@@ -32,9 +32,9 @@ impl Recovery {
         table.index.reserve(index, frames, table.occupied.count(), index_room);
 
         let (mut blobs, mut coming) = (Vec::new(), self.start_stretch(&table, SlotId(0)));
-        while let Some((stretch, ticket)) = coming {
+        while let Some((stretch, pending)) = coming {
             coming = self.start_stretch(&table, stretch.next);
-            let buffer = self.finish_stretch(&table, stretch.whole, ticket)?;
+            let buffer = self.finish_stretch(&table, stretch.whole, pending)?;
             let chunk = Chunk { pages: stretch.whole, words: as_words(&buffer) };
             self.index_stretch(&mut table, chunk, stretch, &mut blobs)?;
             for page in stretch.whole.iter().filter(|&page| !table.resident.pages.holds(page)) {
@@ -85,7 +85,11 @@ impl Recovery {
     }
 
     /// Chooses the next stretch, and starts to read it unless replay has left it all in memory.
-    fn start_stretch(&mut self, table: &Table, from: SlotId) -> Option<(Stretch, Option<Ticket>)> {
+    fn start_stretch(
+        &mut self,
+        table: &Table,
+        from: SlotId,
+    ) -> Option<(Stretch, Option<PendingRead>)> {
         // With the pages that its last slot runs on into, it is to fit one of the ring's buffers.
         let transfer_pages = self.shard.limits.transfer_bytes / PAGE_BYTES;
         let pages = transfer_pages.saturating_sub(table.shape.slot_pages_max());
@@ -100,11 +104,11 @@ impl Recovery {
         &mut self,
         table: &Table,
         pages: Pages,
-        ticket: Option<Ticket>,
+        pending: Option<PendingRead>,
     ) -> Result<Buffer> {
-        let was_read = ticket.is_some();
-        let mut buffer = match ticket {
-            Some(ticket) => self.shard.io.finish_read(ticket)?,
+        let was_read = pending.is_some();
+        let mut buffer = match pending {
+            Some(pending) => self.shard.io.finish_read(pending)?,
             None => self.shard.io.buffer(pages.bytes()),
         };
         for (page, copy) in pages.iter().zip(as_words_mut(&mut buffer).chunks_mut(PAGE_WORDS)) {
@@ -219,8 +223,8 @@ impl Recovery {
 }
 
 impl Table {
-    /// There is no ticket if a salvage has found no file, which then reads as zeros.
-    pub(super) fn start_read(&self, io: &mut Io, pages: Pages) -> Option<Ticket> {
+    /// There is no read if a salvage has found no file, which then reads as zeros.
+    pub(super) fn start_read(&self, io: &mut Io, pages: Pages) -> Option<PendingRead> {
         (!self.slots.file.is_missing())
             .then(|| io.start_read(&self.slots, pages.file_offset(), pages.bytes()))
     }

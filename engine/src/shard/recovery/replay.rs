@@ -132,9 +132,9 @@ impl Recovery {
             let start = |io: &mut Io, pages: Pages| {
                 (pages.start < on_disk).then(|| table.start_read(io, pages)).flatten()
             };
-            let ticket = coming.take().or_else(|| start(io, pages));
+            let pending = coming.take().or_else(|| start(io, pages));
             coming = runs.peek().and_then(|&(_, next)| start(io, next));
-            let buffer = ticket.map(|ticket| io.finish_read(ticket)).transpose()?;
+            let buffer = pending.map(|pending| io.finish_read(pending)).transpose()?;
             let chunk = buffer.as_ref().map(|buffer| Chunk { pages, words: as_words(buffer) });
             table.digests.resize(table.digests.len().max(pages.end as usize), 0);
             for page in wanted.iter().map(|&page| PageNo(page as u32)) {
