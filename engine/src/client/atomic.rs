@@ -189,7 +189,7 @@ impl Atomic {
             let (reply, receipt) = port::reply();
             receipts.push((shard, receipt));
             let ops = self.shares[shard.index()].assemble(&leases, may_retry);
-            Task::Write(Write { ops, manner, leases: leases.clone(), reply: Some(reply) })
+            Task::Write(Write { ops, manner, leases: leases.clone(), reply })
         };
         match shards.iter().collect::<SmallVec<[_; 2]>>()[..] {
             [] => return if core.ports()[0].is_closing() { Err(Error::Closed) } else { Ok(None) },

@@ -17,6 +17,7 @@ use crate::format::journal::Salt;
 use crate::format::name::{CREATING_MARKER, INCOMPLETE_MARKER};
 use crate::host;
 use crate::ids::{HashSeed, ShardId, StoreId};
+use crate::link::intake::Intake;
 use crate::link::joint::Ledger;
 use crate::link::port::Port;
 use crate::link::wait::spawn;
@@ -91,7 +92,9 @@ pub fn prepare(
 
     let (limits, batched) =
         (Limits::new(&config, shard_count, memory_bytes), config.durability.is_batched());
-    let new_port = |id| Port::new(id, limits.allowance_bytes, batched);
+    let seed = HashSeed(random());
+    let intake = || batched.then(|| Intake::new(limits.intake_cells(), seed));
+    let new_port = |id| Port::new(id, limits.allowance_bytes, intake());
     let (ports, inboxes): (Vec<_>, Vec<_>) = ShardId::all(shard_count).map(new_port).unzip();
     let arenas = (0..shard_count).map(|_| Arena::reserve(limits.arena_frames()).map(Arc::new));
     let arenas = arenas.collect::<std::io::Result<Vec<_>>>().map_err(|cause| {
@@ -102,15 +105,7 @@ pub fn prepare(
     let ledger = Arc::new(Ledger::new(ports.into_iter().map(Arc::new).collect(), batched));
     let path = store.directory.path().to_owned();
     let role = (manifest.document.lineage.role as u8).into();
-    let core = Core {
-        path,
-        config,
-        ledger,
-        seed: HashSeed(random()),
-        arenas,
-        role,
-        catalog: Mutex::new(None),
-    };
+    let core = Core { path, config, ledger, seed, arenas, role, catalog: Mutex::new(None) };
     let entries = manifest
         .document
         .collections

@@ -10,9 +10,10 @@ use crate::bytes::Bytes;
 use crate::error::{Damage, DamageKind, Error, Result};
 use crate::format::name::FileName;
 use crate::format::slot::{BlobRef, Shape, Stored};
-use crate::ids::{KeyHash, ShardId};
+use crate::ids::ShardId;
+use crate::link::intake::Entry;
 use crate::link::marks::Marks;
-use crate::link::ops::{Ops, Verb};
+use crate::link::ops::{Op, Ops, Verb};
 use crate::link::port::Receipt;
 use crate::link::request::{Fetched, Get, Lease, Read, Task};
 use crate::memory::pages::Touch;
@@ -41,11 +42,12 @@ impl Raw {
         take: impl Fn(&[u8]) -> Option<T>,
     ) -> Option<T> {
         let Part { port, resident } = &self.entry.parts[self.entry.router.shard_of(key).index()];
-        let hash = self.core.seed.hash(key);
-        if !port.is_readable(hash) {
+        let op = self.get_op(key);
+        if !port.gate.is_down() || port.intake.as_ref().is_some_and(|intake| !intake.is_clear(&op))
+        {
             return None;
         }
-        let value = resident.glance(shape, key, hash, take)?;
+        let value = resident.glance(shape, key, op.hash, take)?;
         self.entry.is_alive().then_some(value)
     }
 
@@ -60,7 +62,13 @@ impl Raw {
         take: impl Fn(Stored<'_>) -> Option<T>,
     ) -> Peek<T> {
         let part = &self.entry.parts[self.entry.router.shard_of(key).index()];
-        self.peek_in(part, shape, (key, self.core.seed.hash(key)), snapshot, touch, take)
+        self.peek_in(part, shape, self.get_op(key), snapshot, touch, take)
+    }
+
+    #[inline(always)]
+    fn get_op<'a>(&self, key: &'a [u8]) -> Op<'a> {
+        let (collection, hash) = (self.entry.id, self.core.seed.hash(key));
+        Op { verb: Verb::Get, collection, hash, key, value: Stored::EMPTY }
     }
 
     #[inline(always)]
@@ -68,17 +76,24 @@ impl Raw {
         &self,
         Part { port, resident }: &Part,
         shape: Shape,
-        (key, hash): (&[u8], KeyHash),
+        op: Op<'_>,
         snapshot: Snapshot<'_>,
         touch: Touch,
         take: impl Fn(Stored<'_>) -> Option<T>,
     ) -> Peek<T> {
-        if !port.is_readable(hash) {
+        if !port.gate.is_down() {
             return Peek::Unknown;
         }
-        let found = resident.peek(shape, key, hash, touch, take);
+        // All that is still queued came after any snapshot.
+        let intake =
+            port.intake.as_ref().filter(|intake| snapshot.is_none() && !intake.is_clear(&op));
+        let found = match intake.and_then(|intake| intake.find(&op)).as_ref().map(Entry::value) {
+            Some(Some(value)) => take(value).map_or(Peek::Unknown, Peek::Found),
+            Some(None) => Peek::Absent,
+            None => resident.peek(shape, op.key, op.hash, touch, take),
+        };
         // Both are checked after the read, so that they vouch for it.
-        let is_current = snapshot.is_none_or(|marks| marks.is_unchanged(port.id, hash));
+        let is_current = snapshot.is_none_or(|marks| marks.is_unchanged(port.id, op.hash));
         if is_current && self.entry.is_alive() { found } else { Peek::Unknown }
     }
 
@@ -162,14 +177,7 @@ impl Raw {
             for (&shard, op) in shards.iter().zip(keys.advance(&mut cursor)) {
                 let (part, inline) =
                     (&parts[shard.index()], |value: Stored<'_>| take(value.inline()?));
-                let found = self.peek_in(
-                    part,
-                    shape,
-                    (op.key, op.hash),
-                    snapshot,
-                    Touch::Reference,
-                    inline,
-                );
+                let found = self.peek_in(part, shape, op, snapshot, Touch::Reference, inline);
                 if matches!(found, Peek::Unknown) {
                     let at = *filling[shard.index()].get_or_insert_with(|| {
                         unknown.push((shard, Ops::default(), Vec::new()));
@@ -252,7 +260,7 @@ impl Raw {
         let port = self.port(shard);
         if port.is_caught_up() {
             self.entry.check_alive()
-        } else if port.stripes.is_some() {
+        } else if port.intake.is_some() {
             port.ask(Task::CatchUp).await.and_then(|()| self.entry.check_alive())
         } else {
             // A shard publishes all that it can before it serves a read.

@@ -9,7 +9,7 @@ use crate::bytes::Bytes;
 use crate::error::Result;
 use crate::format::slot::{INLINE_BYTES_MAX, Shape, Stored};
 use crate::ids::ShardId;
-use crate::link::ops::{Ops, Verb};
+use crate::link::ops::{Op, Ops, Verb};
 use crate::link::port::{self, Lane, Receipt};
 use crate::link::request::{Lease, Manner, Outcome, Request, Task, Upload, Write};
 use crate::memory::ordered::KeyBytes;
@@ -62,10 +62,10 @@ impl Raw {
             let lease = self.answer(shard, self.upload(shard, value).await?).await?;
             op.value = Stored::Blob(*lease);
             leases.push(lease);
-        }
-        let Some(receipt) = self.submit(shard, Ops::one(op), manner, leases).await? else {
+        } else if matches!(manner, Manner::Each) && self.try_queue(shard, &op) {
             return Ok(None);
-        };
+        }
+        let receipt = self.submit(shard, Ops::one(op), manner, leases).await?;
         match self.answer(shard, receipt).await? {
             Outcome::Applied(previous) => self.load_optional(key, previous).await,
             Outcome::Unmet(_) | Outcome::Abandoned => {
@@ -74,29 +74,25 @@ impl Raw {
         }
     }
 
-    /// There is no receipt if being queued is all that the write has to wait for.
+    /// Whether being queued was all that the write had to wait for.
+    #[inline(always)]
+    fn try_queue(&self, shard: ShardId, op: &Op<'_>) -> bool {
+        let port = self.port(shard);
+        port.intake.is_some() && {
+            self.core.ledger.await_cut();
+            port.try_queue(op)
+        }
+    }
+
     #[inline]
-    pub async fn submit(
+    async fn submit(
         &self,
         shard: ShardId,
         ops: Ops,
         manner: Manner,
         leases: Vec<Lease>,
-    ) -> Result<Option<Receipt<Outcome>>> {
-        let port = self.port(shard);
-        if !port.has_room(Lane::Write) {
-            port.admit(Lane::Write).await;
-        }
-        if port.takes_queued_writes()
-            && leases.is_empty()
-            && matches!(manner, Manner::Each | Manner::InOrder)
-        {
-            self.core.ledger.await_cut();
-            return port.send_queued(ops).map(|()| None);
-        }
-        let (reply, receipt) = port::reply();
-        let write = Write { ops, manner, leases, reply: Some(reply) };
-        port.send(Request::Task(Task::Write(write))).map(|()| Some(receipt))
+    ) -> Result<Receipt<Outcome>> {
+        self.port(shard).post(|reply| Task::Write(Write { ops, manner, leases, reply })).await
     }
 
     /// Gathers many puts into few requests. `expected` is a guess at how many there will be.
@@ -138,6 +134,9 @@ impl Bulk<'_> {
             return Ok(false);
         }
         if ops.count() == 0 {
+            if self.raw.try_queue(shard, &op) {
+                return Ok(true);
+            }
             ops.reserve(op, self.expected_per_shard, self.request_bytes);
         }
         ops.push(op);
@@ -179,7 +178,7 @@ impl Bulk<'_> {
         let (ops, leases) = std::mem::take(&mut self.filling[shard.index()]);
         if ops.count() > 0 {
             let receipt = self.raw.submit(shard, ops, manner, leases).await?;
-            self.receipts.extend(receipt.map(|receipt| (shard, receipt)));
+            self.receipts.push_back((shard, receipt));
         }
         match self.receipts.len() > OUTSTANDING_MAX + self.filling.len() {
             true => self.await_oldest().await,

@@ -16,15 +16,15 @@ use event_listener::Event;
 use futures_channel::oneshot;
 
 use super::doorbell::{Doorbell, Urgency};
+use super::gate::Gate;
+use super::intake::{Intake, Ticket};
 use super::meter::Meter;
-use super::ops::Ops;
-use super::request::{Manner, REQUEST_BYTES, Read, Reply, Request, Task, Write};
-use super::signals::{Gate, Stripes};
+use super::ops::Op;
+use super::request::{REQUEST_BYTES, Read, Reply, Request, Task};
 use crate::error::{Error, Result};
-use crate::ids::{KeyHash, ShardId};
+use crate::ids::ShardId;
 use crate::stats::{Health, ShardStats};
 
-const STRIPES: usize = 1 << 15;
 /// A write this small takes less time to stage than its shard takes to wake.
 const SMALL_OPS_MAX: usize = 4;
 
@@ -56,11 +56,11 @@ pub enum Outlook {
 
 pub struct Port {
     pub id: ShardId,
-    sender: Sender<Request>,
+    sender: Sender<(Ticket, Request)>,
     waker: OnceLock<Waker>,
     pub doorbell: CachePadded<Doorbell>,
     pub gate: CachePadded<Gate>,
-    pub stripes: Option<Stripes>,
+    pub intake: Option<Intake>,
     used: [CachePadded<AtomicUsize>; 3],
     pub allowance_bytes: usize,
     room: CachePadded<Event>,
@@ -69,6 +69,9 @@ pub struct Port {
     failure: OnceLock<Error>,
     pub meter: CachePadded<Meter>,
 }
+
+/// Each request comes with the end of the queued writes that it has to follow.
+pub type Inbox = Receiver<(Ticket, Request)>;
 
 /// The answer to a request that has been sent. Dropping it does not recall the request.
 pub struct Receipt<T>(oneshot::Receiver<Result<T>>);
@@ -79,7 +82,7 @@ pub fn reply<T>() -> (Reply<T>, Receipt<T>) {
 }
 
 impl Port {
-    pub fn new(id: ShardId, allowance_bytes: usize, batched: bool) -> (Self, Receiver<Request>) {
+    pub fn new(id: ShardId, allowance_bytes: usize, intake: Option<Intake>) -> (Self, Inbox) {
         let (sender, receiver) = crossbeam_channel::unbounded();
         let port = Self {
             id,
@@ -87,7 +90,7 @@ impl Port {
             waker: OnceLock::new(),
             doorbell: CachePadded::default(),
             gate: CachePadded::default(),
-            stripes: batched.then(|| Stripes::new(STRIPES)),
+            intake,
             used: Default::default(),
             allowance_bytes,
             room: CachePadded::default(),
@@ -99,22 +102,27 @@ impl Port {
         (port, receiver)
     }
 
-    /// Whether the shard's memory is up to date for this key.
-    #[inline(always)]
-    pub fn is_readable(&self, hash: KeyHash) -> bool {
-        self.stripes.as_ref().is_none_or(|stripes| stripes.is_clear(hash)) && self.gate.is_down()
-    }
-
     /// Whether every acknowledged write, and no part of a batch, is in the shard's memory.
     #[inline]
     pub fn is_caught_up(&self) -> bool {
-        (self.stripes.is_none() || self.used(Lane::Write) == 0) && self.gate.is_down()
+        self.intake.as_ref().is_none_or(Intake::is_empty) && self.gate.is_down()
     }
 
-    /// Whether a plain write may be acknowledged as soon as it is queued.
+    /// Where the writes that have been queued so far end.
     #[inline]
-    pub fn takes_queued_writes(&self) -> bool {
-        self.stripes.is_some() && self.outlook.load(Ordering::Acquire) == Outlook::Clear as u8
+    pub fn queued_end(&self) -> Ticket {
+        self.intake.as_ref().map(Intake::tail).unwrap_or_default()
+    }
+
+    /// Queues a write that counts as acknowledged from now on, if that is safe and needs no wait.
+    /// If not, the write has to go as a request, which wakes the shard.
+    #[inline(always)]
+    pub fn try_queue(&self, op: &Op<'_>) -> bool {
+        let Some(intake) = &self.intake else { return false };
+        let is_clear = self.outlook.load(Ordering::Acquire) == Outlook::Clear as u8;
+        let used_cells =
+            (is_clear && self.has_room(Lane::Write)).then(|| intake.push(op)).flatten();
+        used_cells.inspect(|cells| self.ring(Urgency((cells * REQUEST_BYTES) as u64))).is_some()
     }
 
     #[inline]
@@ -148,34 +156,18 @@ impl Port {
     /// shard will see the request: it does not close while that lane has anything charged to it.
     #[inline]
     pub fn enqueue(&self, request: Request) -> Result<Urgency> {
-        let (lane, cost, can_wait) = match &request {
-            Request::Task(Task::Write(write)) => {
-                let is_small = write.ops.count() <= SMALL_OPS_MAX;
-                // Under `Batched`, a caller that waits would wait for the shard's timer.
-                let is_usual = write.reply.is_none() || self.stripes.is_none();
-                (Lane::Write, write.cost(), is_small && is_usual)
-            }
-            Request::Read(read) => (Lane::Read, read.cost(), false),
-            Request::Upload(upload) => (Lane::Write, upload.cost(), false),
-            _ => (Lane::Write, REQUEST_BYTES, false),
-        };
+        // Under `Batched`, a caller that waits would wait for the shard's timer.
+        let can_wait = self.intake.is_none()
+            && matches!(&request, Request::Task(Task::Write(write)) if write.ops.count() <= SMALL_OPS_MAX);
+        let lane = if matches!(request, Request::Read(_)) { Lane::Read } else { Lane::Write };
+        let cost = request.cost();
         let used = self.charge(lane, cost);
-        if self.is_closing() || self.sender.send(request).is_err() {
+        if self.is_closing() || self.sender.send((self.queued_end(), request)).is_err() {
             self.release(lane, cost);
             self.wake();
             return Err(self.absence());
         }
         Ok(if can_wait { Urgency(used as u64) } else { Urgency::NOW })
-    }
-
-    /// Queues writes that count as acknowledged from now on.
-    #[inline]
-    pub fn send_queued(&self, ops: Ops) -> Result<()> {
-        if let Some(stripes) = &self.stripes {
-            ops.iter().for_each(|op| stripes.mark(op.hash));
-        }
-        let write = Write { ops, manner: Manner::Each, leases: Vec::new(), reply: None };
-        self.send(Request::Task(Task::Write(write)))
     }
 
     /// Waits for room, then sends the task that `make` builds around a reply.
@@ -273,6 +265,7 @@ impl Port {
 
     /// Refuses all further requests, lock-free reads included, and tells the shard to wind up.
     pub fn begin_close(&self) {
+        self.intake.iter().for_each(Intake::close);
         if !self.closing.swap(true, Ordering::SeqCst) {
             self.gate.raise();
             self.room.notify(usize::MAX);

@@ -58,8 +58,7 @@ pub struct Write {
     pub manner: Manner,
     /// Keeps alive the blobs that `ops` refers to.
     pub leases: Vec<Lease>,
-    /// `None` if the write was acknowledged when it was queued.
-    pub reply: Option<Reply<Outcome>>,
+    pub reply: Reply<Outcome>,
 }
 
 pub enum Manner {
@@ -229,9 +228,16 @@ impl<T> Reply<T> {
     }
 }
 
-impl Write {
+impl Request {
+    /// What it counts for against its lane's allowance, until the shard has finished with it.
+    #[inline]
     pub fn cost(&self) -> usize {
-        REQUEST_BYTES + self.ops.size_bytes()
+        match self {
+            Self::Task(task) => task.cost(),
+            Self::Read(read) => read.cost(),
+            Self::Upload(upload) => upload.cost(),
+            Self::Attach(_) | Self::Detach(_) | Self::Tap(_) => REQUEST_BYTES,
+        }
     }
 }
 
@@ -259,9 +265,14 @@ impl Read {
 }
 
 impl Task {
+    #[inline]
+    pub fn cost(&self) -> usize {
+        REQUEST_BYTES + if let Self::Write(write) = self { write.ops.size_bytes() } else { 0 }
+    }
+
     pub fn refuse(self, error: crate::Error) {
         match self {
-            Self::Write(write) => write.reply.into_iter().for_each(|r| r.send(Err(error.clone()))),
+            Self::Write(write) => write.reply.send(Err(error)),
             Self::Observe(observe) => observe.reply.send(Err(error)),
             Self::CatchUp(reply) | Self::Flush(reply) | Self::Checkpoint { reply, .. } => {
                 reply.send(Err(error));

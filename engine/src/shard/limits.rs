@@ -4,6 +4,7 @@ use pinslot_ring::{RingOptions, SyncMethod};
 
 use crate::config::{Config, Durability};
 use crate::format::PAGE_BYTES;
+use crate::link::intake::CELL_BYTES;
 
 #[derive(Clone, Debug)]
 pub struct Limits {
@@ -58,6 +59,11 @@ impl Limits {
             allowance_bytes: 4 * transfer_bytes,
             journal_bytes: config.journal_bytes.map(|bytes| bytes.min(1 << 40)),
         }
+    }
+
+    /// The size of the ring of queued writes. They have no other use for the write lane's allowance.
+    pub fn intake_cells(&self) -> usize {
+        (1 << self.allowance_bytes.min(1 << 20).ilog2()) / CELL_BYTES
     }
 
     /// The most pages that may be in memory while a batch, or a replay that may not write, needs

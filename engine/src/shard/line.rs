@@ -1,21 +1,26 @@
 //! The line of requests that have an order: writes, and whatever must see the writes before it.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use super::Shard;
 use super::ahead::{BURST_OPS, Burst};
 use super::load::LoadId;
 use super::pipeline::Then;
-use super::write::WriteJob;
+use super::write::{Origin, WriteJob};
 use crate::error::{Error, Result};
-use crate::format::slot::Stored;
-use crate::ids::KeyHash;
+use crate::link::intake::Ticket;
 use crate::link::joint::{Decision, Part};
-use crate::link::ops::{Op, Verb};
-use crate::link::request::{Manner, REQUEST_BYTES, Task};
+use crate::link::ops::Ops;
+use crate::link::request::{Manner, Task, Write};
+
+/// How much of the intake is copied out at a time.
+const QUEUED_JOB_BYTES: usize = 16 << 10;
 
 enum Item {
     Write(WriteJob),
+    /// Writes that are still in the intake.
+    Queued(Range<Ticket>),
     /// Never a `Task::Write`.
     Other(Task),
 }
@@ -23,10 +28,8 @@ enum Item {
 #[derive(Default)]
 pub struct Line {
     items: VecDeque<Item>,
-    /// Acknowledged writes that a failed shard could not stage. Reads still see them.
-    stranded: Vec<WriteJob>,
-    /// The keys of queued writes that have been staged since the last publish.
-    pub applied: Vec<KeyHash>,
+    /// The end of the queued writes that have entered the line.
+    queued_end: Ticket,
     /// What has left the line since the last publish, for the write lane.
     pub finished_bytes: usize,
 }
@@ -34,10 +37,36 @@ pub struct Line {
 impl Line {
     #[inline]
     pub fn push(&mut self, task: Task) {
+        let cost = task.cost();
         self.items.push_back(match task {
-            Task::Write(write) => Item::Write(WriteJob::new(write)),
+            Task::Write(Write { ops, manner, leases, reply }) => {
+                Item::Write(WriteJob::new(ops, manner, Origin::Caller { reply, leases, cost }))
+            }
             other => Item::Other(other),
         });
+    }
+
+    /// Adds the queued writes up to `end`, and says whether any were new.
+    #[inline]
+    pub fn push_queued(&mut self, end: Ticket) -> bool {
+        if end <= self.queued_end {
+            return false;
+        }
+        let start = std::mem::replace(&mut self.queued_end, end);
+        match self.items.back_mut() {
+            Some(Item::Queued(tickets)) => tickets.end = end,
+            _ => self.items.push_back(Item::Queued(start..end)),
+        }
+        true
+    }
+
+    pub fn has_finished(&self, queued_end: Ticket) -> bool {
+        self.is_empty() && self.queued_end == queued_end
+    }
+
+    /// Whether its head is a write that a caller has yet to finish queueing.
+    pub fn awaits_intake(&self) -> bool {
+        matches!(self.items.front(), Some(Item::Queued(_)))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -48,7 +77,7 @@ impl Line {
     /// as that now is.
     pub fn voted(&self) -> Option<&Part> {
         let Some(Item::Write(job)) = self.items.front() else { return None };
-        let Manner::Joint(part) = &job.write.manner else { return None };
+        let Manner::Joint(part) = &job.manner else { return None };
         part.has_voted().then_some(part)
     }
 
@@ -67,26 +96,6 @@ impl Line {
             held.refusal = loaded.clone().err();
         }
     }
-
-    pub fn strand(&mut self, job: WriteJob) {
-        self.finished_bytes += job.write.cost();
-        self.stranded.push(job);
-    }
-
-    /// The last acknowledged write to a key that is still in the line: a value, or a deletion.
-    pub fn queued_value(&self, read: &Op<'_>) -> Option<Option<Stored<'_>>> {
-        let jobs = self.items.iter().filter_map(|item| match item {
-            Item::Write(job) if job.is_queued() => Some(job),
-            _ => None,
-        });
-        self.stranded.iter().chain(jobs).rev().find_map(|job| {
-            let same = |op: &Op<'_>| {
-                (op.hash, op.collection, op.key) == (read.hash, read.collection, read.key)
-            };
-            let op = job.write.ops.iter_from(job.cursor).filter(same).last()?;
-            Some((op.verb == Verb::Put).then_some(op.value))
-        })
-    }
 }
 
 impl Shard {
@@ -98,6 +107,7 @@ impl Shard {
             let held = match self.line.items.pop_front() {
                 None => return,
                 Some(Item::Write(job)) => self.attempt_write(job).map(Item::Write),
+                Some(Item::Queued(tickets)) => self.take_queued(tickets).map(Item::Queued),
                 Some(Item::Other(task)) => self.attempt_task(task).map(Item::Other),
             };
             if let Some(item) = held {
@@ -105,6 +115,28 @@ impl Shard {
             }
             self.active = true;
         }
+    }
+
+    /// Puts the first of the queued writes at the head of the line as a job, and the rest behind
+    /// it. Returns them all if the first is not ready.
+    fn take_queued(&mut self, tickets: Range<Ticket>) -> Option<Range<Ticket>> {
+        let intake = self.port.intake.as_ref().expect("it gave out the tickets");
+        let (mut ops, mut end) = (Ops::default(), tickets.start);
+        while end < tickets.end
+            && ops.size_bytes() < QUEUED_JOB_BYTES
+            && let Some(next) = intake.read(end, |op| ops.push(op))
+        {
+            end = next;
+        }
+        if end == tickets.start {
+            return Some(tickets);
+        }
+        if end < tickets.end {
+            self.line.items.push_front(Item::Queued(end..tickets.end));
+        }
+        let job = WriteJob::new(ops, Manner::InOrder, Origin::Intake { end });
+        self.line.items.push_front(Item::Write(job));
+        None
     }
 
     /// Overlaps the misses of many small writes, as `look_ahead` does within a large one.
@@ -116,14 +148,15 @@ impl Shard {
         }
         let mut burst = Burst::new();
         for item in self.line.items.iter_mut().take(BURST_OPS / 2) {
-            if let Item::Write(WriteJob { write, ahead, .. }) = item {
-                burst.extend(std::iter::from_fn(|| write.ops.skim(ahead)).take(2));
+            if let Item::Write(WriteJob { ops, ahead, .. }) = item {
+                burst.extend(std::iter::from_fn(|| ops.skim(ahead)).take(2));
             }
         }
         self.prefetch(&burst);
     }
 
     fn attempt_task(&mut self, task: Task) -> Option<Task> {
+        let cost = task.cost();
         match task {
             Task::Write(_) => unreachable!("writes enter the line as jobs"),
             Task::CatchUp(reply) => self.pipeline.then(Then::Notify(reply)),
@@ -141,7 +174,7 @@ impl Shard {
                 }
             }
         }
-        self.line.finished_bytes += REQUEST_BYTES;
+        self.line.finished_bytes += cost;
         None
     }
 
@@ -149,10 +182,10 @@ impl Shard {
     pub(super) fn refuse_line(&mut self, error: &Error) {
         for item in std::mem::take(&mut self.line.items) {
             match item {
-                Item::Write(job) if job.is_queued() => self.line.items.push_back(Item::Write(job)),
-                Item::Write(job) => self.finish_write(job, Err(error.clone())),
+                Item::Write(job) if !job.is_queued() => self.finish_write(job, Err(error.clone())),
+                Item::Write(_) | Item::Queued(_) => self.line.items.push_back(item),
                 Item::Other(task) => {
-                    self.line.finished_bytes += REQUEST_BYTES;
+                    self.line.finished_bytes += task.cost();
                     task.refuse(error.clone());
                 }
             }

@@ -39,17 +39,16 @@ use std::collections::VecDeque;
 use std::sync::{Arc, PoisonError};
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::Receiver;
-
 use self::io::{Io, Purpose};
 pub use self::limits::Limits;
 use self::table::{Table, Tables};
 use crate::error::{Error, Result};
 use crate::format::PAGE_BYTES;
 use crate::ids::{ChangeNo, CollectionId, PageNo, StoreId};
+use crate::link::intake::Ticket;
 use crate::link::joint::Ledger;
-use crate::link::port::{Lane, Outlook, Port};
-use crate::link::request::{Attachment, REQUEST_BYTES, Reply, Request};
+use crate::link::port::{Inbox, Lane, Outlook, Port};
+use crate::link::request::{Attachment, Reply, Request};
 
 /// How often a shard with work held up by a full disk looks for space.
 const FULL_RETRY: Duration = Duration::from_millis(100);
@@ -87,7 +86,7 @@ pub struct Shard {
     limits: Limits,
     port: Arc<Port>,
     ledger: Arc<Ledger>,
-    inbox: Receiver<Request>,
+    inbox: Inbox,
     io: Io,
     now: Instant,
     /// This step has done something, so the next may have more to do.
@@ -187,6 +186,7 @@ impl Shard {
         self.is_open
             && self.port.is_closing()
             && self.port.used(Lane::Write) == 0
+            && self.line.has_finished(self.port.queued_end())
             && self.pipeline.steps.is_empty()
             && (self.pipeline.groups.is_empty() || self.port.failure().is_some())
     }
@@ -204,29 +204,40 @@ impl Shard {
         if self.port.is_closing() && !std::mem::replace(&mut self.saw_closing, true) {
             self.full = None;
         }
+        // This is read first, so that any request that was sent before those writes is seen.
+        let queued_end = self.port.queued_end();
         for _ in 0..RECEIVE_MAX {
-            let Ok(request) = self.inbox.try_recv() else { return };
+            let Ok((after, request)) = self.inbox.try_recv() else {
+                return self.receive_queued(queued_end);
+            };
             self.active = true;
+            let cost = request.cost();
             match request {
                 Request::Task(task) => {
+                    self.receive_queued(after);
                     self.full = None;
                     self.line.push(task);
+                    continue;
                 }
-                Request::Read(read) => self.receive_read(read),
-                Request::Upload(upload) => self.upload(upload),
-                Request::Attach(attachment) => {
-                    self.attach(*attachment);
-                    self.line.finished_bytes += REQUEST_BYTES;
+                Request::Read(read) => {
+                    self.receive_read(read);
+                    continue;
                 }
-                Request::Tap(backlog) => {
-                    self.taps.add(backlog, self.pipeline.settled);
-                    self.line.finished_bytes += REQUEST_BYTES;
+                Request::Upload(upload) => {
+                    self.upload(upload);
+                    continue;
                 }
-                Request::Detach(collection) => {
-                    self.detach(collection);
-                    self.line.finished_bytes += REQUEST_BYTES;
-                }
+                Request::Attach(attachment) => self.attach(*attachment),
+                Request::Tap(backlog) => self.taps.add(backlog, self.pipeline.settled),
+                Request::Detach(collection) => self.detach(collection),
             }
+            self.line.finished_bytes += cost;
+        }
+    }
+
+    fn receive_queued(&mut self, end: Ticket) {
+        if self.line.push_queued(end) {
+            (self.full, self.active) = (None, true);
         }
     }
 

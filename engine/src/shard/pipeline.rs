@@ -18,6 +18,7 @@ use crate::format::geometry::Span;
 use crate::format::journal::{ENTRY_HEADER_WORDS, Marker, Place, SlotWrite};
 use crate::format::slot::Shape;
 use crate::ids::{BatchId, ChangeNo, CollectionId, FrameId, KeyHash, SlotId};
+use crate::link::intake::Ticket;
 use crate::link::ops::Op;
 use crate::link::request::{Lease, Observe, Outcome, Reply};
 use crate::memory::pages::Seat;
@@ -106,10 +107,16 @@ pub struct Step {
 }
 
 pub enum Then {
-    Answer { reply: Reply<Outcome>, result: Result<Outcome>, _leases: Vec<Lease> },
+    Answer {
+        reply: Reply<Outcome>,
+        result: Result<Outcome>,
+        _leases: Vec<Lease>,
+    },
     Notify(Reply<()>),
     Observe(Box<Observe>),
     Checkpoint,
+    /// The queued writes up to here are in the tables.
+    Dequeue(Ticket),
 }
 
 pub struct Pipeline {

@@ -58,6 +58,11 @@ impl Shard {
             match then {
                 Then::Checkpoint => self.capture_checkpoint(),
                 Then::Observe(observe) => self.observe(*observe),
+                Then::Dequeue(end) => {
+                    // Whoever finds the intake empty goes on to read lengths and roots.
+                    self.publish_tables();
+                    self.port.intake.iter().for_each(|intake| intake.release(end));
+                }
                 answer => self.publisher.answers.push(answer),
             }
             self.active = true;
@@ -118,9 +123,6 @@ impl Shard {
         if gates_raised > 0 {
             self.port.gate.lower(gates_raised);
         }
-        if let Some(stripes) = &self.port.stripes {
-            self.line.applied.drain(..).for_each(|hash| stripes.unmark(hash));
-        }
         self.port.release(Lane::Write, std::mem::take(&mut self.line.finished_bytes));
         if !self.publisher.answers.is_empty() {
             bell::ring_together(|| self.answer());
@@ -137,7 +139,7 @@ impl Shard {
                     reply.send(failure.cloned().map_or(result, Err))
                 }
                 Then::Notify(reply) => reply.send(Ok(())),
-                Then::Observe(_) | Then::Checkpoint => unreachable!("these are done in turn"),
+                _ => unreachable!("the rest are done in turn"),
             }
         }
     }

@@ -171,10 +171,8 @@ impl Shard {
                 Some(Some(saved)) => return Ok(Some(saved.clone())),
                 Some(None) => {}
             }
-        } else if self.port.stripes.as_ref().is_some_and(|stripes| !stripes.is_clear(op.hash))
-            && let Some(queued) = self.line.queued_value(op)
-        {
-            return Ok(queued.map(|value| table.fetch(value)));
+        } else if let Some(queued) = self.port.intake.as_ref().and_then(|intake| intake.find(op)) {
+            return Ok(queued.value().map(|value| table.fetch(value)));
         }
         match table.find(op.key, op.hash, &mut self.scratch) {
             Ok(Some((slot, _))) if view.is_none_or(|view| view.is_unchanged(slot)) => {

@@ -143,6 +143,7 @@ impl Shard {
         let most = self.port.allowance_bytes / 4;
         let bytes = match (self.limits.durability, self.pipeline.forming()) {
             _ if self.cache.is_tight() || self.port.failure().is_some() => return Urgency::ANY,
+            _ if self.line.awaits_intake() => return Urgency::ANY,
             _ if self.journal.is_committing() => most,
             (Durability::Batched { writes, .. }, Some(group)) => {
                 (writes as usize).saturating_sub(group.contents.changes.len()) * REQUEST_BYTES

@@ -8,14 +8,29 @@ use crate::config::Durability;
 use crate::error::{Error, Result};
 use crate::format::journal::MARKER_WORDS;
 use crate::ids::{BatchId, ChangeNo};
+use crate::link::intake::Ticket;
 use crate::link::joint::Decision;
-use crate::link::ops::OpCursor;
-use crate::link::request::{Manner, Outcome, Write};
+use crate::link::ops::{OpCursor, Ops};
+use crate::link::request::{Lease, Manner, Outcome, Reply};
 
 const TEND_RING_OPS: usize = 32;
 
+pub enum Origin {
+    Caller {
+        reply: Reply<Outcome>,
+        leases: Vec<Lease>,
+        cost: usize,
+    },
+    /// They were acknowledged when they were queued, and so can be neither refused nor passed.
+    Intake {
+        end: Ticket,
+    },
+}
+
 pub struct WriteJob {
-    pub write: Write,
+    pub ops: Ops,
+    pub manner: Manner,
+    origin: Origin,
     /// The first op that is not yet staged or, in an atomic request, planned.
     pub cursor: OpCursor,
     /// The first op whose slot has not been asked for.
@@ -35,27 +50,26 @@ pub struct Held {
 }
 
 impl WriteJob {
-    pub fn new(write: Write) -> Self {
-        Self { write, cursor: OpCursor::default(), ahead: OpCursor::default(), held: None }
+    pub fn new(ops: Ops, manner: Manner, origin: Origin) -> Self {
+        let (cursor, ahead, held) = Default::default();
+        Self { ops, manner, origin, cursor, ahead, held }
     }
 
-    /// Whether it was acknowledged when it was queued, and so can be neither refused nor passed.
     pub fn is_queued(&self) -> bool {
-        self.write.reply.is_none()
+        matches!(self.origin, Origin::Intake { .. })
     }
 
     /// Whether it has promised other shards to go through.
     pub fn has_voted(&self) -> bool {
-        matches!(&self.write.manner, Manner::Joint(part) if part.has_voted())
+        matches!(&self.manner, Manner::Joint(part) if part.has_voted())
     }
 
     /// Whether other writes may pass it while it waits for the disk. A batch keeps its place,
     /// because its plans hold only while nothing else is staged.
     fn can_stand_aside(&self) -> bool {
-        match self.write.manner {
-            Manner::Each => !self.is_queued(),
-            Manner::Swap => true,
-            Manner::Atomic => self.write.ops.count() <= 2,
+        match self.manner {
+            Manner::Each | Manner::Swap => true,
+            Manner::Atomic => self.ops.count() <= 2,
             Manner::InOrder | Manner::Joint(_) => false,
         }
     }
@@ -67,7 +81,7 @@ impl Shard {
         let refusal = job.held.as_mut().and_then(|held| held.refusal.take());
         let progress = match refusal.or_else(|| self.port.failure().cloned()) {
             Some(error) if !job.has_voted() => Err(Stop::Refuse(error)),
-            _ if matches!(job.write.manner, Manner::Each | Manner::InOrder) => {
+            _ if matches!(job.manner, Manner::Each | Manner::InOrder) => {
                 self.write_each(&mut job).map(|()| self.step_here(Outcome::Applied(None)))
             }
             _ => self.write_atomically(&mut job),
@@ -89,16 +103,16 @@ impl Shard {
                 return Some(job);
             }
             Err(Stop::Refuse(error)) => {
-                // There is nobody to tell, and skipping it would leave a hole in the history.
+                // There is nobody to tell, and skipping it would leave a hole in the history. It
+                // stays in the intake, where reads still find it.
                 self.fail(&error);
-                self.line.strand(job);
             }
         }
         None
     }
 
     fn write_each(&mut self, job: &mut WriteJob) -> Result<(), Stop> {
-        let (ops, is_queued) = (&job.write.ops, job.is_queued());
+        let (ops, is_queued) = (&job.ops, job.is_queued());
         while let Some((op, next)) = ops.at(job.cursor) {
             self.look_ahead(ops, job.cursor, &mut job.ahead);
             self.tend_ring(next.passed);
@@ -111,9 +125,6 @@ impl Shard {
                 self.stage(&op, &plan);
                 self.close_if_singly();
             }
-            if is_queued {
-                self.line.applied.push(op.hash);
-            }
             job.cursor = next;
             self.active = true;
         }
@@ -121,7 +132,7 @@ impl Shard {
     }
 
     fn write_atomically(&mut self, job: &mut WriteJob) -> Result<Staged, Stop> {
-        let Write { ops, manner, .. } = &mut job.write;
+        let WriteJob { ops, manner, .. } = job;
         if matches!(manner, Manner::Joint(part) if matches!(part.decision(), Some(Decision::Abandoned)))
         {
             return Ok(self.step_here(Outcome::Abandoned));
@@ -214,8 +225,13 @@ impl Shard {
     /// outcome may rest on a staged value that a crash could still take back.
     pub(super) fn finish_write(&mut self, mut job: WriteJob, result: Result<Staged>) {
         self.abandon_plans(&mut job);
-        self.line.finished_bytes += job.write.cost();
-        let Write { reply: Some(reply), leases, .. } = job.write else { return };
+        let (reply, leases) = match job.origin {
+            Origin::Intake { end } => return self.pipeline.then(Then::Dequeue(end)),
+            Origin::Caller { reply, leases, cost } => {
+                self.line.finished_bytes += cost;
+                (reply, leases)
+            }
+        };
         let end = self.pipeline.staged;
         let (first, batch) = result.as_ref().map_or((end, None), |done| (done.first, done.batch));
         let then = Then::Answer { reply, result: result.map(|done| done.outcome), _leases: leases };

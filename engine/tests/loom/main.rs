@@ -7,6 +7,7 @@
 // The included files have more in them than the models use.
 #![allow(dead_code)]
 
+mod intake;
 mod keys;
 mod reads;
 mod signals;
@@ -30,8 +31,10 @@ mod format {
 #[path = "../../src/link"]
 mod link {
     pub mod doorbell;
+    pub mod gate;
+    pub mod intake;
     pub mod marks;
-    pub mod signals;
+    pub mod ops;
 }
 
 #[path = "../../src/memory"]

@@ -1,4 +1,4 @@
-//! The doorbell, the gate, the stripes and the marks, each in the protocol that it serves.
+//! The doorbell, the gate and the marks, each in the protocol that it serves.
 
 use std::sync::Arc;
 
@@ -8,8 +8,8 @@ use crate::ids::ShardId;
 use crate::keys::Seen::{Absent, Unknown, Value};
 use crate::keys::{FIXED, collection, hash};
 use crate::link::doorbell::{Doorbell, Urgency};
+use crate::link::gate::Gate;
 use crate::link::marks::Marks;
-use crate::link::signals::{Gate, Stripes};
 use crate::sync::{AtomicBool, AtomicU64, Ordering};
 use crate::{outcomes_are, race};
 
@@ -77,20 +77,6 @@ fn whoever_has_seen_part_of_a_batch_finds_the_rest_or_the_gate() {
             race(write, read)
         });
     }
-}
-
-#[test]
-fn an_acknowledged_write_is_read_or_waited_for() {
-    outcomes_are([None, Some(Value(2))], || {
-        let (mut writer, reader) = collection(FIXED, 1, 1);
-        let (theirs, stripes) = shared(Stripes::new(1));
-        stripes.mark(hash(0));
-        let publish = move || {
-            writer.update(0, 0, 2);
-            theirs.unmark(hash(0));
-        };
-        race(publish, move || stripes.is_clear(hash(0)).then(|| reader.get(0)))
-    });
 }
 
 #[test]

@@ -57,7 +57,7 @@ impl<'a> Loader<'a> {
         let (port, ops) = &mut self.filling[shard.index()];
         if ops.count() > 0 {
             let (ops, leases) = (std::mem::take(ops), lease.into_iter().collect());
-            let write = |reply| Write { ops, manner: Manner::InOrder, leases, reply: Some(reply) };
+            let write = |reply| Write { ops, manner: Manner::InOrder, leases, reply };
             let receipt = block_on(port.post(|reply| Task::Write(write(reply))))?;
             self.unanswered.push_back((port, receipt));
         }

@@ -18,7 +18,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use crossbeam_channel::Receiver;
 use pinslot_ring::{Access, Ring};
 
 pub use self::loss::Loss;
@@ -40,8 +39,8 @@ use crate::format::manifest::Schema;
 use crate::format::name::FileName;
 use crate::ids::{CollectionId, HashSeed, Side};
 use crate::link::joint::Ledger;
-use crate::link::port::Port;
-use crate::link::request::{Attachment, Request};
+use crate::link::port::{Inbox, Port};
+use crate::link::request::Attachment;
 use crate::memory::arena::Arena;
 use crate::memory::bitmap::Bitmap;
 use crate::memory::resident::Resident;
@@ -53,7 +52,7 @@ pub struct Setup {
     pub limits: Limits,
     pub port: Arc<Port>,
     pub ledger: Arc<Ledger>,
-    pub inbox: Receiver<Request>,
+    pub inbox: Inbox,
     pub arena: Arc<Arena>,
     pub collections: Vec<(CollectionId, Arc<Schema>, Arc<Resident>)>,
     pub seed: HashSeed,
