@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering};
 
-use super::{Core, DROPPED, Entry, INCOMPLETE, Part, Raw, lock};
+use super::{Core, DROPPED, Entry, INCOMPLETE, Part, Raw};
 use crate::error::{Error, Result};
 use crate::format::manifest::{COLLECTIONS_MAX, Manifest, NAME_BYTES_MAX, Schema};
 use crate::format::routing::Router;
@@ -12,6 +12,7 @@ use crate::ids::CollectionId;
 use crate::link::request::{Attachment, Request};
 use crate::memory::resident::Resident;
 use crate::store::{Loaded, Store};
+use crate::sync::lock;
 
 pub struct Catalog {
     pub store: Store,

@@ -4,15 +4,16 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 
+use super::Raw;
 use super::listing::Lister;
 use super::view::View;
-use super::{Raw, lock};
 use crate::bytes::Bytes;
 use crate::error::{Error, Result, panic_message};
 use crate::link::feed::{Delivery, Event, Feed};
 use crate::link::port::{self, JUMPS_QUEUE};
 use crate::link::request::Task;
 use crate::link::wait::{block_on, spawn};
+use crate::sync::lock;
 
 /// Takes a key, its old value and its new one.
 pub type Callback = Box<dyn FnMut(&[u8], Option<Bytes>, Option<Bytes>) -> Result<()> + Send>;

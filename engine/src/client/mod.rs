@@ -18,7 +18,7 @@ mod write;
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU8, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use crate::config::Config;
 use crate::error::{Error, Result};
@@ -33,6 +33,7 @@ use crate::link::port::Port;
 use crate::link::request::{Reply, Task};
 use crate::memory::arena::Arena;
 use crate::memory::resident::Resident;
+use crate::sync::lock;
 
 /// The bits of an entry's state. With neither, it can be read.
 const DROPPED: u8 = 1;
@@ -237,8 +238,4 @@ impl Raw {
         let op = Op { verb, collection: self.entry.id, hash: self.core.seed.hash(key), key, value };
         Ok((self.entry.router.shard_of(key), op))
     }
-}
-
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use pinslot_ring::{Access, Directory, DirectoryOptions, OsDirectory};
 
+use super::Core;
 use super::catalog::Catalog;
 use super::hook::HookThreads;
-use super::{Core, lock};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::format::journal::Salt;
@@ -26,6 +26,7 @@ use crate::shard::Limits;
 use crate::shard::recovery::{Evidence, Loss, Setup, Verdict};
 use crate::shard::thread::{self, Handshake};
 use crate::store::{self, Contents, Store};
+use crate::sync::lock;
 
 /// A process that was killed holds its lock until the kernel has ended its I/O.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);

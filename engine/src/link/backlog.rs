@@ -5,13 +5,14 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use event_listener::Event;
 
 use super::request::Lease;
 use crate::format::slot::BlobRef;
 use crate::ids::{ChangeNo, SlotId};
+use crate::sync::lock;
 
 /// A lease holds disk space rather than memory, and counts for this fraction of its blob.
 const BLOB_DISCOUNT: usize = 8;
@@ -86,7 +87,7 @@ impl Backlog {
 
     /// The newest group stays, whatever its size.
     pub fn push(&self, group: Arc<Settled>) {
-        let mut kept = self.lock();
+        let mut kept = lock(&self.kept);
         kept.bytes += group.cost();
         kept.groups.push_back(group);
         while kept.bytes > self.bytes_max && kept.groups.len() > 1 {
@@ -98,22 +99,18 @@ impl Backlog {
 
     /// Where the oldest group starts.
     pub fn start(&self) -> ChangeNo {
-        self.lock().groups.front().map_or(ChangeNo(0), |group| group.changes.start)
+        lock(&self.kept).groups.front().map_or(ChangeNo(0), |group| group.changes.start)
     }
 
     /// Where the newest group ends.
     pub fn end(&self) -> ChangeNo {
-        self.lock().groups.back().map_or(ChangeNo(0), |group| group.changes.end)
+        lock(&self.kept).groups.back().map_or(ChangeNo(0), |group| group.changes.end)
     }
 
     /// The group that holds `change`, unless that has been dropped or has yet to settle.
     pub fn find(&self, change: ChangeNo) -> Option<Arc<Settled>> {
-        let kept = self.lock();
+        let kept = lock(&self.kept);
         let at = kept.groups.partition_point(|group| group.changes.end <= change);
         kept.groups.get(at).filter(|group| group.changes.start <= change).cloned()
-    }
-
-    fn lock(&self) -> MutexGuard<'_, Kept> {
-        self.kept.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -12,7 +12,7 @@
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use crossbeam_utils::CachePadded;
 
@@ -21,6 +21,7 @@ use super::request::{Request, Task};
 use crate::error::{Error, Result};
 use crate::format::journal::Marker;
 use crate::ids::{BatchId, ShardId, ShardSet};
+use crate::sync::lock;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Decision {
@@ -245,8 +246,4 @@ impl Ledger {
     fn wake(&self, shards: ShardSet) {
         shards.iter().for_each(|shard| self.ports[shard.index()].wake());
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -1,12 +1,13 @@
 //! A shard's counters, where they can be read even if its thread is stuck or gone.
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Mutex, OnceLock, PoisonError};
+use std::sync::{Mutex, OnceLock};
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
 
 use crate::stats::{Health, IoMode, Latency, ShardStats};
+use crate::sync::lock;
 
 /// A number that only the shard writes.
 #[derive(Default)]
@@ -48,7 +49,7 @@ impl Meter {
     pub fn record_sync(&self, writes: usize, took: Duration) {
         self.writes.add(writes);
         self.syncs.add(1);
-        let mut histogram = self.sync_nanos.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut histogram = lock(&self.sync_nanos);
         let histogram = histogram.get_or_insert_with(|| {
             Histogram::new_with_bounds(128, 1 << 40, 2).expect("the bounds are valid")
         });
@@ -57,13 +58,13 @@ impl Meter {
 
     pub fn read(&self, health: Health) -> ShardStats {
         // Copy it, so that the shard never waits while quantiles are worked out.
-        let histogram = self.sync_nanos.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let histogram = lock(&self.sync_nanos).clone();
         let at = |quantile| {
             Duration::from_nanos(histogram.as_ref().map_or(0, |h| h.value_at_quantile(quantile)))
         };
         ShardStats {
             core: self.core.get().copied(),
-            io: self.io.lock().unwrap_or_else(PoisonError::into_inner).clone(),
+            io: lock(&self.io).clone(),
             health,
             writes: self.writes.get(),
             reads: self.reads.get(),

@@ -14,8 +14,8 @@ use rustix::net::RecvFlags;
 use super::Options;
 use super::threads::{Enrolled, Stop};
 use super::wire::{self, Frame, Message};
-use crate::client::lock;
 use crate::error::{Error, Result};
+use crate::sync::lock;
 
 /// How often a side with nothing to say shows that it is there: well within the shortest timeout.
 pub const HEARTBEAT: Duration = Duration::from_millis(400);

@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use slab::Slab;
 
-use crate::client::lock;
 use crate::error::{Error, Result};
+use crate::sync::lock;
 
 /// A value whose changes can be waited for.
 #[derive(Default)]

@@ -83,8 +83,8 @@ impl Shard {
         let order = self.checkpointer.next.get_or_insert_default();
         order.trim |= trim;
         order.replies.push(reply);
-        if let Some(error) = self.port.failure().or(self.full.as_ref().map(|full| &full.error)) {
-            self.checkpointer.refuse(error);
+        if let Some(error) = self.obstacle() {
+            self.checkpointer.refuse(&error);
         }
     }
 

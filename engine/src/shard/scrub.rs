@@ -33,8 +33,7 @@ impl Shard {
         let Some((scrub, _)) = queue.front() else { return };
         if !self.write_back.is_idle() {
             // A round that is stuck leaves pages that are neither dirty nor on disk.
-            let obstacle = self.port.failure().or(self.full.as_ref().map(|full| &full.error));
-            return obstacle.cloned().into_iter().for_each(|error| self.finish_scrub(Err(error)));
+            return self.obstacle().into_iter().for_each(|error| self.finish_scrub(Err(error)));
         }
         let Some(table) = self.tables.get(&scrub.collection) else {
             return self.finish_scrub(Err(super::dropped()));

@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 use super::mirror::Mirror;
 use super::{FollowerState, Shared};
 use crate::api::CollectionInfo;
+use crate::client::Raw;
 use crate::client::atomic::Atomic;
 use crate::client::listing::Lister;
-use crate::client::{Raw, lock};
 use crate::error::{Error, Result};
 use crate::format::journal::BATCH_BYTES_MAX;
 use crate::format::lineage::{Lineage, Role};
@@ -21,6 +21,7 @@ use crate::memory::ordered::KeyBytes;
 use crate::replication::socket::{self, Inbound, Outbound, Socket};
 use crate::replication::threads::spawn_scoped;
 use crate::replication::wire::{Message, ShardInfo, SlotEntry, Version};
+use crate::sync::lock;
 
 /// Enough to miss one of armdb's heartbeats, which are 5 s apart.
 const PATIENCE_MIN: Duration = Duration::from_secs(12);

@@ -127,9 +127,7 @@ impl Recovery {
             store: store.id,
             now,
             active: false,
-            full: None,
-            was_full: false,
-            saw_closing: false,
+            space: Default::default(),
             is_open: false,
             bookkeeping_bytes: 0,
             tables: BTreeMap::new(),
@@ -154,7 +152,7 @@ impl Recovery {
             port,
             limits,
         };
-        shard.report_io_mode(journals[0].file.handle.is_direct(), shard.limits.direct_io);
+        shard.io.report_mode(journals[0].file.handle.is_direct(), shard.limits.direct_io);
         shard.publisher.last_batch = checkpoint.last_batch;
         attachments.into_iter().for_each(|attachment| shard.attach(attachment));
         for table in shard.tables.values_mut() {
@@ -229,10 +227,7 @@ impl Shard {
     fn drive_until(&mut self, mut is_done: impl FnMut(&mut Self) -> bool) -> Result<()> {
         while !is_done(self) {
             let is_active = self.step(self.now);
-            if let Some(error) = self.port.failure().or(self.full.as_ref().map(|full| &full.error))
-            {
-                return Err(error.clone());
-            }
+            self.obstacle().map_or(Ok(()), Err)?;
             if !is_active {
                 self.io.wait(None);
             }
