@@ -37,7 +37,7 @@ impl Installed {
         }
         let (reply, receipt) = port::reply();
         self.feed.try_send(Delivery::Mark(reply)).map_err(|_| Error::Closed)?;
-        self.raw.core.ports()[0].answer(receipt).await
+        receipt.answer().await.unwrap_or(Err(Error::Closed))
     }
 }
 

@@ -63,7 +63,8 @@ pub struct Port {
     pub intake: Option<Intake>,
     used: [CachePadded<AtomicUsize>; 3],
     pub allowance_bytes: usize,
-    room: CachePadded<Event>,
+    /// Notified when there is more room, a new outlook, or the engine closes.
+    changed: CachePadded<Event>,
     outlook: AtomicU8,
     closing: AtomicBool,
     failure: OnceLock<Error>,
@@ -75,6 +76,13 @@ pub type Inbox = Receiver<(Ticket, Request)>;
 
 /// The answer to a request that has been sent. Dropping it does not recall the request.
 pub struct Receipt<T>(oneshot::Receiver<Result<T>>);
+
+impl<T> Receipt<T> {
+    /// `None` if the reply was dropped.
+    pub async fn answer(self) -> Option<Result<T>> {
+        self.0.await.ok()
+    }
+}
 
 pub fn reply<T>() -> (Reply<T>, Receipt<T>) {
     let (sender, receiver) = oneshot::channel();
@@ -93,7 +101,7 @@ impl Port {
             intake,
             used: Default::default(),
             allowance_bytes,
-            room: CachePadded::default(),
+            changed: CachePadded::default(),
             outlook: AtomicU8::new(Outlook::Clear as u8),
             closing: AtomicBool::new(false),
             failure: OnceLock::new(),
@@ -138,9 +146,13 @@ impl Port {
     }
 
     pub async fn admit(&self, lane: Lane) {
-        while !self.has_room(lane) {
-            let listener = self.room.listen();
-            if !self.has_room(lane) {
+        self.await_change(|| self.has_room(lane)).await;
+    }
+
+    async fn await_change(&self, has_come: impl Fn() -> bool) {
+        while !has_come() {
+            let listener = self.changed.listen();
+            if !has_come() {
                 self.wake();
                 listener.await;
             }
@@ -189,7 +201,12 @@ impl Port {
     }
 
     pub async fn answer<T>(&self, receipt: Receipt<T>) -> Result<T> {
-        receipt.0.await.unwrap_or_else(|_| Err(self.absence()))
+        if let Some(answer) = receipt.answer().await {
+            return answer;
+        }
+        // A panic drops replies as it unwinds, and only then can its cause be recorded.
+        self.await_change(|| self.is_closing() || self.failure().is_some()).await;
+        Err(self.absence())
     }
 
     pub async fn ask<T>(&self, make: impl FnOnce(Reply<T>) -> Task) -> Result<T> {
@@ -218,7 +235,7 @@ impl Port {
     pub fn release(&self, lane: Lane, bytes: usize) {
         if bytes > 0 {
             self.used[lane as usize].fetch_sub(bytes, Ordering::SeqCst);
-            self.room.notify(usize::MAX);
+            self.changed.notify(usize::MAX);
         }
     }
 
@@ -244,7 +261,7 @@ impl Port {
     pub fn set_outlook(&self, outlook: Outlook) {
         if self.outlook.load(Ordering::Relaxed) != outlook as u8 {
             self.outlook.store(outlook as u8, Ordering::SeqCst);
-            self.room.notify(usize::MAX);
+            self.changed.notify(usize::MAX);
         }
     }
 
@@ -268,7 +285,7 @@ impl Port {
         self.intake.iter().for_each(Intake::close);
         if !self.closing.swap(true, Ordering::SeqCst) {
             self.gate.raise();
-            self.room.notify(usize::MAX);
+            self.changed.notify(usize::MAX);
             self.wake();
         }
     }
