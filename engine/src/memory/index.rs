@@ -246,13 +246,12 @@ impl IndexWriter {
             self.segments[half_of(tag)].add(&frames.arena, tag, slot);
         }
 
-        let shared = index.directory.current();
         let width = 1 << (self.depth() - depth);
         let first = tag.position_among(1 << depth) * width;
-        for at in first..first + width {
-            let number = if at - first < width / 2 { number } else { upper };
-            self.directory[at] = number as u32;
-            shared[at].store(self.segments[number].frame.0, Ordering::Release);
+        for (at, shared) in index.directory.current()[first..][..width].iter().enumerate() {
+            let number = if at < width / 2 { number } else { upper };
+            self.directory[first + at] = number as u32;
+            shared.store(self.segments[number].frame.0, Ordering::Release);
         }
         frames.release(old);
     }
