@@ -14,6 +14,7 @@ mod hooks;
 mod linearizability;
 mod model;
 mod opening;
+mod queued;
 mod snapshots;
 mod space;
 mod stats;

@@ -129,3 +129,27 @@ fn a_live_scan_sees_each_key_that_stays_exactly_once() {
         scan_under_writes::<Unordered>(engine, |_| {});
     });
 }
+
+/// A shard has a tree to itself until a scan first misses it, so each round takes a new one.
+#[test]
+fn a_scan_resumes_when_it_finds_its_tree_withdrawn() {
+    const KEPT: u64 = 2000;
+    in_each_mode(config(), |engine| {
+        for round in 0..6 {
+            let tree = engine.fixed_tree::<(u64, u64), u64>(&format!("tree {round}")).unwrap();
+            tree.put_many((0..KEPT).map(|key| ((key, 0), key))).unwrap();
+            let mut scan = tree.iter();
+            let (first, last) = (scan.next().unwrap(), scan.next_back().unwrap());
+            let grow = (1..10).flat_map(|turn| (0..KEPT - 1).map(move |key| ((key, turn), key)));
+            let mut keys = std::thread::scope(|scope| {
+                scope.spawn(|| tree.put_many(grow).unwrap());
+                eventually("it grows", || tree.len() > KEPT as usize);
+                keys_of([first].into_iter().chain(scan))
+            });
+            keys.push(last.unwrap().0);
+            assert!(keys.is_sorted_by(|a, b| a < b));
+            keys.retain(|&(_, turn)| turn == 0);
+            assert!(keys.into_iter().eq((0..KEPT).map(|key| (key, 0))));
+        }
+    });
+}

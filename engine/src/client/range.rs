@@ -41,6 +41,9 @@ struct Cursor {
     fetch_entries: usize,
 }
 
+/// A shard has its tree to itself just now.
+struct Withdrawn;
+
 pub enum Step<'a, T> {
     Read(&'a [u8], T),
     Fetched(&'a [u8], Bytes),
@@ -120,10 +123,10 @@ impl Ranger {
         if self.has_ended {
             return Step::End;
         }
-        if self.ends[end].is_none() && !self.start(raw, direction) {
-            return Step::Wait;
-        }
         loop {
+            if self.ends[end].is_none() && !self.start(raw, direction) {
+                return Step::Wait;
+            }
             let Some(at) = self.nearest(direction) else {
                 // The keys may have run out only because they are being discarded.
                 self.has_ended = raw.entry.is_alive();
@@ -157,17 +160,16 @@ impl Ranger {
         }
     }
 
-    /// Returns `false` if the shards have to catch up first.
+    /// Returns `false` if the shards have to be waited for first.
     fn start(&mut self, raw: &Raw, direction: Direction) -> bool {
         let is_current = |shard| raw.port(shard).is_caught_up() && raw.entry.is_alive();
         self.has_caught_up = self.has_caught_up || self.shards(raw).all(is_current);
         if self.has_caught_up {
-            let cursors = self
-                .shards(raw)
-                .filter_map(|shard| self.seek(raw, shard, direction, FIRST_FETCH_ENTRIES));
-            self.ends[direction as usize] = Some(cursors.collect());
+            let seek = |shard| self.seek(raw, shard, direction, FIRST_FETCH_ENTRIES).transpose();
+            self.ends[direction as usize] =
+                self.shards(raw).filter_map(seek).collect::<Result<_, _>>().ok();
         }
-        self.has_caught_up
+        self.ends[direction as usize].is_some()
     }
 
     fn seek(
@@ -176,17 +178,20 @@ impl Ranger {
         shard: ShardId,
         direction: Direction,
         fetch_entries: usize,
-    ) -> Option<Cursor> {
-        let resident = &raw.entry.parts[shard.index()].resident;
+    ) -> Result<Option<Cursor>, Withdrawn> {
+        let root = &raw.entry.parts[shard.index()].resident.root;
         let from = self.bounds[direction as usize].as_ref().map(|key| &key[..]);
         let run = match &self.view {
-            Some(view) => ordered::seek(view.root(raw, shard)?, from, direction),
-            None => ordered::seek(&resident.root.load(), from, direction),
-        }?;
+            Some(view) => {
+                view.root(raw, shard).and_then(|root| ordered::seek(root, from, direction))
+            }
+            None => ordered::seek(root.load().as_ref().ok_or(Withdrawn)?, from, direction),
+        };
+        let Some(run) = run else { return Ok(None) };
         let cursor = Cursor { shard, run, fetched: VecDeque::new(), fetch_entries };
         let shape = raw.entry.schema.shape;
         (0..PREFETCH_ENTRIES).for_each(|ahead| prefetch(raw, &cursor, direction, shape, ahead));
-        Some(cursor)
+        Ok(Some(cursor))
     }
 
     /// The cursor whose key comes next, if that key is in the range.
@@ -218,8 +223,10 @@ impl Ranger {
             let next = self.seek(raw, shard, direction, fetch_entries);
             let cursors = self.ends[direction as usize].as_mut().expect("it was started");
             match next {
-                Some(next) => cursors[at] = next,
-                None => drop(cursors.swap_remove(at)),
+                Ok(Some(next)) => cursors[at] = next,
+                Ok(None) => drop(cursors.swap_remove(at)),
+                // The bounds say where to start again.
+                Err(Withdrawn) => self.ends[direction as usize] = None,
             }
         }
     }
@@ -237,6 +244,13 @@ impl Ranger {
                 raw.catch_up(shard).await?;
             }
             self.has_caught_up = true;
+        }
+        if self.ends[direction as usize].is_none() && self.view.is_none() {
+            for shard in self.shards(raw) {
+                if raw.entry.parts[shard.index()].resident.root.load().is_none() {
+                    raw.await_publishing(shard).await?;
+                }
+            }
         }
         let Some(at) = self.nearest(direction) else { return raw.entry.check_alive() };
         let cursor = &mut self.ends[direction as usize].as_mut().expect("it was started")[at];

@@ -263,9 +263,13 @@ impl Raw {
         } else if port.intake.is_some() {
             port.ask(Task::CatchUp).await.and_then(|()| self.entry.check_alive())
         } else {
-            // A shard publishes all that it can before it serves a read.
-            self.answer(shard, self.request(shard, Ops::default(), None).await?).await.map(drop)
+            self.await_publishing(shard).await
         }
+    }
+
+    /// Waits for the end of a round: a shard publishes all that it can before it serves a read.
+    pub async fn await_publishing(&self, shard: ShardId) -> Result<()> {
+        self.answer(shard, self.request(shard, Ops::default(), None).await?).await.map(drop)
     }
 
     /// If a shard cannot catch up, it counts with what it has.

@@ -14,6 +14,7 @@ pub mod pages;
 pub mod recycler;
 mod region;
 pub mod resident;
+pub mod root;
 mod sequence;
 #[cfg(test)]
 mod tests;

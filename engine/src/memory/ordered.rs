@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::prefetch;
 use crate::ids::SlotId;
 
 /// With keys of 1,024 bytes, the most whose tails 16-bit offsets can reach.
@@ -91,11 +92,16 @@ impl Node {
         KeyRef { head: entry.head, head_bytes: entry.key_bytes.min(8) as u8, tail }
     }
 
+    #[inline]
+    fn prefetch_entries(&self) {
+        self.entries.iter().step_by(4).for_each(prefetch);
+    }
+
     /// How many entries are below `key`, or also equal to it.
     #[inline]
     fn rank(&self, key: KeyRef<'_>, or_equal: bool) -> usize {
         // A cold node costs one round of cache misses this way, and six by bisection alone.
-        self.entries.iter().step_by(4).for_each(super::prefetch);
+        self.prefetch_entries();
         let skipped = usize::from(!self.children.is_empty());
         let below = |entry: &Entry| match self.key_of(entry).order(&key) {
             Ordering::Equal => or_equal,
@@ -225,6 +231,23 @@ impl Tree {
             root.adopt(0, std::mem::take(&mut self.0));
             root.adopt(1, Arc::new(sibling));
             self.0 = Arc::new(root);
+        }
+    }
+
+    /// Brings the leaves of `keys` into the CPU's cache. It goes down a level at a time, so that
+    /// the misses of all the keys overlap.
+    pub fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
+        let mut paths: SmallVec<[_; 64]> = keys.map(|key| (KeyRef::new(key), &*self.0)).collect();
+        while paths.len() > 1 && !paths[0].1.children.is_empty() {
+            for (key, node) in &mut paths {
+                *node = &node.children[node.rank(*key, true) - 1];
+                prefetch(&node.entries);
+                prefetch(&node.children);
+            }
+        }
+        for (_, leaf) in paths {
+            leaf.prefetch_entries();
+            leaf.tails.iter().step_by(64).for_each(prefetch);
         }
     }
 

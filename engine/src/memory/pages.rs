@@ -123,10 +123,9 @@ impl PageTable {
 
     #[inline(always)]
     pub fn prefetch_seat(&self, seat: Seat) {
-        if let [first, .., last] = self.first_words(seat) {
-            prefetch(first);
-            prefetch(last);
-        }
+        let words = self.first_words(seat);
+        // The CPU finds the rest of a long slot for itself.
+        words.iter().step_by(8).take(4).chain(words.last()).for_each(prefetch);
     }
 
     // What follows is for the shard alone.

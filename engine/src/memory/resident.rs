@@ -2,21 +2,20 @@
 
 use std::sync::Arc;
 
-use arc_swap::ArcSwap;
 use crossbeam_utils::CachePadded;
 
 use super::arena::Arena;
 use super::doubling::Doubling;
 use super::index::{Index, Tag};
-use super::ordered::Node;
 use super::pages::{PageTable, Touch};
+use super::root::Root;
 use crate::format::geometry::{Span, slab_of};
 use crate::format::slot::{Shape, Status, Stored};
 use crate::ids::{KeyHash, SlotId};
 use crate::sync::{AtomicU64, Ordering};
 
 /// Slots up to this size are copied to the stack.
-const STACK_WORDS: usize = 20;
+const STACK_WORDS: usize = 48;
 
 /// The outcome of a lock-free read.
 pub enum Peek<T> {
@@ -33,7 +32,7 @@ pub struct Resident {
     /// The slot size of each slab of a variable collection, in words.
     slab_words: Doubling,
     /// Empty unless the collection is a tree.
-    pub root: CachePadded<ArcSwap<Node>>,
+    pub root: CachePadded<Root>,
     pub len: CachePadded<AtomicU64>,
 }
 

@@ -10,6 +10,7 @@ use super::arena::{Arena, Frames};
 use super::bitmap::Bitmap;
 use super::index::{Index, IndexWriter, Tag};
 use super::ordered::{self, Direction, Tree};
+use super::root::{Root, RootWriter};
 use crate::format::PAGE_BYTES;
 use crate::format::slot::KEY_BYTES_MAX;
 use crate::ids::{HashSeed, KeyHash, SlotId};
@@ -200,4 +201,19 @@ fn a_tree_is_an_ordered_map_whose_clones_never_change() {
             assert!(model.into_iter().rev().eq(all(Direction::Backward)), "kind {kind}");
         }
     }
+}
+
+#[test]
+fn a_tree_is_withdrawn_for_a_round_unless_a_scan_has_lately_missed_it() {
+    let (root, mut writer, tree) = (Root::default(), RootWriter::default(), Tree::default());
+    let mut is_shared_during_round = || {
+        writer.prepare(&root);
+        let is_shared = root.load().is_some();
+        assert_eq!(Arc::strong_count(&tree.0) > 1, is_shared);
+        writer.publish(&root, &tree.0);
+        assert!(Arc::ptr_eq(root.load().as_ref().unwrap(), &tree.0));
+        is_shared
+    };
+    assert!(!is_shared_during_round());
+    assert_eq!((0..10_000).take_while(|_| is_shared_during_round()).count(), 4096);
 }

@@ -1,7 +1,5 @@
 //! Takes requests and queued writes off the port, and passes each to the part that deals with it.
 
-use std::sync::Arc;
-
 use super::Shard;
 use super::table::Table;
 use crate::ids::{CollectionId, PageNo};
@@ -55,7 +53,7 @@ impl Shard {
         let Some(mut table) = self.tables.remove(&collection) else { return };
         self.cache.discard_from(&mut table, PageNo(0));
         self.loads.cancel_from(collection, PageNo(0));
-        table.resident.root.store(Arc::default());
+        table.resident.root.clear();
         table.index.frames().for_each(|frame| self.cache.frames.release(frame));
         self.io.detach(&table.slots);
         if let Some(blobs) = table.blobs.take() {

@@ -90,13 +90,7 @@ impl Shard {
                 if self.publisher.touched.last() != Some(&table.id) {
                     self.publisher.touched.push(table.id);
                 }
-                // A sync is long enough for slots to have left the CPU's cache since they were staged.
-                for change in burst {
-                    table.resident.pages.prefetch_seat(change.seat);
-                    if change.effect != Effect::Update {
-                        table.resident.prefetch_index(change.hash);
-                    }
-                }
+                table.prefetch(burst, payload);
                 for change in burst {
                     self.views.preserve(table, change, &mut self.scratch);
                     if !table.feeds.is_empty() || table.blobs.is_some() {
@@ -175,6 +169,19 @@ impl Shard {
 }
 
 impl Table {
+    /// A sync is long enough for slots to have left the CPU's cache since they were staged.
+    #[inline]
+    fn prefetch(&self, changes: &[Change], payload: &[u64]) {
+        changes.iter().for_each(|change| self.resident.pages.prefetch_seat(change.seat));
+        let of_keys = changes.iter().filter(|change| change.effect != Effect::Update);
+        of_keys.clone().for_each(|change| self.resident.prefetch_index(change.hash));
+        if let Some(tree) = &self.tree {
+            tree.prefetch(
+                of_keys.filter_map(|change| Some(self.shape.decode(change.image(payload))?.key)),
+            );
+        }
+    }
+
     /// Before a change is applied: notes it for hooks, and counts the references to blobs that it
     /// adds and removes. Returns a lease on a blob that it replaces.
     fn account(&mut self, change: &Change, image: &[u64], scratch: &mut [u64]) -> Option<Lease> {

@@ -27,6 +27,7 @@ use crate::memory::index::{IndexWriter, Tag};
 use crate::memory::ordered::{self, Tree};
 use crate::memory::pages::Seat;
 use crate::memory::resident::Resident;
+use crate::memory::root::RootWriter;
 
 pub type Tables = BTreeMap<CollectionId, Box<Table>>;
 
@@ -38,6 +39,7 @@ pub struct Table {
     pub resident: Arc<Resident>,
     pub index: IndexWriter,
     pub tree: Option<Tree>,
+    root: RootWriter,
     pub tree_bytes: usize,
     pub occupied: Bitmap,
     pub allocator: Allocator,
@@ -68,6 +70,7 @@ impl Table {
             resident,
             index: IndexWriter::default(),
             tree: schema.ordered.then(Tree::default),
+            root: RootWriter::default(),
             tree_bytes: 0,
             occupied: Bitmap::default(),
             allocator: Allocator::new(schema.shape, Bitmap::default(), &[]),
@@ -188,35 +191,42 @@ impl Table {
         } else {
             self.occupied.insert(change.slot.index());
         }
-        let Some(tree) = &mut self.tree else { return };
+        if self.tree.is_none() {
+            return;
+        }
         let key = self.shape.decode(image).expect("the shard encoded it").key;
         match change.effect {
-            Effect::Insert => {
-                tree.insert(key, change.slot);
-                self.tree_bytes += ordered::bytes_per_key(key.len());
-            }
+            Effect::Insert => self.add_to_tree(key, change.slot),
             Effect::Remove => {
-                tree.remove(key);
+                self.tree_mut().remove(key);
                 self.tree_bytes -= ordered::bytes_per_key(key.len());
             }
             // Scans go straight to a fixed slot, and look a variable one up by its hash.
             Effect::Relocate { .. } if self.shape != Shape::Variable => {
-                tree.insert(key, change.slot)
+                self.tree_mut().insert(key, change.slot)
             }
             _ => {}
         }
     }
 
+    pub fn add_to_tree(&mut self, key: &[u8], slot: SlotId) {
+        self.tree_mut().insert(key, slot);
+        self.tree_bytes += ordered::bytes_per_key(key.len());
+    }
+
+    fn tree_mut(&mut self) -> &mut Tree {
+        self.root.prepare(&self.resident.root);
+        self.tree.as_mut().expect("only trees have their keys in order")
+    }
+
     /// Shows callers the length and the order of keys as they now are.
-    pub fn publish_summary(&self) {
+    pub fn publish_summary(&mut self) {
         let len = self.occupied.count() as u64;
         if self.resident.len.load(Ordering::Relaxed) != len {
             self.resident.len.store(len, Ordering::Release);
         }
-        if let Some(tree) = &self.tree
-            && !Arc::ptr_eq(&tree.0, &self.resident.root.load())
-        {
-            self.resident.root.store(Arc::clone(&tree.0));
+        if let Some(tree) = &self.tree {
+            self.root.publish(&self.resident.root, &tree.0);
         }
     }
 

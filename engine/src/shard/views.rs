@@ -160,7 +160,8 @@ impl Shard {
                 let (saved, by_key) = Default::default();
                 view.tables
                     .insert(table.id, TableView { end: table.allocator.end(), saved, by_key });
-                let (len, root) = (table.occupied.count() as u64, table.resident.root.load_full());
+                let len = table.occupied.count() as u64;
+                let root = table.tree.clone().unwrap_or_default().0;
                 summaries.push(Summary { collection: table.id, len, root });
             }
             self.views.open.push(view);

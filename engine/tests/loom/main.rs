@@ -46,6 +46,7 @@ mod memory {
     pub mod pages;
     mod recycler;
     pub mod resident;
+    mod root;
     mod sequence;
 
     fn prefetch<T>(_: &T) {}

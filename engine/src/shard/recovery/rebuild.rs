@@ -11,7 +11,6 @@ use crate::format::slot::{BlobRef, Head, Shape, Stored};
 use crate::format::{PAGE_BYTES, PAGE_WORDS, as_words, as_words_mut};
 use crate::ids::{CollectionId, PageNo, SlotId};
 use crate::memory::index::Tag;
-use crate::memory::ordered;
 use crate::memory::pages::Touch;
 use crate::shard::ahead::BURST_OPS;
 use crate::shard::allocator::Allocator;
@@ -163,15 +162,20 @@ impl Recovery {
         if table.tree.is_none() && table.blobs.is_none() {
             return Ok(());
         }
-        for (_, slot) in found {
+        let record = |&(_, slot): &(Tag, SlotId)| {
             let record = chunk.slot(table.span(slot)).and_then(|image| table.shape.decode(image));
-            let record = record.expect("it passed inspection");
-            if let Some(tree) = &mut table.tree {
-                tree.insert(record.key, slot);
-                table.tree_bytes += ordered::bytes_per_key(record.key.len());
+            (slot, record.expect("it passed inspection"))
+        };
+        let records: Vec<_> = found.iter().map(record).collect();
+        for burst in records.chunks(BURST_OPS) {
+            if let Some(tree) = &table.tree {
+                tree.prefetch(burst.iter().map(|(_, record)| record.key));
+                burst.iter().for_each(|(slot, record)| table.add_to_tree(record.key, *slot));
             }
-            if let Stored::Blob(blob) = record.value {
-                blobs.push(blob);
+            for (_, record) in burst {
+                if let Stored::Blob(blob) = record.value {
+                    blobs.push(blob);
+                }
             }
         }
         Ok(())
