@@ -185,18 +185,20 @@ impl Atomic {
             ShardId::all(self.shares.len() as u8).filter(|id| is_used(&self.shares[id.index()]));
         let (shards, may_retry): (ShardSet, _) = (shards.collect(), !self.large.is_empty());
         let mut receipts: SmallVec<[(ShardId, Receipt<Outcome>); 2]> = SmallVec::new();
-        let mut task = |shard: ShardId, manner| {
+        let mut write = |shard: ShardId, manner| {
             let (reply, receipt) = port::reply();
             receipts.push((shard, receipt));
             let ops = self.shares[shard.index()].assemble(&leases, may_retry);
-            Task::Write(Write { ops, manner, leases: leases.clone(), reply })
+            Write { ops, manner, leases: leases.clone(), reply }
         };
         match shards.iter().collect::<SmallVec<[_; 2]>>()[..] {
             [] => return if core.ports()[0].is_closing() { Err(Error::Closed) } else { Ok(None) },
-            [only] => core.ports()[only.index()].post_task(|| task(only, Manner::Atomic)).await?,
+            [only] => core.ledger.post_write(only, write(only, Manner::Atomic)).await?,
             _ => {
                 core.ledger
-                    .post(shards, true, |shard, part| task(shard, Manner::Joint(part)))
+                    .post(shards, true, |shard, part| {
+                        Task::Write(write(shard, Manner::Joint(part)))
+                    })
                     .await?
             }
         }

@@ -11,7 +11,7 @@ use crate::format::slot::{INLINE_BYTES_MAX, Shape, Stored};
 use crate::ids::ShardId;
 use crate::link::ops::{Op, Ops, Verb};
 use crate::link::port::{self, Lane, Receipt};
-use crate::link::request::{Lease, Manner, Outcome, Request, Task, Upload, Write};
+use crate::link::request::{Lease, Manner, Outcome, Request, Upload, Write};
 use crate::memory::ordered::KeyBytes;
 
 /// How many of a `put_many`'s requests, and of its uploads, may be unanswered.
@@ -92,7 +92,12 @@ impl Raw {
         manner: Manner,
         leases: Vec<Lease>,
     ) -> Result<Receipt<Outcome>> {
-        self.port(shard).post(|reply| Task::Write(Write { ops, manner, leases, reply })).await
+        let (reply, receipt) = port::reply();
+        self.core
+            .ledger
+            .post_write(shard, Write { ops, manner, leases, reply })
+            .await
+            .map(|()| receipt)
     }
 
     /// Gathers many puts into few requests. `expected` is a guess at how many there will be.

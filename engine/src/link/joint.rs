@@ -17,7 +17,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use crossbeam_utils::CachePadded;
 
 use super::port::{Lane, Port};
-use super::request::{Request, Task};
+use super::request::{Request, Task, Write};
 use crate::error::{Error, Result};
 use crate::format::journal::Marker;
 use crate::ids::{BatchId, ShardId, ShardSet};
@@ -166,6 +166,15 @@ impl Ledger {
         drop(posting);
         sent?.into_iter().for_each(|(shard, urgency)| self.ports[shard.index()].ring(urgency));
         Ok(())
+    }
+
+    /// Queues a write that concerns one shard, once that has room.
+    pub async fn post_write(&self, shard: ShardId, write: Write) -> Result<()> {
+        let task = || {
+            self.await_cut();
+            Task::Write(write)
+        };
+        self.ports[shard.index()].post_task(task).await
     }
 
     /// Waits out a snapshot that is half posted. Otherwise a caller could queue one write behind

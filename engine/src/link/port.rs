@@ -123,14 +123,17 @@ impl Port {
     }
 
     /// Queues a write that counts as acknowledged from now on, if that is safe and needs no wait.
-    /// If not, the write has to go as a request, which wakes the shard.
     #[inline(always)]
     pub fn try_queue(&self, op: &Op<'_>) -> bool {
         let Some(intake) = &self.intake else { return false };
         let is_clear = self.outlook.load(Ordering::Acquire) == Outlook::Clear as u8;
-        let used_cells =
-            (is_clear && self.has_room(Lane::Write)).then(|| intake.push(op)).flatten();
-        used_cells.inspect(|cells| self.ring(Urgency((cells * REQUEST_BYTES) as u64))).is_some()
+        if !is_clear || !self.has_room(Lane::Write) {
+            return false;
+        }
+        let used_cells = intake.push(op);
+        // Even a push that failed may have left a void entry, which the shard is waiting for.
+        self.ring(used_cells.map_or(Urgency::NOW, |cells| Urgency((cells * REQUEST_BYTES) as u64)));
+        used_cells.is_some()
     }
 
     #[inline]
