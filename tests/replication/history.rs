@@ -9,7 +9,7 @@ use tempfile::TempDir;
 use crate::support::*;
 
 /// A leader with some data, and the directories of followers that have all of it.
-fn family<const N: usize>() -> (Primary, [TempDir; N]) {
+pub fn family<const N: usize>() -> (Primary, [TempDir; N]) {
     let (primary, directories) = (Primary::new(), [(); N].map(|()| directory()));
     let mut random = fastrand::Rng::with_seed(3);
     (0..100).for_each(|_| churn(&primary.engine, &mut random));
@@ -18,11 +18,11 @@ fn family<const N: usize>() -> (Primary, [TempDir; N]) {
     (primary, directories)
 }
 
-fn promoted(directory: TempDir) -> Primary {
+pub fn promoted(directory: TempDir) -> Primary {
     Primary::of(replication::promote(&directory, config(2)).unwrap(), directory)
 }
 
-fn retire(primary: Primary) -> TempDir {
+pub fn retire(primary: Primary) -> TempDir {
     primary.engine.close().unwrap();
     primary.directory
 }
@@ -38,7 +38,7 @@ fn refusal(store: &Path, leader: &Primary, options: Options) -> Error {
 }
 
 #[track_caller]
-fn assert_diverged(store: &TempDir, leader: &Primary, reason: &str) {
+pub fn assert_diverged(store: &TempDir, leader: &Primary, reason: &str) {
     let error = refusal(store.path(), leader, Options::default());
     assert!(matches!(&error, Error::Diverged(text) if text.contains(reason)), "{error}");
 }
@@ -88,27 +88,6 @@ fn a_follower_refuses_a_deposed_leader_and_a_rival_one() {
 }
 
 #[test]
-fn a_leader_put_back_from_old_files_does_not_pass_for_the_same() {
-    let ((primary, [there]), saved) = (family(), directory());
-    let here = retire(primary);
-    for file in std::fs::read_dir(&here).unwrap().map(Result::unwrap) {
-        std::fs::copy(file.path(), saved.path().join(file.file_name())).unwrap();
-    }
-    let [current, restored] =
-        [here, saved].map(|at| Primary::of(Engine::open(&at, config(3)).unwrap(), at));
-    current.numbers().put(&9001, &1).unwrap();
-    current.assert_copied_to(&[&follow(&there, current.address())]);
-    assert_diverged(&there, &restored, "that the leader lacks");
-    assert_diverged(&retire(current), &restored, "both are leaders");
-
-    // Now it has used the same change numbers for other writes.
-    restored.numbers().put_many((0..100).map(|key| (key, 2))).unwrap();
-    assert_diverged(&there, &restored, "that the leader lacks");
-    let discarding = Options::default().discard_diverged(true);
-    restored.assert_copied_to(&[&follow_with(&there, restored.address(), discarding)]);
-}
-
-#[test]
 fn a_follower_can_move_between_two_leaders_of_one_engine() {
     let (primary, [there]) = family();
     let second = Leader::start(&primary.engine, ANY_PORT, Options::default()).unwrap();
@@ -126,6 +105,13 @@ fn an_unrelated_store_is_refused_untouched() {
         let error = refusal(store.path(), &primary, Options::default().discard_diverged(true));
         assert!(matches!(error, Error::Unrelated(_)), "{error}");
     }
+}
+
+#[test]
+fn the_collection_that_holds_the_position_cannot_be_dropped() {
+    let (_old, [heir]) = family();
+    let error = promoted(heir).engine.drop_collection("\0pinslot:position").unwrap_err();
+    assert!(matches!(&error, Error::Invalid(text) if text.contains("reserved")), "{error}");
 }
 
 #[test]

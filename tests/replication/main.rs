@@ -7,6 +7,7 @@ mod commands;
 mod history;
 mod processes;
 mod proxy;
+mod restoring;
 mod returning;
 mod sockets;
 mod streaming;

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU8, Ordering};
 
 use super::{Core, DROPPED, Entry, INCOMPLETE, Part, Raw};
 use crate::error::{Error, Result};
-use crate::format::manifest::{COLLECTIONS_MAX, Manifest, NAME_BYTES_MAX, Schema};
+use crate::format::manifest::{COLLECTIONS_MAX, HIDDEN_PREFIX, Manifest, NAME_BYTES_MAX, Schema};
 use crate::format::routing::Router;
 use crate::ids::CollectionId;
 use crate::link::request::{Attachment, Request};
@@ -23,6 +23,13 @@ pub struct Catalog {
 impl Catalog {
     pub fn save(&mut self) -> Result<()> {
         self.manifest.twins.save(&*self.store.directory, &self.manifest.document.encode())
+    }
+
+    /// Saves a creation or a drop. One that fails is not counted, so that no follower's position
+    /// gets ahead of what the next open finds.
+    fn save_change(&mut self) -> Result<()> {
+        self.manifest.document.history.changes.0 += 1;
+        self.save().inspect_err(|_| self.manifest.document.history.changes.0 -= 1)
     }
 }
 
@@ -59,9 +66,7 @@ impl Core {
 
     /// The collection with `schema`'s name, which is created from `schema` if there is none.
     pub fn open_collection(self: &Arc<Self>, schema: &Schema) -> Result<Raw> {
-        if schema.is_hidden() {
-            return Err(Error::Invalid(format!("the name {:?} is reserved", schema.name)));
-        }
+        refuse_hidden(&schema.name)?;
         let entry = self.with_catalog(|catalog| match catalog.entries.get(&schema.name) {
             Some(entry) => Ok(Arc::clone(entry)),
             None if self.check_writable().is_err() => {
@@ -106,7 +111,7 @@ impl Core {
                 let _ = catalog.store.remove_files(|name| name.collection() == Some(id));
             })?;
         catalog.manifest.document.collections.push((id, schema.clone()));
-        catalog.save().inspect_err(|_| drop(catalog.manifest.document.collections.pop()))?;
+        catalog.save_change().inspect_err(|_| drop(catalog.manifest.document.collections.pop()))?;
 
         let entry = self.new_entry(id, schema.clone());
         for (part, files) in entry.parts.iter().zip(files) {
@@ -125,6 +130,7 @@ impl Core {
 
     /// After an error the collection is unusable, and the next open finds it either whole or gone.
     pub fn drop_collection(&self, name: &str) -> Result<()> {
+        refuse_hidden(name)?;
         self.check_writable().and_then(|()| self.remove_collection(name))
     }
 
@@ -136,11 +142,18 @@ impl Core {
             entry.state.fetch_or(DROPPED, Ordering::SeqCst);
             catalog.manifest.document.collections.retain(|(id, _)| *id != entry.id);
             // Until this succeeds the shards must keep the collection in their checkpoints.
-            catalog.save()?;
+            catalog.save_change()?;
             for part in &entry.parts {
                 let _ = part.port.send(Request::Detach(entry.id));
             }
             catalog.store.remove_files(|name| name.collection() == Some(entry.id))
         })
     }
+}
+
+fn refuse_hidden(name: &str) -> Result<()> {
+    if name.starts_with(HIDDEN_PREFIX) {
+        return Err(Error::Invalid(format!("the name {name:?} is reserved")));
+    }
+    Ok(())
 }

@@ -13,6 +13,7 @@ use super::catalog::Catalog;
 use super::hook::HookThreads;
 use crate::config::Config;
 use crate::error::{Error, Result};
+use crate::format::history::OpeningId;
 use crate::format::journal::Salt;
 use crate::format::name::{CREATING_MARKER, INCOMPLETE_MARKER};
 use crate::host;
@@ -81,7 +82,10 @@ pub fn prepare(
         }
     }
     let access = if config.read_only { Access::Read } else { Access::Write };
-    let (store, manifest) = Store::open(directory, access)?;
+    let (store, mut manifest) = Store::open(directory, access)?;
+    // The manifest need not be saved for this: it is, with the first change to it.
+    let (opening, history) = (OpeningId(random()), &mut manifest.document.history);
+    history.openings.begin(opening, history.changes);
     let shard_count = manifest.document.shard_count;
     if let Some(asked) = config.shards.filter(|&asked| asked != usize::from(shard_count)) {
         tracing::warn!(
@@ -127,6 +131,7 @@ pub fn prepare(
             .collect(),
         seed: core.seed,
         salt: Salt(random()),
+        opening,
         salvage: purpose == Purpose::Salvage,
     });
     let setups = setups.collect();

@@ -6,10 +6,12 @@ use std::sync::atomic::Ordering;
 use super::atomic::Atomic;
 use super::{Core, Entry, INCOMPLETE, Part, Raw};
 use crate::error::Result;
+use crate::format::history::History;
 use crate::format::journal::{BATCH_BYTES_MAX, RECORD_BYTES_MAX};
 use crate::format::lineage::{Lineage, Role};
 use crate::format::manifest::{HIDDEN_PREFIX, Schema};
 use crate::format::slot::Shape;
+use crate::ids::ChangeNo;
 
 /// Room beside a leader's largest batch for the writes that travel with it, and for a position.
 const HEADROOM_BYTES: usize = 512 << 10;
@@ -37,6 +39,16 @@ impl Core {
             }
             Ok(())
         })
+    }
+
+    /// This store's own: that of its list of collections, then each shard's as far as `changes`.
+    pub fn histories(&self, changes: &[ChangeNo]) -> Result<Vec<History>> {
+        let catalog = self.with_catalog(|catalog| Ok(catalog.manifest.document.history.clone()))?;
+        let shards = self.ports().iter().zip(changes).map(|(port, &changes)| History {
+            changes,
+            openings: port.openings.get().expect("the shard has recovered").clone(),
+        });
+        Ok(std::iter::once(catalog).chain(shards).collect())
     }
 
     /// Records `lineage` durably, and then has every handle act on its role. This blocks.

@@ -2,6 +2,7 @@
 
 use super::codec::{Decoder, Encoder};
 use super::geometry::SLAB_SLOTS;
+use super::history::Openings;
 use super::journal::{LAP_START, Place, Salt};
 use super::slot::Shape;
 use crate::ids::{BatchId, ChangeNo, CollectionId, RecordNo, Side, SlotId};
@@ -16,6 +17,8 @@ pub struct Checkpoint {
     pub last_batch: BatchId,
     /// The changes before `start`.
     pub changes: ChangeNo,
+    /// Who made them. The last opening makes those that the journal holds.
+    pub openings: Openings,
     /// The shard closed here, and the journal need not be read.
     pub clean: bool,
     pub tables: Vec<TableImage>,
@@ -75,13 +78,14 @@ impl Checkpoint {
     /// That of a new shard.
     pub fn initial() -> Self {
         let start = Place { side: Side::A, offset: LAP_START, number: RecordNo(1) };
-        let (last_batch, changes) = Default::default();
-        Self { salt: Salt(0), start, last_batch, changes, clean: true, tables: Vec::new() }
+        let (last_batch, changes, openings, tables) = Default::default();
+        Self { salt: Salt(0), start, last_batch, changes, openings, clean: true, tables }
     }
 
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Encoder::default();
         out.put([self.salt.0, self.start.number.0, self.last_batch.0, self.changes.0]);
+        self.openings.encode(&mut out);
         out.put([self.start.side == Side::B, self.clean]);
         out.put(self.tables.len() as u32);
         for table in &self.tables {
@@ -99,6 +103,7 @@ impl Checkpoint {
         let mut counter = || input.get::<u64>().filter(|&counter| counter < super::COUNTER_END);
         let (number, last_batch) = (RecordNo(counter()?), BatchId(counter()?));
         let changes = ChangeNo(counter()?);
+        let openings = Openings::decode(&mut input)?;
         let side = if input.flag()? { Side::B } else { Side::A };
         let clean = input.flag()?;
         let mut tables = Vec::new();
@@ -111,6 +116,6 @@ impl Checkpoint {
             });
         }
         let start = Place { side, offset: LAP_START, number };
-        input.finish(Self { salt, start, last_batch, changes, clean, tables })
+        input.finish(Self { salt, start, last_batch, changes, openings, clean, tables })
     }
 }

@@ -1,10 +1,16 @@
 //! The part of the manifest that says whose history a store holds, and whether it may add to it.
 
 use super::codec::{Decoder, Encoder};
-use crate::ids::{ChangeNo, StoreId};
+use super::history::History;
+use crate::ids::StoreId;
 
 /// How often a history may change its leader.
 pub const PROMOTIONS_MAX: usize = 4096;
+/// What all promotions together may keep of their histories, so that a lineage fits in a frame.
+/// Those of any one take less.
+const INHERITED_BYTES_MAX: usize = 8 << 20;
+/// The list of collections, and the most shards that there can be.
+const HISTORIES_MAX: usize = 256;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Role {
@@ -24,25 +30,42 @@ pub struct Lineage {
     pub origin: Option<StoreId>,
     /// Oldest first. Their count is the epoch.
     pub promotions: Vec<Promotion>,
+    /// The leader's, as it last offered them: that of its list of collections, then each shard's.
+    /// A leader stores none here.
+    pub histories: Vec<History>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Promotion {
     /// Random, to tell apart two stores that were promoted from the same point.
     pub id: u64,
-    /// How much the new leader had of each of the old one's shards.
-    pub inherited: Vec<ChangeNo>,
+    /// The old leader's histories, as far as the new one had them. Empty once forgotten.
+    pub inherited: Vec<History>,
 }
 
 impl Lineage {
+    /// Makes this the lineage of a leader that has inherited `histories`.
+    pub fn promote(&mut self, id: u64) {
+        self.role = Role::Leader;
+        self.promotions.push(Promotion { id, inherited: std::mem::take(&mut self.histories) });
+        let mut bytes = 0;
+        for Promotion { inherited, .. } in self.promotions.iter_mut().rev() {
+            bytes += inherited.iter().map(History::encoded_bytes).sum::<usize>();
+            if bytes > INHERITED_BYTES_MAX {
+                inherited.clear();
+            }
+        }
+    }
+
     pub fn encode(&self, out: &mut Encoder) {
         out.put(self.role as u8);
         out.list(self.origin.map(|origin| origin.0).as_slice());
         out.put(self.promotions.len() as u32);
         for Promotion { id, inherited } in &self.promotions {
             out.put(*id);
-            out.list(&inherited.iter().map(|change| change.0).collect::<Vec<_>>());
+            encode_histories(inherited, out);
         }
+        encode_histories(&self.histories, out);
     }
 
     pub fn decode(input: &mut Decoder<'_>) -> Option<Self> {
@@ -50,10 +73,19 @@ impl Lineage {
         let role = *roles.get(usize::from(input.get::<u8>()?))?;
         let origin = input.list().filter(|ids| ids.len() <= 1)?.pop().map(StoreId);
         let count = input.get::<u32>().filter(|&count| count as usize <= PROMOTIONS_MAX)?;
-        let promotion = |_| {
-            let (id, inherited) = (input.get()?, input.list()?);
-            Some(Promotion { id, inherited: inherited.into_iter().map(ChangeNo).collect() })
-        };
-        Some(Self { role, origin, promotions: (0..count).map(promotion).collect::<Option<_>>()? })
+        let promotion =
+            |_| Some(Promotion { id: input.get()?, inherited: decode_histories(input)? });
+        let promotions = (0..count).map(promotion).collect::<Option<_>>()?;
+        Some(Self { role, origin, promotions, histories: decode_histories(input)? })
     }
+}
+
+fn encode_histories(histories: &[History], out: &mut Encoder) {
+    out.put(histories.len() as u32);
+    histories.iter().for_each(|history| history.encode(out));
+}
+
+fn decode_histories(input: &mut Decoder<'_>) -> Option<Vec<History>> {
+    let count = input.get::<u32>().filter(|&count| count as usize <= HISTORIES_MAX)?;
+    (0..count).map(|_| History::decode(input)).collect()
 }

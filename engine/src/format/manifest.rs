@@ -1,6 +1,7 @@
 //! The manifest: how many shards a store has, which collections, and whose copy it is.
 
 use super::codec::{Decoder, Encoder};
+use super::history::History;
 use super::lineage::Lineage;
 use super::slot::Shape;
 use crate::ids::CollectionId;
@@ -16,6 +17,8 @@ pub struct Manifest {
     pub next_collection: CollectionId,
     /// In order of id.
     pub collections: Vec<(CollectionId, Schema)>,
+    /// Of `collections`. Each creation or drop that has been saved is one change.
+    pub history: History,
     pub lineage: Lineage,
 }
 
@@ -40,8 +43,8 @@ impl Schema {
 
 impl Manifest {
     pub fn new(shard_count: u8) -> Self {
-        let (collections, lineage) = Default::default();
-        Self { shard_count, next_collection: CollectionId(1), collections, lineage }
+        let (collections, history, lineage) = Default::default();
+        Self { shard_count, next_collection: CollectionId(1), collections, history, lineage }
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -58,6 +61,7 @@ impl Manifest {
                 out.list(text.as_bytes());
             }
         }
+        self.history.encode(&mut out);
         self.lineage.encode(&mut out);
         out.0
     }
@@ -80,7 +84,7 @@ impl Manifest {
             };
             collections.push((CollectionId(previous), schema));
         }
-        let lineage = Lineage::decode(&mut input)?;
-        input.finish(Self { shard_count, next_collection, collections, lineage })
+        let (history, lineage) = (History::decode(&mut input)?, Lineage::decode(&mut input)?);
+        input.finish(Self { shard_count, next_collection, collections, history, lineage })
     }
 }

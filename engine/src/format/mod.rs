@@ -7,6 +7,7 @@ pub mod checkpoint;
 pub mod codec;
 pub mod geometry;
 pub mod header;
+pub mod history;
 pub mod journal;
 pub mod lineage;
 pub mod manifest;

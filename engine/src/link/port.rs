@@ -22,6 +22,7 @@ use super::meter::Meter;
 use super::ops::Op;
 use super::request::{REQUEST_BYTES, Read, Reply, Request, Task};
 use crate::error::{Error, Result};
+use crate::format::history::Openings;
 use crate::ids::ShardId;
 use crate::stats::{Health, ShardStats};
 
@@ -69,6 +70,8 @@ pub struct Port {
     closing: AtomicBool,
     failure: OnceLock<Error>,
     pub meter: CachePadded<Meter>,
+    /// Set by recovery, with this opening as the last.
+    pub openings: OnceLock<Openings>,
 }
 
 /// Each request comes with the end of the queued writes that it has to follow.
@@ -106,6 +109,7 @@ impl Port {
             closing: AtomicBool::new(false),
             failure: OnceLock::new(),
             meter: CachePadded::default(),
+            openings: OnceLock::new(),
         };
         (port, receiver)
     }

@@ -1,7 +1,10 @@
 //! Where a store stands in its leader's history, and so whether it may follow, and from where.
 
+use std::iter::once;
+
 use crate::error::{Error, Result};
 use crate::format::codec::{Decoder, Encoder};
+use crate::format::history::{History, OPENINGS_MAX, OpeningId};
 use crate::format::lineage::{Lineage, Role};
 use crate::format::manifest::Manifest;
 use crate::ids::{ChangeNo, CollectionId, StoreId};
@@ -9,12 +12,18 @@ use crate::ids::{ChangeNo, CollectionId, StoreId};
 /// A point in a leader's history. Followers store it as it is sent, so its encoding is on disk too.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Position {
-    /// Drawn when the leader's store is opened. Files put back from a copy use their change numbers
-    /// again, and this tells the two uses apart.
-    pub run: u64,
     pub catalog: Revision,
     /// By the leader's shard.
     pub changes: Vec<ChangeNo>,
+    /// Who made the last change to the list of collections, and then to each shard.
+    pub authors: Vec<OpeningId>,
+}
+
+/// A point in one history: a number of changes, and who made the last of them.
+#[derive(Clone, Copy)]
+pub struct Mark {
+    pub changes: ChangeNo,
+    pub author: OpeningId,
 }
 
 /// A state of a leader's list of collections. Later ones are greater.
@@ -22,16 +31,16 @@ pub struct Position {
 pub struct Revision {
     pub next_collection: CollectionId,
     dropped: u32,
+    /// How many of the creations and drops were saved.
+    pub changes: ChangeNo,
 }
 
 /// What a leader tells each follower first.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Offer {
-    /// Its origin is filled in.
+    /// Its origin and its histories are filled in.
     pub lineage: Lineage,
-    pub head: Position,
-    /// Where it began to lead. No earlier run got further, unless its files were put back.
-    pub start: Vec<ChangeNo>,
+    pub catalog: Revision,
     /// The earliest that it can still stream from.
     pub oldest: Vec<ChangeNo>,
 }
@@ -40,18 +49,32 @@ pub struct Offer {
 pub struct Standing<'a> {
     pub store: StoreId,
     pub lineage: &'a Lineage,
-    /// Its own changes if it was the leader, else those of its leader that it has. A copy that is
-    /// incomplete has none to lose.
-    pub changes: &'a [ChangeNo],
-    /// The run that it last followed.
-    pub run: Option<u64>,
+    /// In its own histories if it was the leader, else in its leader's. A copy that is incomplete
+    /// has none, and nothing to lose.
+    pub marks: &'a [Mark],
 }
 
 impl Revision {
     pub fn of(manifest: &Manifest) -> Self {
-        let Manifest { next_collection, collections, .. } = manifest;
+        let Manifest { next_collection, collections, history, .. } = manifest;
         let dropped = next_collection.0 - 1 - collections.len() as u32;
-        Self { next_collection: *next_collection, dropped }
+        Self { next_collection: *next_collection, dropped, changes: history.changes }
+    }
+
+    fn encode(&self, out: &mut Encoder) {
+        out.put([self.next_collection.0, self.dropped]);
+        out.put(self.changes.0);
+    }
+
+    fn decode(input: &mut Decoder<'_>) -> Option<Self> {
+        let ([next, dropped], changes) = (input.get::<[u32; 2]>()?, ChangeNo(input.get()?));
+        Some(Self { next_collection: CollectionId(next), dropped, changes })
+    }
+}
+
+impl Mark {
+    pub fn at(history: &History, changes: ChangeNo) -> Self {
+        Self { changes, author: history.openings.author(changes).unwrap_or_default() }
     }
 }
 
@@ -64,17 +87,49 @@ fn is_within(changes: &[ChangeNo], bounds: &[ChangeNo]) -> bool {
     changes.len() == bounds.len() && changes.iter().zip(bounds).all(|(at, bound)| at <= bound)
 }
 
+/// Why `histories` cannot vouch for every change up to `marks`, if they cannot.
+fn objection(marks: &[Mark], histories: &[History], epoch: usize) -> Option<String> {
+    let (mut extra, mut differs, mut is_forgotten) = (0u64, false, marks.len() != histories.len());
+    for (mark, history) in marks.iter().zip(histories) {
+        extra = extra.saturating_add(mark.changes.0.saturating_sub(history.changes.0));
+        match history.openings.author(mark.changes) {
+            Some(author) => differs |= author != mark.author,
+            None => is_forgotten |= mark.changes > ChangeNo(0),
+        }
+    }
+    if extra > 0 {
+        Some(format!("it has at least {extra} changes of epoch {epoch} that the leader lacks"))
+    } else if differs {
+        Some(format!(
+            "it has changes of epoch {epoch} that the leader lacks, since a leader's files were \
+             put back from a copy"
+        ))
+    } else {
+        is_forgotten.then(|| {
+            format!(
+                "it is too far behind to tell whether the leader has all its changes of epoch \
+                 {epoch} (a store remembers {OPENINGS_MAX} openings that wrote)"
+            )
+        })
+    }
+}
+
 impl Offer {
+    /// How far each of the leader's shards has got.
+    pub fn head(&self) -> Vec<ChangeNo> {
+        self.lineage.histories.iter().skip(1).map(|history| history.changes).collect()
+    }
+
     /// Whether the leader can stream everything after `position`, which is of the same epoch.
     pub fn reaches_back_to(&self, position: &Position) -> bool {
-        (position.run == self.head.run || position.changes == self.start)
-            && position.catalog <= self.head.catalog
+        let Lineage { promotions, histories, .. } = &self.lineage;
+        objection(&position.marks(), histories, promotions.len()).is_none()
+            && position.catalog <= self.catalog
             && is_within(&self.oldest, &position.changes)
-            && is_within(&position.changes, &self.head.changes)
     }
 
     /// Succeeds if the leader's history holds every write that the store has.
-    pub fn admits(&self, Standing { store, lineage, changes, run }: Standing<'_>) -> Result<()> {
+    pub fn admits(&self, Standing { store, lineage, marks }: Standing<'_>) -> Result<()> {
         let origin = lineage.origin.unwrap_or(store);
         if Some(origin) != self.lineage.origin {
             let theirs = self.lineage.origin.map_or(0, |origin| origin.0);
@@ -86,18 +141,17 @@ impl Offer {
         let (ours, theirs) = (&lineage.promotions, &self.lineage.promotions);
         let (epoch, leader_epoch) = (ours.len(), theirs.len());
         let successor = theirs.get(epoch);
-        let shared = if run == Some(self.head.run) { &self.head.changes } else { &self.start };
-        let bounds = successor.map_or(shared, |promotion| &promotion.inherited);
+        let histories = successor.map_or(&self.lineage.histories, |it| &it.inherited);
         let problem = if epoch > leader_epoch {
             format!("it is in epoch {epoch}, and the leader is still in epoch {leader_epoch}")
-        } else if !theirs.starts_with(ours) {
+        } else if ours.iter().zip(theirs).any(|(ours, theirs)| ours.id != theirs.id) {
             format!("it and the leader came to epoch {epoch} by different promotions")
         } else if lineage.role == Role::Leader && successor.is_none() {
             format!("both are leaders of epoch {epoch}")
-        } else if lineage.role != Role::CatchingUp && !is_within(changes, bounds) {
-            let beyond = |(at, bound): (&ChangeNo, &ChangeNo)| at.0.saturating_sub(bound.0);
-            let extra = changes.iter().zip(bounds).map(beyond).fold(0, u64::saturating_add);
-            format!("it has {extra} changes of epoch {epoch} that the leader lacks")
+        } else if lineage.role != Role::CatchingUp
+            && let Some(problem) = objection(marks, histories, epoch)
+        {
+            problem
         } else {
             return Ok(());
         };
@@ -106,32 +160,44 @@ impl Offer {
 
     pub fn encode(&self, out: &mut Encoder) {
         self.lineage.encode(out);
-        self.head.encode(out);
-        encode_changes(&self.start, out);
+        self.catalog.encode(out);
         encode_changes(&self.oldest, out);
     }
 
     pub fn decode(input: &mut Decoder<'_>) -> Option<Self> {
         Some(Self {
             lineage: Lineage::decode(input).filter(|lineage| lineage.origin.is_some())?,
-            head: Position::decode(input)?,
-            start: decode_changes(input)?,
+            catalog: Revision::decode(input)?,
             oldest: decode_changes(input)?,
         })
     }
 }
 
 impl Position {
+    /// The point in `histories` that has these counts.
+    pub fn within(histories: &[History], catalog: Revision, changes: Vec<ChangeNo>) -> Self {
+        let counts = once(&catalog.changes).chain(&changes);
+        let authors =
+            histories.iter().zip(counts).map(|(history, &at)| Mark::at(history, at).author);
+        Self { authors: authors.collect(), catalog, changes }
+    }
+
+    /// One for each of the leader's histories.
+    pub fn marks(&self) -> Vec<Mark> {
+        let counts = once(&self.catalog.changes).chain(&self.changes);
+        counts.zip(&self.authors).map(|(&changes, &author)| Mark { changes, author }).collect()
+    }
+
     pub fn encode(&self, out: &mut Encoder) {
-        out.put(self.run);
-        out.put([self.catalog.next_collection.0, self.catalog.dropped]);
+        self.catalog.encode(out);
         encode_changes(&self.changes, out);
+        self.authors.iter().for_each(|author| out.put(author.0));
     }
 
     pub fn decode(input: &mut Decoder<'_>) -> Option<Self> {
-        let (run, [next, dropped]) = (input.get()?, input.get::<[u32; 2]>()?);
-        let catalog = Revision { next_collection: CollectionId(next), dropped };
-        Some(Self { run, catalog, changes: decode_changes(input)? })
+        let (catalog, changes) = (Revision::decode(input)?, decode_changes(input)?);
+        let authors = (0..=changes.len()).map(|_| input.get().map(OpeningId));
+        Some(Self { authors: authors.collect::<Option<_>>()?, catalog, changes })
     }
 }
 
@@ -142,4 +208,50 @@ fn encode_changes(changes: &[ChangeNo], out: &mut Encoder) {
 
 fn decode_changes(input: &mut Decoder<'_>) -> Option<Vec<ChangeNo>> {
     (0..input.get::<u8>()?).map(|_| input.get().map(ChangeNo)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::replication::wire::PAYLOAD_BYTES_MAX;
+
+    /// Opens `count` more times, with one change in each.
+    fn reopen(history: &mut History, count: usize) {
+        for _ in 0..count {
+            history.openings.begin(OpeningId(1 + history.changes.0), history.changes);
+            history.changes.0 += 1;
+        }
+    }
+
+    #[test]
+    fn only_openings_that_wrote_push_a_follower_out_of_memory() {
+        let mut history = History::default();
+        reopen(&mut history, 1);
+        let mark = Mark::at(&history, history.changes);
+        reopen(&mut history, OPENINGS_MAX - 1);
+        (5000..8000).for_each(|id| history.openings.begin(OpeningId(id), history.changes));
+        assert_eq!(objection(&[mark], &[history.clone()], 0), None);
+
+        reopen(&mut history, 2);
+        assert!(objection(&[mark], &[history.clone()], 0).unwrap().contains("too far behind"));
+        assert_eq!(objection(&[Mark::at(&history, ChangeNo(0))], &[history], 0), None);
+    }
+
+    #[test]
+    fn old_promotions_are_forgotten_so_that_the_largest_lineage_fits_in_a_frame() {
+        let (mut history, mut lineage) = (History::default(), Lineage::default());
+        reopen(&mut history, 2 * OPENINGS_MAX);
+        let marks = [Mark::at(&history, history.changes); 256];
+        for id in 0..5 {
+            lineage.promote(id);
+            lineage.histories = vec![history.clone(); 256];
+        }
+        let mut out = Encoder::default();
+        lineage.encode(&mut out);
+        assert!(out.0.len() < PAYLOAD_BYTES_MAX);
+        assert!(Lineage::decode(&mut Decoder(&out.0)).as_ref() == Some(&lineage));
+        let judge = |epoch: usize| objection(&marks, &lineage.promotions[epoch].inherited, epoch);
+        assert!(judge(3).unwrap().contains("too far behind"));
+        assert_eq!(judge(4), None);
+    }
 }

@@ -129,6 +129,7 @@ impl Shard {
             start,
             last_batch: self.publisher.last_batch,
             changes: self.pipeline.published,
+            openings: self.port.openings.get().expect("replay takes no checkpoint").clone(),
             clean: running.order.clean,
             tables: self.tables.values().map(|table| table.image()).collect(),
         };

@@ -89,7 +89,8 @@ pub fn follow(shared: &Shared, name: &str) {
 
 /// The collection's keys. The store must be an armdb follower already, or have nothing to lose.
 fn inherited_keys(shared: &Shared, name: &str) -> Result<Vec<KeyBytes>> {
-    let (Lineage { role, origin, promotions }, mut keys) = (shared.replica.lineage()?, Vec::new());
+    let (Lineage { role, origin, promotions, .. }, mut keys) =
+        (shared.replica.lineage()?, Vec::new());
     if origin.is_some() || !promotions.is_empty() {
         return Err(Error::Unrelated("it is part of a pinslot history".into()));
     }

@@ -67,8 +67,7 @@ fn greet(
     let Message::Offer(offer) = inbound.receive()? else { return Err(out.socket.out_of_turn()) };
     inbound.clear_deadline();
 
-    let (from, head) =
-        (replica.answer(&offer, options.discard_diverged)?, total(&offer.head.changes));
+    let (from, head) = (replica.answer(&offer, options.discard_diverged)?, total(&offer.head()));
     shared.report(|status| {
         (status.state, status.epoch) = (FollowerState::CatchingUp, offer.lineage.promotions.len());
         status.position = from.as_ref().map_or(0, |position| total(&position.changes));
@@ -78,6 +77,8 @@ fn greet(
     if from.is_none() {
         // If this outlasts the leader's patience, the next attempt has nothing left to delete.
         replica.begin_copy(&offer.lineage, || stop.is_stopped())?;
+    } else {
+        replica.resume(&offer.lineage)?;
     }
     out.send(&Message::Follow { store: replica.id()?, from: from.clone() })?;
     Ok((from, head))

@@ -2,7 +2,8 @@
 //!
 //! The manifest says `CatchingUp` before a copy touches anything, and `Follower` only once the
 //! copy and its position are durable. The position counts only in the second state, and from then
-//! on it is committed in one batch with the writes that lead up to it.
+//! on it is committed in one batch with the writes that lead up to it. The manifest has the
+//! leader's histories before any position that refers to them.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,12 +14,12 @@ use crate::client::listing::Lister;
 use crate::client::{Core, Raw};
 use crate::error::{Error, Result};
 use crate::format::codec::{Decoder, Encoder};
-use crate::format::lineage::{Lineage, PROMOTIONS_MAX, Promotion, Role};
+use crate::format::lineage::{Lineage, PROMOTIONS_MAX, Role};
 use crate::format::manifest::Manifest;
 use crate::host;
 use crate::ids::{CollectionId, StoreId};
 use crate::link::wait::block_on;
-use crate::replication::history::{Offer, Position, Standing};
+use crate::replication::history::{Mark, Offer, Position, Standing};
 
 const POSITION: &str = "position";
 
@@ -78,19 +79,30 @@ impl Replica {
     /// Where to resume from, or `None` to take a copy. This changes nothing.
     pub fn answer(&self, offer: &Offer, may_discard: bool) -> Result<Option<Position>> {
         let (lineage, position) = (self.lineage()?, self.position()?);
-        let changes = match lineage.role {
+        let marks = match lineage.role {
             Role::Leader if self.collections()?.is_empty() => return Ok(None),
-            Role::Leader => block_on(self.0.observe(false, None))?.cut,
-            _ => position.iter().flat_map(|position| position.changes.clone()).collect(),
+            Role::Leader => {
+                let own = self.0.histories(&block_on(self.0.observe(false, None))?.cut)?;
+                own.iter().map(|history| Mark::at(history, history.changes)).collect()
+            }
+            _ => position.as_ref().map(Position::marks).unwrap_or_default(),
         };
-        let (store, run) = (self.id()?, position.as_ref().map(|position| position.run));
-        match offer.admits(Standing { store, lineage: &lineage, changes: &changes, run }) {
+        match offer.admits(Standing { store: self.id()?, lineage: &lineage, marks: &marks }) {
             Err(Error::Diverged(_)) if may_discard => Ok(None),
             Err(error) => Err(error),
             // A promoted leader numbers its changes in its own way.
-            Ok(()) if lineage.promotions != offer.lineage.promotions => Ok(None),
+            Ok(()) if lineage.promotions.len() != offer.lineage.promotions.len() => Ok(None),
             Ok(()) => Ok(position.filter(|position| offer.reaches_back_to(position))),
         }
+    }
+
+    /// Notes the openings of a leader that has admitted this store, for a promotion to pass on.
+    pub fn resume(&self, leader: &Lineage) -> Result<()> {
+        let known = self.lineage()?.histories;
+        if known.iter().map(|it| &it.openings).eq(leader.histories.iter().map(|it| &it.openings)) {
+            return Ok(());
+        }
+        self.0.set_lineage(Lineage { role: Role::Follower, ..leader.clone() })
     }
 
     /// Joins `leader`'s history, with no data. Collections are emptied rather than dropped, so that
@@ -156,8 +168,10 @@ impl Replica {
             Role::Follower => {}
         }
         block_on(self.0.flush())?;
-        let inherited = self.position()?.map(|position| position.changes).unwrap_or_default();
-        lineage.promotions.push(Promotion { id: host::random(), inherited });
-        self.0.set_lineage(Lineage { role: Role::Leader, ..lineage })
+        let marks = self.position()?.as_ref().map(Position::marks).unwrap_or_default();
+        lineage.histories.truncate(marks.len());
+        lineage.histories.iter_mut().zip(marks).for_each(|(it, mark)| it.changes = mark.changes);
+        lineage.promote(host::random());
+        self.0.set_lineage(lineage)
     }
 }

@@ -193,7 +193,8 @@ impl Sender<'_> {
             let shown = catalog.entries.values().filter(|entry| !entry.schema.is_hidden());
             let raws = shown.map(|it| (it.id, Raw { core: Arc::clone(core), entry: it.clone() }));
             self.packer.collections = raws.collect();
-            let mut shown = Manifest { lineage: Default::default(), ..manifest.clone() };
+            let (history, lineage) = Default::default();
+            let mut shown = Manifest { history, lineage, ..manifest.clone() };
             shown.collections.retain(|(_, schema)| !schema.is_hidden());
             Ok(Some(shown))
         })?;
@@ -203,10 +204,8 @@ impl Sender<'_> {
     /// Ends the cut, unless it would tell the follower nothing.
     fn cut(&mut self, head: &[ChangeNo]) -> Result<()> {
         let Packer { out, writes, weight_bytes, count, is_whole, .. } = &mut self.packer;
-        let position = self.revision.filter(|_| *is_whole).map(|catalog| Position {
-            run: self.source.run,
-            catalog,
-            changes: self.tails.position(),
+        let position = self.revision.filter(|_| *is_whole).map(|catalog| {
+            Position::within(&self.source.histories, catalog, self.tails.position())
         });
         if std::mem::take(count) > 0 || position != self.announced {
             self.announced.clone_from(&position);

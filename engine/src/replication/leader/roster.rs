@@ -112,8 +112,7 @@ mod tests {
     #[test]
     fn followers_that_have_the_writes_only_between_them_do_not_count() {
         let (roster, catalog) = (Roster::default(), Revision::of(&Manifest::new(2)));
-        let at =
-            |changes: [u64; 2]| Position { run: 1, catalog, changes: changes.map(ChangeNo).into() };
+        let at = |changes: [u64; 2]| Position::within(&[], catalog, changes.map(ChangeNo).into());
         let seats = [1, 2].map(|id| roster.seat(([127, 0, 0, 1], 1).into(), Identity::Store(id)));
         let reached = || roster.wait(&at([5, 5]), 1, Duration::ZERO);
         seats[0].acknowledge(Acknowledged::All(at([5, 4])));

@@ -9,6 +9,7 @@ use event_listener::{Event, Listener};
 use super::tail::Tail;
 use crate::client::{Core, Raw};
 use crate::error::{Error, Result};
+use crate::format::history::History;
 use crate::format::lineage::Lineage;
 use crate::ids::{ChangeNo, ShardId, SlotId};
 use crate::link::backlog::{Backlog, Excerpt};
@@ -20,7 +21,8 @@ pub struct Source {
     pub core: Arc<Core>,
     /// With its origin filled in.
     pub lineage: Lineage,
-    pub run: u64,
+    /// As they were at `start`. Their openings stay the same for as long as the store is open.
+    pub histories: Vec<History>,
     /// Before this, the shards were not noting which changes belong together.
     start: Vec<ChangeNo>,
     backlogs: Vec<Arc<Backlog>>,
@@ -42,9 +44,9 @@ impl Source {
             backlogs.push(Arc::new(backlog));
             port.send(Request::Tap(Arc::downgrade(&backlogs[port.id.index()])))?;
         }
-        // The seed is drawn at each open, so leaders that overlap on one engine are of one run.
-        let (core, run, start) = (Arc::clone(core), core.seed.hash(b"run").0, cut(core)?);
-        Ok(Self { core, lineage, run, start, backlogs, news })
+        let start = cut(core)?;
+        let histories = core.histories(&start)?;
+        Ok(Self { core: Arc::clone(core), lineage, histories, start, backlogs, news })
     }
 
     /// How far each shard has settled. A batch may have got there on only some of its shards.
@@ -57,13 +59,15 @@ impl Source {
     }
 
     pub fn position(&self) -> Result<Position> {
-        Ok(Position { run: self.run, changes: self.head(), catalog: self.revision()? })
+        Ok(Position::within(&self.histories, self.revision()?, self.head()))
     }
 
     pub fn offer(&self) -> Result<Offer> {
         let oldest = self.backlogs.iter().zip(&self.start).map(|(kept, &at)| kept.start().max(at));
-        let (lineage, start) = (self.lineage.clone(), self.start.clone());
-        Ok(Offer { lineage, start, oldest: oldest.collect(), head: self.position()? })
+        let oldest = oldest.collect();
+        let histories = self.core.histories(&self.head())?;
+        let lineage = Lineage { histories, ..self.lineage.clone() };
+        Ok(Offer { lineage, catalog: self.revision()?, oldest })
     }
 
     pub fn tail(&self, shard: ShardId, from: ChangeNo) -> Tail {

@@ -1,6 +1,7 @@
 //! The bytes of each message, and the decoders against damaged and random input.
 
 use super::*;
+use crate::format::history::{History, OpeningId};
 use crate::format::lineage::{Lineage, Promotion, Role};
 use crate::format::manifest::Schema;
 use crate::format::slot::{Shape, Status};
@@ -21,9 +22,13 @@ fn frames() -> Vec<Vec<u8>> {
         value_type,
     };
     manifest.collections.push((CollectionId(2), schema));
-    let position = Position { run: 5, catalog: Revision::of(&manifest), changes: changes.clone() };
-    let promotions = vec![Promotion { id: 4, inherited: changes.clone() }];
-    let lineage = Lineage { role: Role::Leader, origin: Some(StoreId(3)), promotions };
+    let mut history = History { changes: ChangeNo(9), ..History::default() };
+    history.openings.begin(OpeningId(5), ChangeNo(6));
+    let (histories, mut catalog) = (vec![history; 3], Revision::of(&manifest));
+    catalog.changes = ChangeNo(3);
+    let position = Position::within(&histories, catalog, changes.clone());
+    let promotions = vec![Promotion { id: 4, inherited: histories.clone() }];
+    let lineage = Lineage { role: Role::Leader, origin: Some(StoreId(3)), promotions, histories };
     let (mut writes, mut entries) = (Vec::new(), Vec::new());
     for value in [Some(&b"value"[..]), None] {
         Write { collection: CollectionId(2), key: b"key", value }.encode(&mut writes);
@@ -38,12 +43,7 @@ fn frames() -> Vec<Vec<u8>> {
         Message::Ack { shard, applied: 1, version },
         Message::Heartbeat,
         Message::Error(b"no"),
-        Message::Offer(Offer {
-            lineage,
-            head: position.clone(),
-            start: changes.clone(),
-            oldest: changes,
-        }),
+        Message::Offer(Offer { lineage, catalog, oldest: changes }),
         Message::Follow { store: StoreId(8), from: Some(position.clone()) },
         Message::Catalog(manifest),
         Message::Part(&writes),
@@ -63,16 +63,19 @@ fn version_128_is_as_documented() {
     let (u32, u64, u128) = (u32::to_le_bytes, u64::to_le_bytes, u128::to_le_bytes);
     let counts = [u64(7), u64(9)].concat();
     let changes = [&[2][..], &counts].concat();
-    let position = [&u64(5)[..], &u32(3), &u32(1), &changes].concat();
-    let lineage = [&[0][..], &u32(1), &u128(3), &u32(1), &u64(4), &u32(2), &counts].concat();
+    let revision = [&u32(3)[..], &u32(1), &u64(3)].concat();
+    let position = [&revision[..], &changes, &u64(0), &u64(5), &u64(5)].concat();
+    let history = [&u64(9)[..], &u32(1), &u64(5), &u64(6)].concat();
+    let histories = [&u32(3)[..], &history.repeat(3)].concat();
+    let lineage = [&[0][..], &u32(1), &u128(3), &u32(1), &u64(4), &histories, &histories].concat();
     let names = [&u32(5)[..], b"blobs", &u32(4), b"[u8]", &u32(4), b"[u8]"].concat();
     let collection = [&u32(2)[..], &[0; 4], &[1], &[0; 2], &names].concat();
     let put = [&u32(2)[..], &[3, 0], &u32(5), b"keyvalue"].concat();
     let writes = [&put[..], &u32(2), &[3, 0], &[0xff; 4], b"key"].concat();
     let bodies = [
-        [&[128][..], &lineage, &position, &changes, &changes].concat(),
+        [&[128][..], &lineage, &revision, &changes].concat(),
         [&u128(8)[..], &[1], &position].concat(),
-        [&[2][..], &u32(3), &u32(1), &collection, &[0; 9]].concat(),
+        [&[2][..], &u32(3), &u32(1), &collection, &[0; 12], &[0; 13]].concat(),
         writes.clone(),
         [&[1][..], &position, &u64(16), &writes].concat(),
         position,

@@ -34,6 +34,7 @@ use crate::error::{Damage, DamageKind, Error, Result};
 use crate::format::PAGE_BYTES;
 use crate::format::checkpoint::Checkpoint;
 use crate::format::header::HEADER_BYTES;
+use crate::format::history::OpeningId;
 use crate::format::journal::Salt;
 use crate::format::manifest::Schema;
 use crate::format::name::FileName;
@@ -57,6 +58,7 @@ pub struct Setup {
     pub collections: Vec<(CollectionId, Arc<Schema>, Arc<Resident>)>,
     pub seed: HashSeed,
     pub salt: Salt,
+    pub opening: OpeningId,
     /// Go on past damage. The store is then read-only.
     pub salvage: bool,
 }
@@ -72,6 +74,7 @@ impl Setup {
 
 pub struct Recovery {
     shard: Shard,
+    opening: OpeningId,
     seed: HashSeed,
     /// Its tables have been moved into the shard's.
     checkpoint: Checkpoint,
@@ -85,8 +88,20 @@ pub struct Recovery {
 
 impl Recovery {
     pub fn begin(setup: Setup, ring: Box<dyn Ring>, now: Instant) -> Result<(Self, Evidence)> {
-        let Setup { store, limits, port, ledger, inbox, arena, collections, seed, salt, salvage } =
-            setup;
+        let opening = setup.opening;
+        let Setup {
+            store,
+            limits,
+            port,
+            ledger,
+            inbox,
+            arena,
+            collections,
+            seed,
+            salt,
+            salvage,
+            ..
+        } = setup;
         let (id, directory, mut losses) = (port.id, &*store.directory, Losses::new(salvage));
         let name = |side| FileName::Checkpoint(id, side);
         let loaded = Twins::load(directory, store.access, Some(store.id), name, Checkpoint::decode);
@@ -189,6 +204,7 @@ impl Recovery {
         let survey = replay::Survey::default();
         let mut recovery = Self {
             shard,
+            opening,
             seed,
             checkpoint,
             checkpoint_damage,
@@ -208,7 +224,11 @@ impl Recovery {
         for id in self.shard.tables.keys().copied().collect::<Vec<_>>() {
             self.rebuild(id)?;
         }
-        let Self { mut shard, losses, .. } = self;
+        let Self {
+            mut shard, losses, opening, checkpoint: Checkpoint { mut openings, .. }, ..
+        } = self;
+        openings.begin(opening, shard.pipeline.published);
+        shard.port.openings.set(openings).expect("a shard recovers once");
         shard.count_bookkeeping_bytes();
         shard.report_memory();
         if !shard.checkpointer.is_read_only() {

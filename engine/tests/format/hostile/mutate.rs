@@ -6,6 +6,7 @@ use super::forge::{BYTES, Forgery, NUMBERS, WIDE};
 use super::tape::Tape;
 use crate::format::checkpoint::Checkpoint;
 use crate::format::geometry::SLAB_SLOTS;
+use crate::format::history::{History, OpeningId};
 use crate::format::journal::{Marker, Witness};
 use crate::format::lineage::{Promotion, Role};
 use crate::format::manifest::Manifest;
@@ -49,7 +50,10 @@ fn alter_manifest(manifest: &mut Manifest, tape: &mut Tape<'_>) {
         (5, Some((_, schema))) => schema.name = "bytes".repeat(number as usize % 60),
         (6, _) => manifest.lineage.role = [Role::Follower, Role::CatchingUp][number as usize % 2],
         (7, _) => {
-            let inherited = (0..tape.below(4)).map(|_| ChangeNo(tape.number())).collect();
+            let history = &mut manifest.history;
+            history.openings.begin(OpeningId(number), ChangeNo(tape.number()));
+            history.changes = ChangeNo(tape.number() >> 1);
+            let inherited = (0..tape.below(4)).map(|_| History::clone(history)).collect();
             manifest.lineage.promotions.push(Promotion { id: number, inherited });
         }
         (_, Some((_, schema))) => {
