@@ -34,6 +34,7 @@ impl Openings {
     }
 
     /// Who made the last of the first `changes`. `None` if there are none, or it is forgotten.
+    #[cfg_attr(not(feature = "replication"), allow(dead_code))]
     pub fn author(&self, changes: ChangeNo) -> Option<OpeningId> {
         self.0.iter().rfind(|&&(_, before)| before < changes).map(|&(id, _)| id)
     }

@@ -45,6 +45,7 @@ pub struct Promotion {
 
 impl Lineage {
     /// Makes this the lineage of a leader that has inherited `histories`.
+    #[cfg_attr(not(feature = "replication"), allow(dead_code))]
     pub fn promote(&mut self, id: u64) {
         self.role = Role::Leader;
         self.promotions.push(Promotion { id, inherited: std::mem::take(&mut self.histories) });
