@@ -61,9 +61,10 @@ impl Limits {
         }
     }
 
-    /// The size of the ring of queued writes. They have no other use for the write lane's allowance.
+    /// The size of the ring of queued writes. It is a quarter of an allowance, so that the margin
+    /// below the index limit covers all that can be queued before callers hear of that limit.
     pub fn intake_cells(&self) -> usize {
-        (1 << self.allowance_bytes.min(1 << 20).ilog2()) / CELL_BYTES
+        (1 << self.transfer_bytes.ilog2()) / CELL_BYTES
     }
 
     /// The most pages that may be in memory while a batch, or a replay that may not write, needs

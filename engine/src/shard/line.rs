@@ -30,6 +30,8 @@ pub struct Line {
     items: VecDeque<Item>,
     /// The end of the queued writes that have entered the line.
     queued_end: Ticket,
+    /// The shard has failed with acknowledged writes still in the intake.
+    pub has_stranded_writes: bool,
     /// What has left the line since the last publish, for the write lane.
     pub finished_bytes: usize,
 }
@@ -159,6 +161,10 @@ impl Shard {
         let cost = task.cost();
         match task {
             Task::Write(_) => unreachable!("writes enter the line as jobs"),
+            // A scan or a snapshot would lack those writes, and not know it.
+            Task::CatchUp(_) | Task::Observe(_) if self.line.has_stranded_writes => {
+                task.refuse(self.obstacle().expect("it has failed"));
+            }
             Task::CatchUp(reply) => self.pipeline.then(Then::Notify(reply)),
             Task::Flush(reply) => {
                 self.pipeline.hurry(self.pipeline.staged);

@@ -144,6 +144,8 @@ impl Shard {
         let bytes = match (self.limits.durability, self.pipeline.forming()) {
             _ if self.cache.is_tight() || self.port.failure().is_some() => return Urgency::ANY,
             _ if self.line.awaits_intake() => return Urgency::ANY,
+            // The first write has to start the timer.
+            (Durability::Batched { .. }, None) => return Urgency::ANY,
             _ if self.journal.is_committing() => most,
             (Durability::Batched { writes, .. }, Some(group)) => {
                 (writes as usize).saturating_sub(group.contents.changes.len()) * REQUEST_BYTES

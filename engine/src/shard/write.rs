@@ -106,6 +106,7 @@ impl Shard {
                 // There is nobody to tell, and skipping it would leave a hole in the history. It
                 // stays in the intake, where reads still find it.
                 self.fail(&error);
+                self.line.has_stranded_writes = true;
             }
         }
         None
