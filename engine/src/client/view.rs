@@ -20,16 +20,16 @@ pub struct View {
     pub cut: Vec<ChangeNo>,
     /// A collection that is missing here was created later, and so was empty.
     tables: BTreeMap<(CollectionId, ShardId), Summary>,
-    /// This is dropped after `marks`.
-    _nudge: Nudge,
+    _expiry: Expiry,
 }
 
-/// Wakes the shards when it is dropped, so that even an idle one lets go of old versions.
-struct Nudge(Arc<Ledger>);
+/// Ends a view when it is dropped, and wakes the shards so that even an idle one lets go of it.
+struct Expiry(Arc<Marks>, Arc<Ledger>);
 
-impl Drop for Nudge {
+impl Drop for Expiry {
     fn drop(&mut self) {
-        self.0.ports.iter().for_each(|port| port.wake());
+        self.0.expire();
+        self.1.ports.iter().for_each(|port| port.wake());
     }
 }
 
@@ -67,6 +67,7 @@ impl Core {
         feed: Option<(CollectionId, Feed)>,
     ) -> Result<View> {
         let marks = Arc::new(Marks::new(self.ports().len()));
+        let expiry = Expiry(Arc::clone(&marks), Arc::clone(&self.ledger));
         let mut receipts = Vec::new();
         let task = |_, part| {
             let (reply, receipt) = port::reply();
@@ -85,6 +86,6 @@ impl Core {
         if was_abandoned {
             return Err(Error::Closed);
         }
-        Ok(View { marks, cut, tables, _nudge: Nudge(Arc::clone(&self.ledger)) })
+        Ok(View { marks, cut, tables, _expiry: expiry })
     }
 }

@@ -1,88 +1,99 @@
 //! Where blocked callers sleep, so that one system call can wake all those that a sync has served.
 //!
-//! Woken one by one, each takes the core from the shard before it can wake the next. So threads
-//! share a futex, 32 to a bell, and each answers to one bit of it. Past `32 * BELLS` threads some
-//! share a bit, which costs only needless wake-ups.
+//! Woken one by one, each would take the core from the shard before it could wake the next. So the
+//! threads that wait for a shard share its futexes, 32 to a bell, and each answers to one bit. Any
+//! bell will do for any wait: a poor choice costs only contention, or a needless wake-up.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::num::NonZeroU32;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 
 use crossbeam_utils::CachePadded;
 use rustix::thread::futex::{self, Flags};
 
-const BELLS: usize = 64;
+use crate::ids::ShardId;
+
+const SHARD_BELLS: usize = 32;
 
 /// How often each bell has rung.
-static RINGS: [CachePadded<AtomicU32>; BELLS] =
-    [const { CachePadded::new(AtomicU32::new(0)) }; BELLS];
-static NEXT_PLACE: AtomicUsize = AtomicUsize::new(0);
+static RINGS: [CachePadded<[AtomicU32; SHARD_BELLS]>; 256] =
+    [const { CachePadded::new([const { AtomicU32::new(0) }; SHARD_BELLS]) }; 256];
+static NEXT_SLEEPER: AtomicUsize = AtomicUsize::new(0);
 
 thread_local! {
+    /// The shard that this thread last asked for an answer.
+    pub static AWAITED: Cell<ShardId> = const { Cell::new(ShardId(0)) };
     /// Within `ring_together`, the bits of each bell that are due.
-    static DUE: [Cell<u32>; BELLS] = const { [const { Cell::new(0) }; BELLS] };
-    static IS_GATHERING: Cell<bool> = const { Cell::new(false) };
+    static DUE: RefCell<Option<Vec<(Bell, NonZeroU32)>>> = const { RefCell::new(None) };
 }
 
-/// A thread's place at a bell.
-#[derive(Clone, Copy)]
-pub struct Place {
-    bell: usize,
-    bit: NonZeroU32,
-}
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Bell(ShardId, usize);
 
-impl Place {
-    pub fn next() -> Self {
-        let number = NEXT_PLACE.fetch_add(1, Ordering::Relaxed);
-        Self {
-            bell: number / 32 % BELLS,
-            bit: NonZeroU32::new(1 << (number % 32)).expect("it is a bit"),
-        }
+impl Bell {
+    fn rings(self) -> &'static AtomicU32 {
+        &RINGS[self.0.index()][self.1]
     }
 
-    /// Sleeps until `is_ready`, which has to hold by the time that `ring` is called.
-    pub fn sleep_until(self, mut is_ready: impl FnMut() -> bool) {
+    fn ring(self, bits: NonZeroU32) {
+        self.rings().fetch_add(1, Ordering::SeqCst);
+        // Waking fails only for a bad address.
+        let _ = futex::wake_bitset(self.rings(), Flags::PRIVATE, i32::MAX as u32, bits);
+    }
+}
+
+/// A thread's place among the bells of any shard.
+#[derive(Clone, Copy)]
+pub struct Sleeper(usize);
+
+impl Sleeper {
+    pub fn next() -> Self {
+        Self(NEXT_SLEEPER.fetch_add(1, Ordering::Relaxed))
+    }
+
+    fn place(self, shard: ShardId) -> (Bell, NonZeroU32) {
+        let bit = NonZeroU32::new(1 << (self.0 % 32)).expect("a bit is set");
+        (Bell(shard, self.0 / 32 % SHARD_BELLS), bit)
+    }
+
+    /// Sleeps until `is_ready`, which has to hold by the time that `wake` is called.
+    pub fn sleep_until(self, shard: ShardId, is_ready: impl Fn() -> bool) {
+        let (bell, bit) = self.place(shard);
         loop {
-            let rings = RINGS[self.bell].load(Ordering::SeqCst);
+            let rings = bell.rings().load(Ordering::SeqCst);
             if is_ready() {
                 return;
             }
             // It fails if the bell has rung since, or for a signal. Either way, look again.
-            let _ = futex::wait_bitset(&RINGS[self.bell], Flags::PRIVATE, rings, None, self.bit);
+            let _ = futex::wait_bitset(bell.rings(), Flags::PRIVATE, rings, None, bit);
         }
     }
 
-    pub fn ring(self) {
-        if IS_GATHERING.get() {
-            DUE.with(|due| due[self.bell].update(|bits| bits | self.bit.get()));
-        } else {
-            ring(self.bell, self.bit);
+    pub fn wake(self, shard: ShardId) {
+        let (bell, bit) = self.place(shard);
+        let defer =
+            |due: &mut Vec<(Bell, NonZeroU32)>| match due.iter_mut().find(|due| due.0 == bell) {
+                Some((_, bits)) => *bits |= bit,
+                None => due.push((bell, bit)),
+            };
+        // The thread-local is gone if this is called from another one's destructor.
+        if DUE.try_with(|due| due.borrow_mut().as_mut().map(defer)).ok().flatten().is_none() {
+            bell.ring(bit);
         }
     }
 }
 
-fn ring(bell: usize, bits: NonZeroU32) {
-    RINGS[bell].fetch_add(1, Ordering::SeqCst);
-    // Waking fails only for a bad address.
-    let _ = futex::wake_bitset(&RINGS[bell], Flags::PRIVATE, i32::MAX as u32, bits);
-}
-
-/// Holds back this thread's rings until `work` ends, even by a panic.
+/// Holds back this thread's wake-ups until `work` ends, even by a panic.
 pub fn ring_together(work: impl FnOnce()) {
     struct Gathering;
 
     impl Drop for Gathering {
         fn drop(&mut self) {
-            IS_GATHERING.set(false);
-            for bell in 0..BELLS {
-                if let Some(bits) = NonZeroU32::new(DUE.with(|due| due[bell].take())) {
-                    ring(bell, bits);
-                }
-            }
+            DUE.take().into_iter().flatten().for_each(|(bell, bits)| bell.ring(bits));
         }
     }
 
-    IS_GATHERING.set(true);
+    DUE.set(Some(Vec::new()));
     let _gathering = Gathering;
     work();
 }

@@ -91,7 +91,7 @@ impl Joint {
     }
 }
 
-/// The one thing that shards share. Requests on a single shard never write to it.
+/// What the shards share. Requests on a single shard never write to it.
 pub struct Ledger {
     pub ports: Box<[Arc<Port>]>,
     /// Whether batches become visible when agreed, rather than when committed.

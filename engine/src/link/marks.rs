@@ -1,8 +1,8 @@
 //! What a snapshot's readers share with the shards: which keys may have changed since it was taken.
 //!
 //! A shard marks a key before it changes it. A reader that reads the live value and then finds the
-//! key unmarked has therefore read the snapshot's value; any other asks the shard. Shards hold
-//! this weakly, so dropping the snapshot is what ends it.
+//! key unmarked has therefore read the snapshot's value; any other asks the shard. Dropping
+//! the snapshot expires its marks, and the shards then let go of it.
 
 use crate::ids::{KeyHash, ShardId};
 use crate::sync::{AtomicBool, AtomicU64, Ordering};
@@ -38,7 +38,7 @@ impl Marks {
         word.load(Ordering::Acquire) & bit == 0 && !self.is_expired()
     }
 
-    /// A shard calls this before it stops marking.
+    /// This comes before any shard stops marking.
     pub fn expire(&self) {
         self.expired.store(true, Ordering::Release);
     }

@@ -15,6 +15,7 @@ use crossbeam_utils::CachePadded;
 use event_listener::Event;
 use futures_channel::oneshot;
 
+use super::bell::AWAITED;
 use super::doorbell::{Doorbell, Urgency};
 use super::gate::Gate;
 use super::intake::{Intake, Ticket};
@@ -208,6 +209,7 @@ impl Port {
     }
 
     pub async fn answer<T>(&self, receipt: Receipt<T>) -> Result<T> {
+        AWAITED.set(self.id);
         if let Some(answer) = receipt.answer().await {
             return answer;
         }

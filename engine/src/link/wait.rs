@@ -3,31 +3,32 @@
 use std::cell::Cell;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::atomic::{AtomicU16, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread;
 use std::time::Duration;
 
-use super::bell::Place;
+use super::bell::{AWAITED, Sleeper};
 use super::spin::Spinner;
 use crate::error::{Error, Result, panic_message};
+use crate::ids::ShardId;
 
 /// Long enough, on a fast drive, for the sync that is under way and then the caller's own.
 const SPIN: Duration = Duration::from_micros(800);
 
-const RUNNING: u8 = 0;
-const ASLEEP: u8 = 1;
-const WOKEN: u8 = 2;
+/// Any other state is the number of the shard at whose bell the thread sleeps.
+const RUNNING: u16 = 256;
+const WOKEN: u16 = 257;
 
 struct Unpark {
-    place: Place,
-    state: AtomicU8,
+    sleeper: Sleeper,
+    state: AtomicU16,
 }
 
 impl Wake for Unpark {
     fn wake(self: Arc<Self>) {
-        if self.state.swap(WOKEN, Ordering::SeqCst) == ASLEEP {
-            self.place.ring();
+        if let Ok(shard) = self.state.swap(WOKEN, Ordering::SeqCst).try_into() {
+            self.sleeper.wake(ShardId(shard));
         }
     }
 }
@@ -40,16 +41,17 @@ struct Parker {
 
 impl Parker {
     fn new() -> Self {
-        let unpark = Arc::new(Unpark { place: Place::next(), state: AtomicU8::new(RUNNING) });
+        let unpark = Arc::new(Unpark { sleeper: Sleeper::next(), state: AtomicU16::new(RUNNING) });
         Self { waker: Waker::from(Arc::clone(&unpark)), unpark, spinner: Cell::default() }
     }
 
     fn park(&self) {
-        let Unpark { place, state } = &*self.unpark;
+        let Unpark { sleeper, state } = &*self.unpark;
         let is_woken = || state.load(Ordering::SeqCst) == WOKEN;
         let sleep = |(): &mut ()| {
-            if state.swap(ASLEEP, Ordering::SeqCst) != WOKEN {
-                place.sleep_until(is_woken);
+            let shard = AWAITED.get();
+            if state.swap(shard.0.into(), Ordering::SeqCst) != WOKEN {
+                sleeper.sleep_until(shard, is_woken);
             }
         };
         let mut spinner = self.spinner.get();

@@ -4,7 +4,7 @@
 //! so the snapshot's view is the live table with the saved slots laid over it.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use hashbrown::HashTable;
 
@@ -29,7 +29,7 @@ pub struct TableView {
 }
 
 struct View {
-    marks: Weak<Marks>,
+    marks: Arc<Marks>,
     tables: BTreeMap<CollectionId, TableView>,
     bytes: usize,
     /// A hook's view is bounded otherwise: each change that it saves also slows the writers.
@@ -73,7 +73,7 @@ impl Views {
         marks: &Arc<Marks>,
         collection: CollectionId,
     ) -> Result<Option<&TableView>> {
-        let view = self.open.iter().find(|view| view.marks.as_ptr() == Arc::as_ptr(marks));
+        let view = self.open.iter().find(|view| Arc::ptr_eq(&view.marks, marks));
         let view = view.filter(|_| !marks.is_expired()).ok_or(Error::SnapshotExpired)?;
         Ok(view.tables.get(&collection))
     }
@@ -82,7 +82,7 @@ impl Views {
     #[inline]
     pub fn prune(&mut self) {
         if !self.open.is_empty() {
-            self.open.retain(|view| view.marks.upgrade().is_some_and(|marks| !marks.is_expired()));
+            self.open.retain(|view| !view.marks.is_expired());
             self.bytes = self.open.iter().map(|view| view.bytes).sum();
         }
     }
@@ -97,9 +97,8 @@ impl Views {
 
     fn save(&mut self, table: &mut Table, change: &Change, scratch: &mut [u64]) {
         for view in &mut self.open {
-            let Some(marks) = view.marks.upgrade() else { continue };
             // Even in a collection that is younger than the snapshot, which has to look empty.
-            marks.mark(self.shard, change.hash);
+            view.marks.mark(self.shard, change.hash);
             let seen = view.tables.get_mut(&table.id);
             let Some(seen) = seen.filter(|seen| seen.is_unchanged(change.slot)) else { continue };
             let mut bytes = SAVED_BYTES;
@@ -124,13 +123,13 @@ impl Views {
         {
             let oldest = self.open.remove(at);
             self.bytes -= oldest.bytes;
-            if let Some(marks) = oldest.marks.upgrade() {
+            if !oldest.marks.is_expired() {
                 tracing::warn!(
                     shard = self.shard.0,
                     bytes = oldest.bytes,
                     "a snapshot has expired"
                 );
-                marks.expire();
+                oldest.marks.expire();
             }
         }
     }
@@ -150,12 +149,8 @@ impl Shard {
         let mut summaries = Vec::new();
         if let Some(marks) = observe.marks {
             let bytes = marks::SHARD_WORDS * 8;
-            let mut view = View {
-                marks: Arc::downgrade(&marks),
-                tables: BTreeMap::new(),
-                bytes,
-                can_expire: only.is_none(),
-            };
+            let mut view =
+                View { marks, tables: BTreeMap::new(), bytes, can_expire: only.is_none() };
             for table in self.tables.values().filter(|table| only.is_none_or(|id| id == table.id)) {
                 let (saved, by_key) = Default::default();
                 view.tables
