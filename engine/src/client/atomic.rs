@@ -11,7 +11,7 @@ use crate::format::journal::{BATCH_BYTES_MAX, ENTRY_HEADER_WORDS};
 use crate::format::slot::{BlobRef, Shape, Stored};
 use crate::ids::{ShardId, ShardSet};
 use crate::link::ops::{Op, Ops, Verb};
-use crate::link::port::{self, Receipt};
+use crate::link::reply::{self, Receipt};
 use crate::link::request::{Fetched, Lease, Manner, Outcome, Task, Write};
 use crate::memory::ordered::KeyBytes;
 
@@ -186,7 +186,7 @@ impl Atomic {
         let (shards, may_retry): (ShardSet, _) = (shards.collect(), !self.large.is_empty());
         let mut receipts: SmallVec<[(ShardId, Receipt<Outcome>); 2]> = SmallVec::new();
         let mut write = |shard: ShardId, manner| {
-            let (reply, receipt) = port::reply();
+            let (reply, receipt) = reply::pair();
             receipts.push((shard, receipt));
             let ops = self.shares[shard.index()].assemble(&leases, may_retry);
             Write { ops, manner, leases: leases.clone(), reply }

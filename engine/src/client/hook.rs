@@ -10,7 +10,8 @@ use super::view::View;
 use crate::bytes::Bytes;
 use crate::error::{Error, Result, panic_message};
 use crate::link::feed::{Delivery, Event, Feed};
-use crate::link::port::{self, JUMPS_QUEUE};
+use crate::link::port::JUMPS_QUEUE;
+use crate::link::reply;
 use crate::link::request::Task;
 use crate::link::wait::{block_on, spawn};
 use crate::sync::lock;
@@ -35,7 +36,7 @@ impl Installed {
         if self.raw.core.config.durability.is_batched() {
             self.raw.core.ask_all(Task::CatchUp).await?;
         }
-        let (reply, receipt) = port::reply();
+        let (reply, receipt) = reply::pair();
         self.feed.try_send(Delivery::Mark(reply)).map_err(|_| Error::Closed)?;
         receipt.answer().await.unwrap_or(Err(Error::Closed))
     }

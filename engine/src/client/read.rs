@@ -14,7 +14,7 @@ use crate::ids::ShardId;
 use crate::link::intake::Entry;
 use crate::link::marks::Marks;
 use crate::link::ops::{Op, Ops, Verb};
-use crate::link::port::Receipt;
+use crate::link::reply::Receipt;
 use crate::link::request::{Fetched, Get, Lease, Read, Task};
 use crate::memory::pages::Touch;
 use crate::memory::resident::Peek;

@@ -9,7 +9,7 @@ use crate::ids::{ChangeNo, CollectionId, ShardId};
 use crate::link::feed::Feed;
 use crate::link::joint::Ledger;
 use crate::link::marks::Marks;
-use crate::link::port;
+use crate::link::reply;
 use crate::link::request::{Observe, Summary, Task};
 use crate::memory::ordered::Node;
 
@@ -70,7 +70,7 @@ impl Core {
         let expiry = Expiry(Arc::clone(&marks), Arc::clone(&self.ledger));
         let mut receipts = Vec::new();
         let task = |_, part| {
-            let (reply, receipt) = port::reply();
+            let (reply, receipt) = reply::pair();
             receipts.push(receipt);
             let marks = keep_versions.then(|| Arc::clone(&marks));
             Task::Observe(Box::new(Observe { part, marks, feed: feed.clone(), reply }))

@@ -10,7 +10,8 @@ use crate::error::Result;
 use crate::format::slot::{INLINE_BYTES_MAX, Shape, Stored};
 use crate::ids::ShardId;
 use crate::link::ops::{Op, Ops, Verb};
-use crate::link::port::{self, Lane, Receipt};
+use crate::link::port::Lane;
+use crate::link::reply::{self, Receipt};
 use crate::link::request::{Lease, Manner, Outcome, Request, Upload, Write};
 use crate::memory::ordered::KeyBytes;
 
@@ -39,7 +40,7 @@ impl Raw {
         let port = self.port(shard);
         port.admit(Lane::Write).await;
         let (contents, crc) = (Buffer::padded(value), crc32fast::hash(value));
-        let (reply, receipt) = port::reply();
+        let (reply, receipt) = reply::pair();
         let upload =
             Upload { collection: self.entry.id, contents, bytes: value.len() as u32, crc, reply };
         port.send(Request::Upload(upload)).map(|()| receipt)
@@ -92,7 +93,7 @@ impl Raw {
         manner: Manner,
         leases: Vec<Lease>,
     ) -> Result<Receipt<Outcome>> {
-        let (reply, receipt) = port::reply();
+        let (reply, receipt) = reply::pair();
         self.core
             .ledger
             .post_write(shard, Write { ops, manner, leases, reply })

@@ -6,7 +6,8 @@
 use std::sync::Arc;
 
 use super::port::{Lane, Port};
-use super::request::{Fetched, Reply};
+use super::reply::Reply;
+use super::request::Fetched;
 use crate::memory::ordered::KeyBytes;
 
 pub type Feed = async_channel::Sender<Delivery>;

@@ -12,6 +12,7 @@ pub mod marks;
 pub mod meter;
 pub mod ops;
 pub mod port;
+pub mod reply;
 pub mod request;
 pub mod spin;
 pub mod wait;

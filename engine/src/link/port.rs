@@ -3,7 +3,8 @@
 //! The queue is bounded in bytes rather than in requests. A caller waits for `admit`, then sends;
 //! sending never waits, so it can be done under a lock or from a `Drop`. Each lane can overshoot
 //! its allowance by one request for each thread. Reads have a lane of their own, so they flow
-//! when writes are held up.
+//! when writes are held up. Under `Durability::Batched` a plain write goes to the [`Intake`]
+//! instead, and becomes a request only if that is full.
 
 use std::cell::Cell;
 use std::sync::OnceLock;
@@ -13,7 +14,6 @@ use std::task::Waker;
 use crossbeam_channel::{Receiver, Sender};
 use crossbeam_utils::CachePadded;
 use event_listener::Event;
-use futures_channel::oneshot;
 
 use super::bell::AWAITED;
 use super::doorbell::{Doorbell, Urgency};
@@ -21,7 +21,8 @@ use super::gate::Gate;
 use super::intake::{Intake, Ticket};
 use super::meter::Meter;
 use super::ops::Op;
-use super::request::{REQUEST_BYTES, Read, Reply, Request, Task};
+use super::reply::{self, Receipt, Reply};
+use super::request::{REQUEST_BYTES, Read, Request, Task};
 use crate::error::{Error, Result};
 use crate::format::history::Openings;
 use crate::ids::ShardId;
@@ -77,21 +78,6 @@ pub struct Port {
 
 /// Each request comes with the end of the queued writes that it has to follow.
 pub type Inbox = Receiver<(Ticket, Request)>;
-
-/// The answer to a request that has been sent. Dropping it does not recall the request.
-pub struct Receipt<T>(oneshot::Receiver<Result<T>>);
-
-impl<T> Receipt<T> {
-    /// `None` if the reply was dropped.
-    pub async fn answer(self) -> Option<Result<T>> {
-        self.0.await.ok()
-    }
-}
-
-pub fn reply<T>() -> (Reply<T>, Receipt<T>) {
-    let (sender, receiver) = oneshot::channel();
-    (Reply(sender), Receipt(receiver))
-}
 
 impl Port {
     pub fn new(id: ShardId, allowance_bytes: usize, intake: Option<Intake>) -> (Self, Inbox) {
@@ -192,7 +178,7 @@ impl Port {
 
     /// Waits for room, then sends the task that `make` builds around a reply.
     pub async fn post<T>(&self, make: impl FnOnce(Reply<T>) -> Task) -> Result<Receipt<T>> {
-        let (reply, receipt) = reply();
+        let (reply, receipt) = reply::pair();
         self.post_task(|| make(reply)).await.map(|()| receipt)
     }
 
@@ -204,7 +190,7 @@ impl Port {
     /// The same, for a read.
     pub async fn post_read<T>(&self, make: impl FnOnce(Reply<T>) -> Read) -> Result<Receipt<T>> {
         self.admit(Lane::Read).await;
-        let (reply, receipt) = reply();
+        let (reply, receipt) = reply::pair();
         self.send(Request::Read(make(reply))).map(|()| receipt)
     }
 

@@ -1,11 +1,7 @@
 //! What a caller can ask of a shard, and what comes back.
-//!
-//! A [`Reply`] that is dropped unanswered wakes its caller with an error, so no way for a shard to
-//! end, not even a panic, leaves anyone waiting.
 
 use std::sync::{Arc, Weak};
 
-use futures_channel::oneshot;
 use pinslot_ring::Buffer;
 use smallvec::SmallVec;
 
@@ -14,7 +10,8 @@ use super::feed::Feed;
 use super::joint::Part;
 use super::marks::Marks;
 use super::ops::Ops;
-use crate::error::{Damage, Result};
+use super::reply::Reply;
+use crate::error::Damage;
 use crate::format::manifest::Schema;
 use crate::format::slot::{BlobRef, Stored};
 use crate::ids::{ChangeNo, CollectionId, SlotId};
@@ -216,15 +213,6 @@ impl Fetched {
             Self::Inline(bytes) => bytes.len(),
             Self::Blob(blob) => blob.padded_bytes() as usize,
         }
-    }
-}
-
-pub struct Reply<T>(pub(super) oneshot::Sender<Result<T>>);
-
-impl<T> Reply<T> {
-    pub fn send(self, result: Result<T>) {
-        // The caller may have stopped waiting, which changes nothing here.
-        let _ = self.0.send(result);
     }
 }
 

@@ -26,7 +26,7 @@ impl Shard {
     }
 
     pub(super) fn prefetch(&mut self, burst: &Burst) {
-        burst.iter().for_each(|&(_, hash)| self.pipeline.prefetch(hash));
+        burst.iter().for_each(|&(_, hash)| self.pipeline.chains.prefetch(hash));
         let runs = || burst.chunk_by(|a, b| a.0 == b.0).map(|run| (run[0].0, run));
         for (collection, run) in runs() {
             let Some(table) = self.tables.get(&collection) else { continue };

@@ -17,7 +17,8 @@ use crate::error::{Error, Result};
 use crate::format::slot::BlobRef;
 use crate::ids::CollectionId;
 use crate::link::port::Lane;
-use crate::link::request::{Lease, Reply, Upload};
+use crate::link::reply::Reply;
+use crate::link::request::{Lease, Upload};
 
 struct Leased {
     lease: Lease,

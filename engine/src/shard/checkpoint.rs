@@ -18,7 +18,7 @@ use crate::format::checkpoint::Checkpoint;
 use crate::format::geometry::file_bytes;
 use crate::format::journal::Place;
 use crate::ids::{ChangeNo, PageNo, Side};
-use crate::link::request::Reply;
+use crate::link::reply::Reply;
 use crate::store::Twins;
 
 /// What has been asked of a checkpoint.

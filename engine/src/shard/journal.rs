@@ -11,8 +11,9 @@ use std::time::Instant;
 
 use pinslot_ring::{Buffer, Operation, SyncMethod};
 
+use super::group::GroupState;
 use super::io::{Attached, Done, Purpose};
-use super::pipeline::{GROUPS_MAX, GroupState};
+use super::pipeline::GROUPS_MAX;
 use super::{Shard, Stop};
 use crate::config::Durability;
 use crate::error::Result;

@@ -12,9 +12,11 @@ mod ahead;
 mod allocator;
 mod blobs;
 mod cache;
+mod chains;
 mod checkpoint;
 mod extents;
 mod footprint;
+mod group;
 mod health;
 mod inbox;
 mod inspect;
@@ -49,7 +51,7 @@ use crate::error::{Error, Result};
 use crate::ids::{ChangeNo, StoreId};
 use crate::link::joint::Ledger;
 use crate::link::port::{Inbox, Lane, Port};
-use crate::link::request::Reply;
+use crate::link::reply::Reply;
 
 /// Why a job cannot go on.
 enum Stop {

@@ -4,7 +4,7 @@
 //! pins pages. It can be undone. Staging then cannot fail. So an atomic request plans all of its
 //! ops before it stages any.
 
-use super::pipeline::Effect;
+use super::group::Effect;
 use super::{Shard, Stop};
 use crate::error::Error;
 use crate::format::geometry::slab_of;

@@ -2,7 +2,8 @@
 
 use super::Shard;
 use super::ahead::BURST_OPS;
-use super::pipeline::{Change, Contents, Effect, Step, Then};
+use super::group::{Change, Contents, Effect};
+use super::pipeline::{Step, Then};
 use super::table::Table;
 use crate::format::slot::Stored;
 use crate::ids::{BatchId, ChangeNo, CollectionId};

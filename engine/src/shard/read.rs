@@ -14,7 +14,8 @@ use crate::link::backlog::Excerpt;
 use crate::link::marks::Marks;
 use crate::link::ops::{Op, OpCursor};
 use crate::link::port::Lane;
-use crate::link::request::{Cursor, Fetched, Get, Listing, Read, Reply, Scan};
+use crate::link::reply::Reply;
+use crate::link::request::{Cursor, Fetched, Get, Listing, Read, Scan};
 use crate::memory::index::Tag;
 use crate::memory::ordered::KeyBytes;
 

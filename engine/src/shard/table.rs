@@ -12,8 +12,8 @@ use smallvec::SmallVec;
 
 use super::allocator::Allocator;
 use super::blobs::Blobs;
+use super::group::{Change, Effect};
 use super::io::{Attached, Io};
-use super::pipeline::{Change, Effect};
 use crate::format::checkpoint::TableImage;
 use crate::format::geometry::{Pages, Span};
 use crate::format::manifest::Schema;

@@ -3,7 +3,8 @@
 
 use std::sync::{Arc, Weak};
 
-use super::pipeline::{Group, Pipeline};
+use super::group::Group;
+use super::pipeline::Pipeline;
 use super::read::READAHEAD_PAGES;
 use super::table::Tables;
 use super::{Shard, Stop};

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use hashbrown::HashTable;
 
 use super::Shard;
-use super::pipeline::Change;
+use super::group::Change;
 use super::table::Table;
 use crate::error::{Error, Result};
 use crate::ids::{CollectionId, KeyHash, ShardId, SlotId};

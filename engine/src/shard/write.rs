@@ -11,7 +11,8 @@ use crate::ids::{BatchId, ChangeNo};
 use crate::link::intake::Ticket;
 use crate::link::joint::Decision;
 use crate::link::ops::{OpCursor, Ops};
-use crate::link::request::{Lease, Manner, Outcome, Reply};
+use crate::link::reply::Reply;
+use crate::link::request::{Lease, Manner, Outcome};
 
 const TEND_RING_OPS: usize = 32;
 

@@ -8,7 +8,8 @@ use crate::error::Result;
 use crate::format::slot::Stored;
 use crate::ids::ShardId;
 use crate::link::ops::{Ops, Verb};
-use crate::link::port::{Port, Receipt};
+use crate::link::port::Port;
+use crate::link::reply::Receipt;
 use crate::link::request::{Lease, Manner, Outcome, Task, Write};
 use crate::link::wait::block_on;
 

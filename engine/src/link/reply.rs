@@ -1,0 +1,32 @@
+//! The way back from a shard to one caller.
+//!
+//! A shard drops a [`Reply`] unanswered only as it ends. That wakes the caller too, so no way of
+//! ending, not even a panic, leaves anyone waiting.
+
+use futures_channel::oneshot;
+
+use crate::error::Result;
+
+pub struct Reply<T>(oneshot::Sender<Result<T>>);
+
+/// The answer to a request that has been sent. Dropping it does not recall the request.
+pub struct Receipt<T>(oneshot::Receiver<Result<T>>);
+
+pub fn pair<T>() -> (Reply<T>, Receipt<T>) {
+    let (sender, receiver) = oneshot::channel();
+    (Reply(sender), Receipt(receiver))
+}
+
+impl<T> Reply<T> {
+    pub fn send(self, result: Result<T>) {
+        // The caller may have stopped waiting, which changes nothing here.
+        let _ = self.0.send(result);
+    }
+}
+
+impl<T> Receipt<T> {
+    /// `None` if the reply was dropped.
+    pub async fn answer(self) -> Option<Result<T>> {
+        self.0.await.ok()
+    }
+}
