@@ -43,6 +43,8 @@ pub struct Setup {
     pub budget_bytes: Option<u64>,
     /// pinslot's shard count, where it is not the default.
     pub shards: Option<usize>,
+    /// Whether pinslot syncs with `RWF_DSYNC`, which is not its default.
+    pub dsync: bool,
 }
 
 impl Setup {
@@ -53,7 +55,15 @@ impl Setup {
     pub fn resident(kind: Kind, keys: u64) -> Self {
         let wide = kind == Kind::WideTree;
         let value_bytes = if wide { Self::WIDE_VALUE_BYTES } else { Self::FIXED_VALUE_BYTES };
-        Self { kind, keys, value_bytes, batched: false, budget_bytes: None, shards: None }
+        Self {
+            kind,
+            keys,
+            value_bytes,
+            batched: false,
+            budget_bytes: None,
+            shards: None,
+            dsync: false,
+        }
     }
 
     #[inline]

@@ -35,6 +35,8 @@ pub enum Suite {
     Footprint,
     /// pinslot with one shard and with two
     Shards,
+    /// pinslot with each way of syncing
+    SyncMethod,
     /// The workload that redb publishes
     RedbWorkload,
     /// pinslot at 1, 10 and 100 times the keys
@@ -75,6 +77,8 @@ pub fn groups(suite: Suite, options: &Options) -> Vec<Group> {
     };
     let get = || rate("get", "2 threads, random `get`", 2, Get(256));
     let put_many = || rate("put-many", "2 threads, durable `put_many` of 1,000", 2, PutMany(1000));
+    let put_64 = || rate("put-64", "64 threads, one durable `put` each", 64, Put);
+    let put_1 = || rate("put-1", "1 thread, one durable `put`", 1, Put);
     let load = |title, group, in_order| Row::new("load", title, "puts/s", Job::Load { group, in_order });
     let open = |name, title, kill_after, cold| Row::new(name, title, "ms", Action::Reopen { kill_after, cold });
     let open_clean_cold = || open("open-clean-cold", "cold open after a clean close", None, true);
@@ -87,8 +91,8 @@ pub fn groups(suite: Suite, options: &Options) -> Vec<Group> {
             get().times(6.0),
             rate("get-many", "2 threads, random `get_many` of 256", 2, GetMany(256)),
             put_many().times(12.0),
-            rate("put-64", "64 threads, one durable `put` each", 64, Put).times(4.0),
-            rate("put-1", "1 thread, one durable `put`", 1, Put).times(1.0),
+            put_64().times(4.0),
+            put_1().times(1.0),
         ])],
         Suite::Ordered => vec![
             group(tree, Life::Shared, vec![
@@ -124,6 +128,10 @@ pub fn groups(suite: Suite, options: &Options) -> Vec<Group> {
         Suite::Shards => {
             let column = |label, shards| Column::pinslot(label, Setup { shards: Some(shards), ..map });
             vec![among(vec![column("1 shard", 1), column("2 shards", 2)], Life::Shared, vec![get(), put_many()])]
+        }
+        Suite::SyncMethod => {
+            let column = |label, dsync| Column::pinslot(label, Setup { dsync, ..map });
+            vec![among(vec![column("Fdatasync", false), column("Dsync", true)], Life::Shared, vec![put_many(), put_64(), put_1()])]
         }
         Suite::RedbWorkload => {
             let phase = |name, title, unit, phase| Row::new(name, title, unit, Job::Phase(phase));

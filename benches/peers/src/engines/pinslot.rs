@@ -1,9 +1,11 @@
-//! pinslot with its default configuration, but for the row's durability, budget and shards.
+//! pinslot with its default configuration, but for what the row's setup says.
 
 use std::path::Path;
 
 use anyhow::Result;
-use pinslot::{Batch, BytesMap, Config, Durability, Engine, Error, FixedMap, FixedTree};
+use pinslot::{
+    Batch, BytesMap, Config, Durability, Engine, Error, FixedMap, FixedTree, SyncMethod,
+};
 
 use super::{crate_version, serve};
 use crate::data::{self, Entry, Key};
@@ -53,6 +55,9 @@ macro_rules! point_operations {
             }
             if let Some(budget_bytes) = setup.budget_bytes {
                 config = config.memory_budget(budget_bytes);
+            }
+            if setup.dsync {
+                config = config.sync_method(SyncMethod::Dsync);
             }
             if let Some(shards) = setup.shards {
                 config = config.shards(shards);
