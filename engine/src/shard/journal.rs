@@ -9,7 +9,7 @@
 
 use std::time::Instant;
 
-use pinslot_ring::{Buffer, Operation, SyncMethod};
+use pinslot_ring::{Operation, SyncMethod};
 
 use super::group::GroupState;
 use super::io::{Attached, Done, Purpose};
@@ -207,7 +207,8 @@ impl Shard {
             return;
         }
         let bytes = file.written_bytes.min(self.limits.transfer_bytes as u64);
-        let zeros = Buffer::zeroed(bytes as usize);
+        let mut zeros = self.io.buffer(bytes as usize);
+        zeros.fill(0);
         self.io.write(&file.attached, file.written_bytes, zeros, Purpose::GrowJournal(tail.side));
         self.journal.growing = Some(bytes);
     }

@@ -57,6 +57,23 @@ fn after_one_failed_sync_nothing_is_acknowledged_and_reads_go_on() {
 }
 
 #[test]
+fn a_write_that_a_failed_shard_has_acknowledged_is_read_or_else_reported() {
+    let (_disk, mut machine, engine, map) =
+        start(Config::default().durability(Durability::batched()));
+    put(&mut machine, &map, 1).unwrap();
+    run_until_idle(&mut machine);
+    machine.stalled = Some(0);
+    put(&mut machine, &map, 2).unwrap();
+    engine.core().ports()[0].fail("provoked");
+    machine.stalled = None;
+    assert_eq!([1, 2].map(|key| get(&mut machine, &map, key)), [Some(1), Some(2)]);
+    let snapshot = machine.block_on(async move { engine.snapshot_async().await });
+    assert!(matches!(snapshot, Err(Error::ShardFailed { .. })));
+    let first = machine.block_on(async move { map.iter().next_async().await });
+    assert!(matches!(first, Some(Err(Error::ShardFailed { .. }))));
+}
+
+#[test]
 fn a_miss_holds_up_no_other_request() {
     let (disk, mut machine, _engine, map) = start(Config::default().memory_budget(900_000));
     (0..1000).for_each(|key| put(&mut machine, &map, key).unwrap());
