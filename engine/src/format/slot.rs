@@ -17,6 +17,7 @@ pub const KEY_BYTES_MAX: usize = 1024;
 pub const VALUE_BYTES_MAX: usize = 16 << 20;
 /// The most that a fixed key and value may take together, so that a slot's size fits 16 bits.
 pub const FIXED_BYTES_MAX: usize = 65_520;
+pub const SLOT_WORDS_MAX: usize = 1 + FIXED_BYTES_MAX / 8;
 /// A longer variable-length value goes to the blob file, and its slot holds a [`BlobRef`].
 pub const INLINE_BYTES_MAX: usize = 30 << 10;
 

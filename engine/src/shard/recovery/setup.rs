@@ -1,0 +1,156 @@
+//! What a shard is made from, and putting it together around its files.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use pinslot_ring::{Access, Ring};
+
+use super::loss::Losses;
+use crate::error::{Error, Result};
+use crate::format::PAGE_BYTES;
+use crate::format::checkpoint::Checkpoint;
+use crate::format::history::OpeningId;
+use crate::format::journal::Salt;
+use crate::format::manifest::Schema;
+use crate::format::name::FileName;
+use crate::format::slot::SLOT_WORDS_MAX;
+use crate::ids::{CollectionId, HashSeed, Side};
+use crate::link::joint::Ledger;
+use crate::link::port::{Inbox, Port};
+use crate::link::request::Attachment;
+use crate::memory::arena::Arena;
+use crate::memory::resident::Resident;
+use crate::shard::cache::Cache;
+use crate::shard::checkpoint::Checkpointer;
+use crate::shard::io::{Attached, Io};
+use crate::shard::journal::Journal;
+use crate::shard::pipeline::Pipeline;
+use crate::shard::views::Views;
+use crate::shard::{Limits, Shard};
+use crate::store::{Store, StoreFile, TableFiles, Twins};
+
+pub struct Setup {
+    pub store: Store,
+    pub limits: Limits,
+    pub port: Arc<Port>,
+    pub ledger: Arc<Ledger>,
+    pub inbox: Inbox,
+    pub arena: Arc<Arena>,
+    pub collections: Vec<(CollectionId, Arc<Schema>, Arc<Resident>)>,
+    pub seed: HashSeed,
+    pub salt: Salt,
+    pub opening: OpeningId,
+    /// Go on past damage. The store is then read-only.
+    pub salvage: bool,
+}
+
+/// A shard's files, and the checkpoint that was found in them.
+pub(super) struct Files {
+    checkpoint: Checkpoint,
+    checkpointer: Checkpointer,
+    journals: [Attached; 2],
+    tables: Vec<Attachment>,
+}
+
+impl Setup {
+    /// Call this on the thread that will run the shard.
+    pub fn ring(&self) -> Result<Box<dyn Ring>> {
+        let directory = &self.store.directory;
+        let failed = |cause| Error::io("set up I/O for", directory.path(), cause);
+        directory.ring(&self.limits.ring).map_err(failed)
+    }
+
+    /// Also syncs what it finds, so that no later recovery can find less.
+    pub(super) fn open_files(&self, io: &mut Io, losses: &mut Losses) -> Result<Files> {
+        let (store, id, directory) = (&self.store, self.port.id, &*self.store.directory);
+        let name = |side| FileName::Checkpoint(id, side);
+        let loaded = Twins::load(directory, store.access, Some(store.id), name, Checkpoint::decode);
+        let (twins, checkpoint, flaw) = match losses.bear(loaded, None)? {
+            Some(loaded) => (loaded.twins, loaded.document, loaded.flaw),
+            None => (Twins::new(store.id, name), Checkpoint::initial(), None),
+        };
+        if let Some(flaw) = &flaw {
+            tracing::warn!(shard = id.0, %flaw, "using the other copy of the checkpoint");
+        }
+        let mut open =
+            |name: FileName| match losses.bear(store.open_file(name), name.collection())? {
+                Some(file) => Ok(file),
+                None => Ok::<_, Error>(StoreFile::open_remains(directory, name)),
+            };
+        let journals =
+            [open(FileName::Journal(id, Side::A))?, open(FileName::Journal(id, Side::B))?];
+        let mut tables = Vec::new();
+        for (collection, schema, resident) in self.collections.iter().cloned() {
+            let files = TableFiles::gather(id, collection, schema.shape, &mut open)?;
+            tables.push(Attachment { id: collection, schema, resident, files });
+        }
+
+        let mut checkpoint_files = None;
+        if store.access != Access::Read {
+            checkpoint_files = Some(twins.files(directory)?.map(|file| io.attach(file)));
+            if flaw.is_some() {
+                store.sync()?;
+            }
+        }
+        if !checkpoint.clean {
+            journals.iter().try_for_each(|file| file.settle(store.access))?;
+        }
+        io.report_mode(journals[0].handle.is_direct(), self.limits.direct_io);
+        let checkpointer = Checkpointer::new(twins, checkpoint_files);
+        Ok(Files {
+            checkpoint,
+            checkpointer,
+            journals: journals.map(|file| io.attach(file)),
+            tables,
+        })
+    }
+
+    /// Returns a shard whose tables are empty, and what is left of `files`.
+    pub(super) fn assemble(
+        self,
+        io: Io,
+        files: Files,
+        now: Instant,
+    ) -> Result<(Shard, Checkpoint, [Attached; 2])> {
+        let Self { store, limits, port, ledger, inbox, arena, salt, .. } = self;
+        let Files { checkpoint, checkpointer, journals, tables } = files;
+        let mut shard = Shard {
+            store: store.id,
+            now,
+            active: false,
+            space: Default::default(),
+            is_open: false,
+            bookkeeping_bytes: 0,
+            tables: BTreeMap::new(),
+            tree_bytes: 0,
+            cache: Cache::new(arena, limits.cache_pages),
+            loads: Default::default(),
+            scratch: vec![0; SLOT_WORDS_MAX].into(),
+            line: Default::default(),
+            pipeline: Pipeline::new(checkpoint.start, checkpoint.changes),
+            journal: Journal::new(journals.clone(), salt),
+            publisher: Default::default(),
+            taps: Default::default(),
+            flushes: Default::default(),
+            write_back: Default::default(),
+            checkpointer,
+            reads: Default::default(),
+            views: Views::new(port.id, limits.snapshot_bytes_max),
+            scrubber: Default::default(),
+            io,
+            inbox,
+            ledger,
+            port,
+            limits,
+        };
+        shard.publisher.last_batch = checkpoint.last_batch;
+        tables.into_iter().for_each(|attachment| shard.attach(attachment));
+        for table in shard.tables.values_mut() {
+            // XFS wants free space for all of a range that it is asked for, even if it has it already.
+            table.allocated_bytes =
+                table.slots.file.size()? / PAGE_BYTES as u64 * PAGE_BYTES as u64;
+        }
+        Ok((shard, checkpoint, journals))
+    }
+}
