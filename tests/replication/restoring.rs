@@ -5,6 +5,7 @@ use pinslot::{Engine, FixedMap};
 use tempfile::TempDir;
 
 use crate::history::{assert_diverged, family, promoted, retire};
+use crate::proxy::Proxy;
 use crate::support::*;
 
 const LACKS: &str = "that the leader lacks";
@@ -90,6 +91,44 @@ fn a_lost_creation_or_drop_is_a_lost_write() {
     restored.engine.bytes_map("other").unwrap();
     restored.engine.drop_collection("other").unwrap();
     assert_diverged(&there, &restored, "put back from a copy");
+}
+
+#[test]
+fn a_drop_counts_once_it_is_made_though_the_cut_behind_it_never_comes() {
+    let (primary, [there]) = family();
+    let saved = copy(&primary.directory);
+    assert!(!primary.numbers().is_empty());
+    primary.engine.drop_collection("numbers").unwrap();
+    primary.numbers();
+
+    // A twin finds out how long the stream is, and the follower gets all but the last byte.
+    let (proxy, twin) = (Proxy::to(primary.address()), copy(&there));
+    follow(&twin, proxy.address).wait_until_streaming(PATIENCE).unwrap();
+    let stream_bytes = proxy.state().bytes_passed;
+    let proxy = Proxy::to(primary.address());
+    proxy.state().freeze_after = Some(stream_bytes - 1);
+    let follower = follow(&there, proxy.address);
+    eventually("it has the new collection", || {
+        follower.engine().fixed_map::<u64, u64>("numbers").is_ok_and(|it| it.iter().count() == 0)
+    });
+    drop(follower);
+    assert_diverged(&there, &lead(saved), LACKS);
+}
+
+#[test]
+fn a_creation_that_failed_does_not_hide_the_next_one_from_a_follower() {
+    let (primary, [there]) = family();
+    let slots = |id| primary.directory.path().join(format!("shard-000.{id:04}.slots"));
+    let obstacles: Vec<_> = (1..100).map(slots).filter(|path| !path.exists()).collect();
+    obstacles.iter().for_each(|path| std::fs::create_dir(path).unwrap());
+    primary.engine.bytes_map("never").unwrap_err();
+    obstacles.iter().for_each(|path| std::fs::remove_dir(path).unwrap());
+    assert_follows(&there, &primary, 0);
+
+    let restarted = lead(retire(primary));
+    restarted.engine.drop_collection("numbers").unwrap();
+    restarted.numbers();
+    assert_follows(&there, &restarted, 0);
 }
 
 #[test]

@@ -18,6 +18,9 @@ pub struct Catalog {
     pub store: Store,
     pub manifest: Loaded<Manifest>,
     pub entries: BTreeMap<String, Arc<Entry>>,
+    /// Ahead of the manifest's after a creation has failed, since a copy of that may have been
+    /// written. Followers see only the manifest's, which the next open will not go back on.
+    pub next_unspent: CollectionId,
 }
 
 impl Catalog {
@@ -94,14 +97,13 @@ impl Core {
                 )));
             }
         }
-        let id = catalog.manifest.document.next_collection;
+        let id = catalog.next_unspent;
         if catalog.entries.len() >= COLLECTIONS_MAX || id.0 == u32::MAX {
             return Err(Error::Invalid(format!(
                 "a store holds at most {COLLECTIONS_MAX} collections"
             )));
         }
-        // The id is spent even if this fails, since a copy of the manifest may have been written.
-        catalog.manifest.document.next_collection.0 += 1;
+        catalog.next_unspent.0 += 1;
         let create = |port: &Arc<crate::link::port::Port>| {
             catalog.store.create_table(port.id, id, schema.shape)
         };
@@ -110,8 +112,10 @@ impl Core {
             files.and_then(|files| catalog.store.sync().map(|()| files)).inspect_err(|_| {
                 let _ = catalog.store.remove_files(|name| name.collection() == Some(id));
             })?;
+        let before = catalog.manifest.document.clone();
+        catalog.manifest.document.next_collection = catalog.next_unspent;
         catalog.manifest.document.collections.push((id, schema.clone()));
-        catalog.save_change().inspect_err(|_| drop(catalog.manifest.document.collections.pop()))?;
+        catalog.save_change().inspect_err(|_| catalog.manifest.document = before)?;
 
         let entry = self.new_entry(id, schema.clone());
         for (part, files) in entry.parts.iter().zip(files) {

@@ -136,7 +136,8 @@ pub fn prepare(
     });
     let setups = setups.collect();
     let entries = entries.into_iter().map(|entry| (entry.schema.name.clone(), entry)).collect();
-    *lock(&core.catalog) = Some(Catalog { store, manifest, entries });
+    let next_unspent = manifest.document.next_collection;
+    *lock(&core.catalog) = Some(Catalog { store, manifest, entries, next_unspent });
     Ok((Arc::new(core), setups))
 }
 

@@ -25,6 +25,11 @@ pub struct History {
     pub openings: Openings,
 }
 
+/// Reads a number of changes, unless it is more than a store can have.
+pub fn decode_count(input: &mut Decoder<'_>) -> Option<ChangeNo> {
+    input.get().filter(|&changes| changes < super::COUNTER_END).map(ChangeNo)
+}
+
 impl Openings {
     /// Adds an opening that comes after `changes`. If the one before made none, it is left out.
     pub fn begin(&mut self, id: OpeningId, changes: ChangeNo) {
@@ -60,7 +65,6 @@ impl History {
     }
 
     pub fn decode(input: &mut Decoder<'_>) -> Option<Self> {
-        let changes = ChangeNo(input.get().filter(|&changes| changes < super::COUNTER_END)?);
-        Some(Self { changes, openings: Openings::decode(input)? })
+        Some(Self { changes: decode_count(input)?, openings: Openings::decode(input)? })
     }
 }

@@ -4,7 +4,7 @@ use std::iter::once;
 
 use crate::error::{Error, Result};
 use crate::format::codec::{Decoder, Encoder};
-use crate::format::history::{History, OPENINGS_MAX, OpeningId};
+use crate::format::history::{History, OPENINGS_MAX, OpeningId, decode_count};
 use crate::format::lineage::{Lineage, Role};
 use crate::format::manifest::Manifest;
 use crate::ids::{ChangeNo, CollectionId, StoreId};
@@ -67,7 +67,7 @@ impl Revision {
     }
 
     fn decode(input: &mut Decoder<'_>) -> Option<Self> {
-        let ([next, dropped], changes) = (input.get::<[u32; 2]>()?, ChangeNo(input.get()?));
+        let ([next, dropped], changes) = (input.get::<[u32; 2]>()?, decode_count(input)?);
         Some(Self { next_collection: CollectionId(next), dropped, changes })
     }
 }
@@ -207,13 +207,28 @@ fn encode_changes(changes: &[ChangeNo], out: &mut Encoder) {
 }
 
 fn decode_changes(input: &mut Decoder<'_>) -> Option<Vec<ChangeNo>> {
-    (0..input.get::<u8>()?).map(|_| input.get().map(ChangeNo)).collect()
+    (0..input.get::<u8>()?).map(|_| decode_count(input)).collect()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::replication::wire::PAYLOAD_BYTES_MAX;
+
+    #[test]
+    fn a_position_that_no_manifest_could_hold_is_refused() {
+        let survives = |catalog_changes, shard_changes| {
+            let changes = ChangeNo(catalog_changes);
+            let catalog = Revision { next_collection: CollectionId(1), dropped: 0, changes };
+            let (changes, mut out) = (vec![ChangeNo(shard_changes)], Encoder::default());
+            Position { catalog, changes, authors: vec![OpeningId(1); 2] }.encode(&mut out);
+            Position::decode(&mut Decoder(&out.0)).is_some()
+        };
+        assert_eq!(
+            [survives(1, 1), survives(1 << 56, 1), survives(1, 1 << 56)],
+            [true, false, false]
+        );
+    }
 
     /// Opens `count` more times, with one change in each.
     fn reopen(history: &mut History, count: usize) {

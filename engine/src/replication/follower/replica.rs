@@ -17,7 +17,7 @@ use crate::format::codec::{Decoder, Encoder};
 use crate::format::lineage::{Lineage, PROMOTIONS_MAX, Role};
 use crate::format::manifest::Manifest;
 use crate::host;
-use crate::ids::{CollectionId, StoreId};
+use crate::ids::{ChangeNo, CollectionId, StoreId};
 use crate::link::wait::block_on;
 use crate::replication::history::{Mark, Offer, Position, Standing};
 
@@ -133,6 +133,7 @@ impl Replica {
     /// here before. One from there on is new even if its name is not, and has no committed write.
     /// With no `known`, every collection here is empty.
     pub fn align(&self, catalog: &Manifest, known: Option<CollectionId>) -> Result<Collections> {
+        self.anticipate(catalog.history.changes)?;
         let is_known = |id| known.is_none_or(|known| id < known);
         let old = catalog.collections.iter().filter(|(id, _)| is_known(*id));
         let mut old: BTreeMap<_, _> = old.map(|(_, schema)| (&schema.name, schema)).collect();
@@ -148,6 +149,20 @@ impl Replica {
         }
         let open = |(id, schema): &(_, _)| Ok((*id, self.0.open_privileged(schema)?));
         catalog.collections.iter().map(open).collect()
+    }
+
+    /// Counts the leader's creations and drops before they are made here, so that a leader which
+    /// has since lost them cannot pass for one that the position agrees with.
+    fn anticipate(&self, changes: ChangeNo) -> Result<()> {
+        let position = self.position()?.filter(|position| position.catalog.changes < changes);
+        let (Some(mut position), [history, ..]) = (position, &self.lineage()?.histories[..]) else {
+            return Ok(());
+        };
+        position.catalog.changes = changes;
+        position.authors[0] = Mark::at(history, changes).author;
+        let mut batch = Atomic::default();
+        self.bookmark()?.set(&position, &mut batch);
+        self.commit(batch)
     }
 
     /// Returns once `batch` is durable.

@@ -17,6 +17,7 @@ use super::source::{self, Source};
 use super::tail::{self, Tails};
 use crate::client::Raw;
 use crate::error::{Error, Result};
+use crate::format::history::History;
 use crate::format::journal::SlotWrite;
 use crate::format::manifest::Manifest;
 use crate::format::slot::{Head, Status, Stored};
@@ -193,7 +194,8 @@ impl Sender<'_> {
             let shown = catalog.entries.values().filter(|entry| !entry.schema.is_hidden());
             let raws = shown.map(|it| (it.id, Raw { core: Arc::clone(core), entry: it.clone() }));
             self.packer.collections = raws.collect();
-            let (history, lineage) = Default::default();
+            let (openings, lineage) = Default::default();
+            let history = History { changes: manifest.history.changes, openings };
             let mut shown = Manifest { history, lineage, ..manifest.clone() };
             shown.collections.retain(|(_, schema)| !schema.is_hidden());
             Ok(Some(shown))
