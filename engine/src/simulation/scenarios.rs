@@ -99,6 +99,26 @@ fn a_miss_holds_up_no_other_request() {
 }
 
 #[test]
+fn closing_waits_for_a_queued_write_that_waits_for_its_page() {
+    let config = Config::default().memory_budget(900_000).durability(Durability::batched());
+    let (disk, mut machine, engine, map) = start(config);
+    (0..1000).for_each(|key| put(&mut machine, &map, key).unwrap());
+    run_until_idle(&mut machine);
+
+    disk.hold_reads(true);
+    machine.block_on(async move { map.put_async(&400, &[7; 1000]).await }).unwrap();
+    engine.core().begin_close();
+    (0..10_000).for_each(|_| _ = machine.tick());
+    assert_eq!(disk.pending(), 1, "it is waiting for the page");
+    disk.hold_reads(false);
+    machine.close(&engine).unwrap();
+
+    let mut machine = Machine::new(Rng::with_seed(2));
+    let engine = machine.open(&disk, Config::default(), Purpose::Use).unwrap();
+    assert_eq!(get(&mut machine, &engine.fixed_map("map").unwrap(), 400), Some(7));
+}
+
+#[test]
 fn a_batched_write_is_synced_by_the_timer_alone_and_then_all_is_quiet() {
     let durability = Durability::Batched { interval: Duration::from_secs(60), writes: 1000 };
     let (disk, mut machine, engine, map) = start(Config::default().durability(durability));
