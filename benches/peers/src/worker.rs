@@ -187,7 +187,11 @@ impl<S: Store> Worker<'_, S> {
                 let bytes = system::resident_bytes()?.saturating_sub(self.baseline_bytes);
                 bytes as f64 / setup.keys as f64
             }
-            Job::IdleCpu(time) => system::cpu_share(time) * 100.0,
+            Job::IdleCpu(time) => {
+                // The signal that thawed this process has woken its threads.
+                system::wait_until_quiet();
+                system::cpu_share(time) * 100.0
+            }
             Job::PeakMemory => {
                 sample.ceiling =
                     before.as_ref().zip(setup.budget_bytes).map(|(counters, budget)| {

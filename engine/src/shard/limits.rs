@@ -34,7 +34,7 @@ impl Limits {
             (share(budget) / 128).clamp(16 << 10, 1 << 20) / PAGE_BYTES * PAGE_BYTES;
         // Groups with their bookkeeping, registered and recycled buffers, both lanes, a round of
         // write-back, and what the allocator keeps of all those. The factor is measured.
-        let buffer_bytes = 37 * transfer_bytes;
+        let buffer_bytes = 41 * transfer_bytes;
         // A frame's own bookkeeping is about 1% of it.
         let cache_pages = share(budget).saturating_sub(buffer_bytes) / (PAGE_BYTES + 48);
         Self {
