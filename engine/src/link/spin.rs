@@ -10,14 +10,16 @@ use std::time::{Duration, Instant};
 const CREDIT_MAX: i16 = 16;
 /// How many short waits it takes to make up for a long one.
 const LONG_WAIT_COST: i16 = 2;
-/// The same, for a yield that gave away a whole time slice. A sleeper would have been let back in
-/// ahead of whatever took it.
-const LOST_CORE_COST: i16 = 512;
+/// The most that a yield costs if it gives away a whole time slice. A sleeper would have been let
+/// back in ahead of whatever took it.
+const LOST_CORE_COST_MAX: i16 = 512;
 
 #[derive(Clone, Copy, Default)]
 pub struct Spinner {
     /// It spins while this is positive.
     credit: i16,
+    /// It grows while yields keep losing the core. A single stall of the machine costs little.
+    lost_core_cost: i16,
 }
 
 impl Spinner {
@@ -35,9 +37,11 @@ impl Spinner {
             std::thread::yield_now();
             let before = std::mem::replace(&mut now, Instant::now());
             if now - before > 2 * limit {
-                self.credit = -LOST_CORE_COST;
+                self.lost_core_cost = (4 * self.lost_core_cost + 4).min(LOST_CORE_COST_MAX);
+                self.credit = -self.lost_core_cost;
             }
             if is_ready(subject) {
+                self.lost_core_cost -= (self.lost_core_cost + 15) / 16;
                 return self.earn();
             }
         }
