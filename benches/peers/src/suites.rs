@@ -209,7 +209,7 @@ pub fn groups(suite: Suite, options: &Options) -> Vec<Group> {
             ]
         }
         Suite::Latency => {
-            let latency = Job::Latency { threads: 64, peak_time: time, time: options.latency_seconds };
+            let latency = Job::Latency { threads: 64, time: options.latency_seconds };
             vec![group(map, Life::Shared, vec![
                 Row::new("latency", "64 threads, p99.9 of durable puts at half the peak rate", "ms", latency).times(1.0),
             ])]

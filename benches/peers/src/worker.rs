@@ -40,7 +40,7 @@ pub enum Job {
     /// Gives the checkpoints a shard in the last job that wrote.
     Checkpoints,
     /// Finds the peak rate of puts, then gives p99.9 in milliseconds at half of it.
-    Latency { threads: usize, peak_time: Duration, time: Duration },
+    Latency { threads: usize, time: Duration },
     /// Gives the milliseconds that opening took.
     OpenTime,
     /// Gives the nanoseconds a key that opening took.
@@ -164,8 +164,9 @@ impl<S: Store> Worker<'_, S> {
                 work.checkpoints as f64 / work.shards as f64
             }
             Job::Run { operation, threads, time } => bench.throughput(operation, threads, time)?,
-            Job::Latency { threads, peak_time, time } => {
-                let rate = bench.throughput(Operation::Put, threads, peak_time)? / 2.0;
+            Job::Latency { threads, time } => {
+                // One short turn is too noisy to stand for what an engine can keep up.
+                let rate = bench.throughput(Operation::Put, threads, time / 12)? / 2.0;
                 sample.caveat = format!("{}/s for {time:?}", figure(rate));
                 bench.tail_latency(rate, threads, time)?.as_secs_f64() * 1e3
             }
