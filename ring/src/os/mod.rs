@@ -4,8 +4,10 @@ mod cores;
 mod directory;
 mod file;
 mod lock;
+mod process;
 
 pub(crate) use cores::Cores;
 pub use directory::{DirectoryOptions, OsDirectory};
 pub(crate) use file::OsFile;
 pub(crate) use lock::DirectoryLock;
+pub use process::Process;
