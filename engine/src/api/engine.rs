@@ -9,7 +9,8 @@ use super::{
     Key, Order, Snapshot, Value,
 };
 use crate::client::Core;
-use crate::client::open::{Purpose, Running};
+use crate::client::open::Purpose;
+use crate::client::running::Running;
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::link::wait::{block_on, unblock};

@@ -8,7 +8,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::listing::Lister;
-use super::open::{Purpose, Running};
+use super::open::Purpose;
+use super::running::Running;
 use super::view::View;
 use super::{Core, Raw};
 use crate::config::{Config, Durability, Pinning};

@@ -11,6 +11,7 @@ pub mod range;
 mod read;
 #[cfg(feature = "replication")]
 pub mod replica;
+pub mod running;
 pub mod shrink;
 pub mod verify;
 pub mod view;
@@ -78,6 +79,19 @@ pub struct Raw {
 }
 
 impl Core {
+    /// One with no catalog yet.
+    fn new(
+        path: PathBuf,
+        config: Config,
+        ledger: Arc<Ledger>,
+        seed: HashSeed,
+        arenas: Vec<Arc<Arena>>,
+        role: Role,
+    ) -> Self {
+        let (role, catalog) = (AtomicU8::new(role as u8), Mutex::new(None));
+        Self { path, config, ledger, seed, arenas, role, catalog }
+    }
+
     pub fn ports(&self) -> &[Arc<Port>] {
         &self.ledger.ports
     }

@@ -1,16 +1,15 @@
-//! From a path to running shards, and back.
+//! From a path to running shards.
 
 use std::io::ErrorKind;
 use std::path::Path;
-use std::sync::{Arc, Mutex};
-use std::thread::JoinHandle;
+use std::sync::Arc;
 use std::time::Duration;
 
 use pinslot_ring::{Access, Directory, DirectoryOptions, OsDirectory};
 
 use super::Core;
 use super::catalog::Catalog;
-use super::hook::HookThreads;
+use super::running::Running;
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::format::history::OpeningId;
@@ -21,7 +20,6 @@ use crate::ids::{HashSeed, ShardId, StoreId};
 use crate::link::intake::Intake;
 use crate::link::joint::Ledger;
 use crate::link::port::Port;
-use crate::link::wait::spawn;
 use crate::memory::arena::Arena;
 use crate::shard::Limits;
 use crate::shard::recovery::{Evidence, Loss, Setup, Verdict};
@@ -109,8 +107,7 @@ pub fn prepare(
     })?;
     let ledger = Arc::new(Ledger::new(ports.into_iter().map(Arc::new).collect(), batched));
     let path = store.directory.path().to_owned();
-    let role = (manifest.document.lineage.role as u8).into();
-    let core = Core { path, config, ledger, seed, arenas, role, catalog: Mutex::new(None) };
+    let core = Core::new(path, config, ledger, seed, arenas, manifest.document.lineage.role);
     let entries = manifest
         .document
         .collections
@@ -167,24 +164,7 @@ impl Core {
     }
 }
 
-/// An engine's threads. Dropping it closes the engine.
-pub struct Running {
-    pub core: Arc<Core>,
-    pub hooks: HookThreads,
-    shards: Mutex<Stopping>,
-}
-
-struct Stopping {
-    threads: Vec<JoinHandle<Result<()>>>,
-    outcome: Result<()>,
-}
-
 impl Running {
-    pub fn new(core: Arc<Core>) -> Self {
-        let shards = Mutex::new(Stopping { threads: Vec::new(), outcome: Ok(()) });
-        Self { core, hooks: HookThreads::default(), shards }
-    }
-
     pub fn start(path: &Path, config: Config, purpose: Purpose) -> Result<(Self, Vec<Loss>)> {
         config.validate()?;
         let cores = host::cores(&config.pinning)?;
@@ -224,7 +204,7 @@ impl Running {
             let (ready, ready_in) = crossbeam_channel::bounded(1);
             let core = at.checked_rem(cores.len()).map(|at| cores[at]);
             let run = move || thread::run(setup, core, Handshake { evidence, verdict, ready });
-            lock(&self.shards).threads.push(spawn(format!("pinslot-{at}"), run)?);
+            self.spawn_shard(at, run)?;
             exchanges.push((evidence_in, verdict_out, ready_in));
         }
         let evidence =
@@ -239,36 +219,6 @@ impl Running {
             losses.extend(ready.recv().map_err(|_| Error::Closed)?);
         }
         Ok(losses)
-    }
-
-    /// Every call returns when the engine has closed, and says the same.
-    pub fn close(&self) -> Result<()> {
-        self.hooks.drain();
-        self.core.begin_close();
-        let mut shards = lock(&self.shards);
-        for thread in std::mem::take(&mut shards.threads) {
-            match thread.join().unwrap_or(Err(Error::Closed)) {
-                // It was told to stop while it was opening, because another could not go on.
-                Ok(()) | Err(Error::Closed) => {}
-                Err(error) => shards.outcome = shards.outcome.clone().and(Err(error)),
-            }
-        }
-        self.core.finish_close();
-        let outcome = shards.outcome.clone();
-        drop(shards);
-        self.hooks.stop();
-        outcome
-    }
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        let was_open = !self.core.ports()[0].is_closing();
-        if let Err(error) = self.close()
-            && was_open
-        {
-            tracing::error!(%error, "the engine did not close cleanly");
-        }
     }
 }
 

@@ -14,7 +14,8 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use pinslot_ring::simulation::SimDisk;
 
-use crate::client::open::{Purpose, Running, Surroundings, prepare};
+use crate::client::open::{Purpose, Surroundings, prepare};
+use crate::client::running::Running;
 use crate::shard::Shard;
 use crate::shard::recovery::Recovery;
 use crate::shard::thread::Turn;

@@ -7,7 +7,8 @@ use std::time::Instant;
 use pinslot_ring::simulation::SimDisk;
 
 use super::*;
-use crate::client::open::{Purpose, Running, Surroundings, prepare};
+use crate::client::open::{Purpose, Surroundings, prepare};
+use crate::client::running::Running;
 use crate::replication::Leader;
 use crate::{Batch, BytesMap, Durability, FixedMap, Pinning};
 
