@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use pinslot_ring::{Buffer, Completion, FileId, Operation, Ring};
+use pinslot_ring::{Buffer, Completion, FileId, Operation, Ring, RingMode};
 use slab::Slab;
 
 use super::blobs::{Download, Uploading};
@@ -11,9 +11,7 @@ use super::load::LoadId;
 use crate::format::geometry::Pages;
 use crate::ids::{CollectionId, Side};
 use crate::link::port::Port;
-use crate::stats::IoMode;
 use crate::store::StoreFile;
-use crate::sync::lock;
 
 /// A file that the ring can use.
 #[derive(Clone)]
@@ -74,26 +72,8 @@ impl Io {
         Self { ring, port, pending: Slab::new(), completions: Vec::new() }
     }
 
-    /// Records what the ring and the files turned out to be, and warns of what is new there.
-    pub fn report_mode(&self, direct: bool, wants_direct: bool) {
-        let ring = self.ring.mode();
-        let mut shortfalls = ring.shortfalls;
-        if wants_direct && !direct {
-            shortfalls
-                .push("the file system does not do direct I/O, so the page cache is used".into());
-        }
-        if self.port.id.0 == 0 {
-            shortfalls.iter().for_each(|shortfall| tracing::warn!("{shortfall}"));
-        }
-        *lock(&self.port.meter.io) = IoMode {
-            io_uring: ring.io_uring,
-            direct,
-            registered_files: ring.registered_files,
-            registered_buffers: ring.registered_buffers,
-            sqpoll: ring.sqpoll,
-            iopoll: ring.iopoll,
-            shortfalls,
-        };
+    pub fn mode(&self) -> RingMode {
+        self.ring.mode()
     }
 
     pub fn attach(&mut self, file: StoreFile) -> Attached {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use pinslot_ring::{Access, Ring};
+use pinslot_ring::{Access, Ring, RingMode};
 
 use super::loss::Losses;
 use crate::error::{Error, Result};
@@ -28,7 +28,9 @@ use crate::shard::journal::Journal;
 use crate::shard::pipeline::Pipeline;
 use crate::shard::views::Views;
 use crate::shard::{Limits, Shard};
+use crate::stats::IoMode;
 use crate::store::{Store, StoreFile, TableFiles, Twins};
+use crate::sync::lock;
 
 pub struct Setup {
     pub store: Store,
@@ -96,7 +98,7 @@ impl Setup {
         if !checkpoint.clean {
             journals.iter().try_for_each(|file| file.settle(store.access))?;
         }
-        io.report_mode(journals[0].handle.is_direct(), self.limits.direct_io);
+        self.report_mode(io.mode(), journals[0].handle.is_direct());
         let checkpointer = Checkpointer::new(twins, checkpoint_files);
         Ok(Files {
             checkpoint,
@@ -104,6 +106,27 @@ impl Setup {
             journals: journals.map(|file| io.attach(file)),
             tables,
         })
+    }
+
+    /// Records what the ring and the files turned out to be.
+    fn report_mode(&self, ring: RingMode, direct: bool) {
+        let mut shortfalls = ring.shortfalls;
+        if self.limits.direct_io && !direct {
+            shortfalls
+                .push("the file system does not do direct I/O, so the page cache is used".into());
+        }
+        if self.port.id.0 == 0 {
+            shortfalls.iter().for_each(|shortfall| tracing::warn!("{shortfall}"));
+        }
+        *lock(&self.port.meter.io) = IoMode {
+            io_uring: ring.io_uring,
+            direct,
+            registered_files: ring.registered_files,
+            registered_buffers: ring.registered_buffers,
+            sqpoll: ring.sqpoll,
+            iopoll: ring.iopoll,
+            shortfalls,
+        };
     }
 
     /// Returns a shard whose tables are empty, and what is left of `files`.
