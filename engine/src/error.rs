@@ -179,9 +179,23 @@ pub enum Error {
     /// The engine has been closed.
     #[error("the engine is closed")]
     Closed,
+
+    /// The handle was copied into this process by `fork`, and its threads were not. The engine
+    /// still works in the parent, and dropping the handle here does it no harm.
+    #[error("the engine belongs to the process that this one forked from; open it after forking")]
+    Forked,
 }
 
 impl Error {
+    #[cold]
+    pub(crate) fn blocks_shard() -> Self {
+        Self::Invalid(
+            "a blocking call cannot wait on a shard's own thread, where wakers run; \
+             use its async twin, or another thread"
+                .into(),
+        )
+    }
+
     pub(crate) fn io(action: &'static str, path: &Path, cause: io::Error) -> Self {
         use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
         let (path, cause) = (path.to_owned(), Arc::new(cause));

@@ -2,11 +2,12 @@
 
 use std::borrow::Borrow;
 use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::collection::{decode_key, decode_value};
 use super::{Collection, Key, Order, Value};
-use crate::client::hook::{Callback, Installed};
-use crate::error::Result;
+use crate::client::hook::{Change, Installed};
+use crate::error::{Error, Result, panic_message};
 use crate::link::wait::block_on;
 
 /// What a new hook is told of the entries that are there already.
@@ -31,11 +32,13 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     /// The hook runs on a thread of its own, soon after readers can see the change, so under
     /// [`Durability::Sync`](crate::Durability::Sync) it sees only what is durable. The write does
     /// not wait for it; [`Hook::wait`] does, and so does closing the engine. If it falls behind,
-    /// writers are slowed to its pace.
+    /// writes to this collection are slowed to its pace. Reads, snapshots and other collections are not.
     ///
     /// It may call the engine. If it owns a handle, that keeps the engine open until
-    /// [`close`](crate::Engine::close) is called. Its own writes are never slowed, so one that
-    /// writes to its own collection has to stop by itself. If it panics, it misses that one change.
+    /// [`close`](crate::Engine::close) is called. If it writes to a collection whose hooks are behind,
+    /// it waits for them between calls, or within one that gets 8 MiB further ahead. It never waits
+    /// for itself, even through other hooks, so a cycle of hooks has to stop by itself. If it
+    /// panics, it misses that one change.
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;
@@ -57,26 +60,24 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
         block_on(self.hook_async(existing, hook))
     }
 
-    /// See [`hook`](Self::hook).
+    /// See [`hook`](Self::hook). The hook may be called from the first poll on, and dropping the
+    /// future before it is done removes the hook again.
     pub async fn hook_async(
         &self,
         existing: Existing,
         mut hook: impl FnMut(&K, Option<&V>, Option<&V>) + Send + 'static,
     ) -> Result<Hook> {
-        let callback: Callback = Box::new(move |key, old, new| {
+        let call = move |Change { key, old, new }| {
             let (old, new) =
                 (old.map(decode_value::<V>).transpose()?, new.map(decode_value::<V>).transpose()?);
-            hook(
-                decode_key::<K>(key)?.borrow(),
-                old.as_ref().map(Borrow::borrow),
-                new.as_ref().map(Borrow::borrow),
-            );
-            Ok(())
-        });
-        let (installed, run) =
-            self.raw.install_hook(existing == Existing::Replay, callback).await?;
-        self.engine.running.hooks.start(&installed, run)?;
-        Ok(Hook(installed))
+            let (old, new) = (old.as_ref().map(Borrow::borrow), new.as_ref().map(Borrow::borrow));
+            let key = decode_key::<K>(&key)?;
+            catch_unwind(AssertUnwindSafe(|| hook(key.borrow(), old, new)))
+                .map_err(|payload| Error::HookPanicked(panic_message(&*payload)))
+        };
+        let (installing, runner) = self.raw.new_hook(existing == Existing::Replay)?;
+        self.engine.running.spawn_hook(runner, call)?;
+        installing.finish().await.map(Hook)
     }
 }
 
@@ -94,9 +95,10 @@ impl Hook {
         self.0.wait().await
     }
 
-    /// Ends the hook, once it has been called for the changes that are already on their way.
+    /// Ends the hook, once it has been called for every write that has returned. This does not wait
+    /// for that, and the hook slows no writer from now on.
     pub fn remove(self) {
-        self.0.feed.close();
+        self.0.remove();
     }
 }
 

@@ -12,7 +12,7 @@ use crate::format::slot::{BlobRef, Shape, Stored};
 use crate::ids::{ShardId, ShardSet};
 use crate::link::ops::{Op, Ops, Verb};
 use crate::link::reply::{self, Receipt};
-use crate::link::request::{Fetched, Lease, Manner, Outcome, Task, Write};
+use crate::link::request::{Fetched, Lease, Manner, Outcome, Retained, Task, Write};
 use crate::memory::ordered::KeyBytes;
 
 /// The most that the values of a batch that go to blob files may take together.
@@ -38,7 +38,8 @@ struct Share {
 
 #[derive(Default)]
 pub struct Atomic {
-    collections: SmallVec<[Raw; 2]>,
+    /// Each with whether the batch writes to it.
+    collections: SmallVec<[(Raw, bool); 2]>,
     shares: Vec<Share>,
     large: Vec<Large>,
     conditions: usize,
@@ -81,15 +82,19 @@ impl Atomic {
 
     #[inline]
     fn try_push(&mut self, raw: &Raw, verb: Verb, key: &[u8], value: Option<&[u8]>) -> Result<()> {
-        if !self.collections.iter().any(|known| Arc::ptr_eq(&known.entry, &raw.entry)) {
-            self.collections.push(raw.clone());
-            self.shares.resize_with(self.shares.len().max(raw.entry.parts.len()), Share::default);
+        let writes = matches!(verb, Verb::Put | Verb::Delete);
+        match self.collections.iter_mut().find(|(known, _)| Arc::ptr_eq(&known.entry, &raw.entry)) {
+            Some((_, is_written)) => *is_written |= writes,
+            None => {
+                self.collections.push((raw.clone(), writes));
+                let count = self.shares.len().max(raw.entry.parts.len());
+                self.shares.resize_with(count, Share::default);
+            }
         }
         value.map_or(Ok(()), |value| raw.entry.check_value(value))?;
         let value = value.unwrap_or_default();
         let (shard, mut op) = raw.op(verb, key, Stored::Inline(value))?;
-        let condition =
-            matches!(verb, Verb::RequireValue | Verb::RequireAbsent).then_some(self.conditions);
+        let condition = (!writes).then_some(self.conditions);
         if raw.is_large(value) {
             self.large_bytes += value.len();
             check_limit("large values", self.large_bytes, LARGE_BYTES_MAX + self.headroom_bytes)?;
@@ -123,14 +128,17 @@ impl Atomic {
     /// The same, whatever the store's role.
     pub async fn apply(mut self, core: &Arc<Core>) -> Result<()> {
         self.error.take().map_or(Ok(()), Err)?;
-        self.collections.iter().try_for_each(|raw| core.check_owns(raw))?;
+        self.collections.iter().try_for_each(|(raw, _)| core.check_owns(raw))?;
+        for (raw, _) in self.collections.iter().filter(|(_, is_written)| *is_written) {
+            raw.await_hooks().await?;
+        }
         let mut leases = self.upload().await?;
         loop {
             self.resolve_conditions(&mut leases).await?;
             let leases: Vec<_> = leases.iter().flatten().cloned().collect();
             let unmet = self.attempt(core, leases).await.map_err(|error| {
-                let dropped = self.collections.iter().find(|raw| raw.entry.is_dropped());
-                dropped.map_or(error.clone(), |raw| raw.entry.named(error))
+                let dropped = self.collections.iter().find(|(raw, _)| raw.entry.is_dropped());
+                dropped.map_or(error.clone(), |(raw, _)| raw.entry.named(error))
             })?;
             match unmet {
                 None => return Ok(()),
@@ -184,22 +192,24 @@ impl Atomic {
         let shards =
             ShardId::all(self.shares.len() as u8).filter(|id| is_used(&self.shares[id.index()]));
         let (shards, may_retry): (ShardSet, _) = (shards.collect(), !self.large.is_empty());
+        // A follower's batch is many of its leader's writes, and each of those was a change.
+        let keeps_history = (self.collections.iter())
+            .any(|(raw, _)| raw.entry.is_privileged && raw.entry.throttle.has_hooks());
         let mut receipts: SmallVec<[(ShardId, Receipt<Outcome>); 2]> = SmallVec::new();
         let mut write = |shard: ShardId, manner| {
             let (reply, receipt) = reply::pair();
             receipts.push((shard, receipt));
-            let ops = self.shares[shard.index()].assemble(&leases, may_retry);
-            Write { ops, manner, leases: leases.clone(), reply }
+            let share = &mut self.shares[shard.index()];
+            let history = keeps_history.then(|| resolve(share.writes.iter(), &leases));
+            let retained = Retained::new(leases.clone(), history);
+            Task::Write(Write { ops: share.assemble(&leases, may_retry), manner, retained, reply })
         };
         match shards.iter().collect::<SmallVec<[_; 2]>>()[..] {
-            [] => return if core.ports()[0].is_closing() { Err(Error::Closed) } else { Ok(None) },
-            [only] => core.ledger.post_write(only, write(only, Manner::Atomic)).await?,
+            [] => return if core.is_closing() { Err(Error::Closed) } else { Ok(None) },
+            [only] => core.ports()[only.index()].post_task(write(only, Manner::Atomic)).await?,
             _ => {
-                core.ledger
-                    .post(shards, true, |shard, part| {
-                        Task::Write(write(shard, Manner::Joint(part)))
-                    })
-                    .await?
+                core.ledger.admit(shards).await?;
+                core.ledger.post(shards, true, |shard, part| write(shard, Manner::Joint(part)))?;
             }
         }
         let (mut unmet, mut failure, mut was_abandoned) = (None, None, false);
@@ -227,15 +237,20 @@ impl Share {
         }
         let writes =
             self.writes.iter().enumerate().filter(|(at, _)| superseded.binary_search(at).is_err());
-        let mut ops = Ops::default();
-        for mut op in self.conditions.iter().chain(writes.map(|(_, op)| op)) {
-            if let Stored::Blob(placeholder) = op.value {
-                op.value = Stored::Blob(*leases[placeholder.offset.get() as usize]);
-            }
-            ops.push(op);
-        }
-        ops
+        resolve(self.conditions.iter().chain(writes.map(|(_, op)| op)), leases)
     }
+}
+
+/// Replaces the position of each large value with its blob.
+fn resolve<'a>(ops: impl Iterator<Item = Op<'a>>, leases: &[Lease]) -> Ops {
+    let mut resolved = Ops::default();
+    for mut op in ops {
+        if let Stored::Blob(placeholder) = op.value {
+            op.value = Stored::Blob(*leases[placeholder.offset.get() as usize]);
+        }
+        resolved.push(op);
+    }
+    resolved
 }
 
 /// The positions of the writes that a later one to the same key overrides, in order.

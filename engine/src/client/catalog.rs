@@ -1,4 +1,6 @@
 //! Creating, finding and dropping collections. The manifest is what makes either change happen.
+//!
+//! The catalog's lock puts these changes in one order with everything that depends on the list.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,7 +11,8 @@ use crate::error::{Error, Result};
 use crate::format::manifest::{COLLECTIONS_MAX, HIDDEN_PREFIX, Manifest, NAME_BYTES_MAX, Schema};
 use crate::format::routing::Router;
 use crate::ids::CollectionId;
-use crate::link::request::{Attachment, Request};
+use crate::link::request::{Attachment, Request, Task};
+use crate::link::wait::block_on;
 use crate::memory::resident::Resident;
 use crate::store::{Loaded, Store};
 use crate::sync::lock;
@@ -39,8 +42,9 @@ impl Catalog {
 impl Core {
     /// Runs `work` with the catalog locked, unless the engine is closing. This blocks.
     pub fn with_catalog<T>(&self, work: impl FnOnce(&mut Catalog) -> Result<T>) -> Result<T> {
+        self.check_process()?;
         let mut catalog = lock(&self.catalog);
-        work(catalog.as_mut().filter(|_| !self.ports()[0].is_closing()).ok_or(Error::Closed)?)
+        work(catalog.as_mut().filter(|_| !self.is_closing()).ok_or(Error::Closed)?)
     }
 
     pub(super) fn new_entry(&self, id: CollectionId, schema: Schema) -> Arc<Entry> {
@@ -57,14 +61,20 @@ impl Core {
             schema: Arc::new(schema),
             parts: self.ports().iter().zip(&self.arenas).map(part).collect(),
             state: AtomicU8::new(self.check_complete().map_or(INCOMPLETE, |()| 0)),
+            throttle: Arc::default(),
+            process: self.process,
             is_privileged: false,
         })
     }
 
     /// All the collections, in order of name.
     pub fn collections(self: &Arc<Self>) -> Result<Vec<Raw>> {
+        self.with_catalog(|catalog| Ok(self.collections_in(catalog)))
+    }
+
+    pub(super) fn collections_in(self: &Arc<Self>, catalog: &Catalog) -> Vec<Raw> {
         let raw = |entry: &Arc<Entry>| Raw { core: Arc::clone(self), entry: Arc::clone(entry) };
-        self.with_catalog(|catalog| Ok(catalog.entries.values().map(raw).collect()))
+        catalog.entries.values().map(raw).collect()
     }
 
     /// The collection with `schema`'s name, which is created from `schema` if there is none.
@@ -140,6 +150,14 @@ impl Core {
 
     /// The same, whatever the store's role.
     pub fn remove_collection(&self, name: &str) -> Result<()> {
+        let is_hooked = |entry: &Arc<Entry>| entry.throttle.has_hooks();
+        if self.config.durability.is_batched()
+            && self.with_catalog(|catalog| Ok(catalog.entries.get(name).is_some_and(is_hooked)))?
+        {
+            // Shards drop a table at once, since that may be what frees a full disk. Its hooks are
+            // owed the writes that are still queued, unless such a fault is holding those up.
+            let _ = block_on(self.ask_all(Task::CatchUp));
+        }
         self.with_catalog(|catalog| {
             let entry =
                 catalog.entries.remove(name).ok_or_else(|| Error::NoSuchCollection(name.into()))?;

@@ -47,42 +47,21 @@ pub struct Loss {
 }
 
 impl Core {
-    /// Copies `view` into `target`. Large values that are damaged go to `losses`, if it is given.
+    /// Copies a snapshot into `target`. Large values that are damaged go to `losses`, if it is given.
     pub async fn copy_into(
         self: &Arc<Self>,
-        view: Arc<View>,
         target: &Arc<Core>,
         mut losses: Option<&mut Vec<Loss>>,
     ) -> Result<u64> {
-        let (mut copied, collections) = (0, self.collections()?);
-        if !view.collections().all(|id| collections.iter().any(|raw| raw.entry.id == id)) {
-            return Err(Error::Invalid(
-                "a collection was dropped during the backup; take it again".into(),
-            ));
-        }
-        for raw in collections
-            .into_iter()
-            .filter(|raw| view.includes(raw) && !raw.entry.schema.is_hidden())
-        {
-            let copy = target.open_collection(&raw.entry.schema)?;
-            let mut bulk = copy.bulk(view.len(&raw))?;
-            let mut lister = Lister::new(Some(Arc::clone(&view)));
-            while let Some((key, value)) = match lister.try_next() {
-                Some((key, value)) => Some((key, Ok(value))),
-                None => lister.next(&raw).await?,
-            } {
-                match (value, &mut losses) {
-                    (Ok(value), _) => {
-                        bulk.put(&key, &value).await?;
-                        copied += 1;
-                    }
-                    (Err(Error::Damaged(damage)), Some(losses)) => {
-                        losses.push(raw.loss(damage, &key))
-                    }
-                    (Err(error), _) => return Err(error),
-                }
-            }
-            bulk.finish(Ok(())).await?;
+        let (view, collections) = self.snapshot_with_collections().await?;
+        let (view, mut copied) = (Arc::new(view), 0);
+        for raw in collections.iter().filter(|raw| !raw.entry.schema.is_hidden()) {
+            copied += match raw.copy_into(&view, target, losses.as_deref_mut()).await {
+                Err(Error::NoSuchCollection(name)) => Err(Error::Invalid(format!(
+                    "collection {name:?} was dropped during the backup; take it again"
+                ))),
+                outcome => outcome,
+            }?;
         }
         Ok(copied)
     }
@@ -106,10 +85,10 @@ impl Core {
         shards: Option<usize>,
         losses: Option<&mut Vec<Loss>>,
     ) -> Result<u64> {
+        self.ports()[0].check_caller()?;
         let (target, _) = Running::start(path, self.copy_config(shards), Purpose::Fill)?;
         let store = target.core.with_catalog(|catalog| Ok(catalog.store.clone()))?;
-        let view = Arc::new(block_on(self.snapshot())?);
-        let copied = block_on(self.copy_into(view, &target.core, losses))?;
+        let copied = block_on(self.copy_into(&target.core, losses))?;
         target.close()?;
         store.unmark().map(|()| copied)
     }
@@ -137,6 +116,31 @@ impl Core {
 }
 
 impl Raw {
+    async fn copy_into(
+        &self,
+        view: &Arc<View>,
+        target: &Arc<Core>,
+        mut losses: Option<&mut Vec<Loss>>,
+    ) -> Result<u64> {
+        let copy = target.open_collection(&self.entry.schema)?;
+        let (mut bulk, mut copied) = (copy.bulk(view.len(self))?, 0);
+        let mut lister = Lister::new(Some(Arc::clone(view)));
+        while let Some((key, value)) = match lister.try_next() {
+            Some((key, value)) => Some((key, Ok(value))),
+            None => lister.next(self).await?,
+        } {
+            match (value, &mut losses) {
+                (Ok(value), _) => {
+                    bulk.put(&key, &value).await?;
+                    copied += 1;
+                }
+                (Err(Error::Damaged(damage)), Some(losses)) => losses.push(self.loss(damage, &key)),
+                (Err(error), _) => return Err(error),
+            }
+        }
+        bulk.finish(Ok(())).await.map(|()| copied)
+    }
+
     fn loss(&self, damage: Damage, key: &[u8]) -> Loss {
         let collection = Some(self.entry.schema.name.clone());
         Loss { damage, collection, key: Some(key.into()), doubtful: Vec::new() }

@@ -1,170 +1,210 @@
-//! Hooks run on threads of their own, so that one may block, panic or call the engine.
+//! Installing, running and removing a hook. It runs as a future of its own, which nobody but its
+//! thread has to poll.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, Mutex};
-use std::thread::JoinHandle;
+use std::sync::Arc;
 
 use super::Raw;
 use super::listing::Lister;
 use super::view::View;
 use crate::bytes::Bytes;
-use crate::error::{Error, Result, panic_message};
-use crate::link::feed::{Delivery, Event, Feed};
-use crate::link::port::JUMPS_QUEUE;
-use crate::link::reply;
-use crate::link::request::Task;
-use crate::link::wait::{block_on, spawn};
-use crate::sync::lock;
+use crate::error::{Error, Result};
+use crate::link::caller;
+use crate::link::fetched::Fetched;
+use crate::link::hook_queue::{Delivery, Event, HookQueue, Producer};
+use crate::link::reply::{self, Receipt, Reply};
+use crate::link::request::{Request, Task};
+use crate::memory::ordered::KeyBytes;
+use crate::store::StoreFile;
 
-/// Takes a key, its old value and its new one.
-pub type Callback = Box<dyn FnMut(&[u8], Option<Bytes>, Option<Bytes>) -> Result<()> + Send>;
+/// What a hook is called with.
+pub struct Change {
+    pub key: KeyBytes,
+    pub old: Option<Bytes>,
+    pub new: Option<Bytes>,
+}
 
-/// The engine's end of a hook.
+/// The application's end of a hook.
 #[derive(Clone)]
 pub struct Installed {
     raw: Raw,
-    pub feed: Feed,
+    queue: Arc<HookQueue>,
+}
+
+/// A hook that has been asked for. Dropping this removes it again.
+pub struct Installing {
+    hook: Option<Installed>,
+    receipt: Option<Receipt<()>>,
+}
+
+/// The hook's own end.
+pub struct Runner {
+    hook: Departure,
+    producer: Producer,
+    shows_existing: bool,
+    installed: Reply<()>,
+}
+
+/// Makes sure that nobody waits for a hook that has gone, even one that never began.
+struct Departure(Installed);
+
+impl Raw {
+    /// Nothing happens until the runner is run.
+    pub fn new_hook(&self, shows_existing: bool) -> Result<(Installing, Runner)> {
+        self.entry.check_alive()?;
+        let port = &self.entry.parts[0].port;
+        port.check_caller()?;
+        let allowance_bytes = port.allowance_bytes * self.entry.parts.len();
+        let producer = HookQueue::open(Arc::clone(&self.entry.throttle), allowance_bytes);
+        let hook = Installed { raw: self.clone(), queue: Arc::clone(&producer.0) };
+        self.core.hooks.add(&hook.queue);
+        let (installed, receipt) = reply::pair();
+        let runner = Runner { hook: Departure(hook.clone()), producer, shows_existing, installed };
+        Ok((Installing { hook: Some(hook), receipt: Some(receipt) }, runner))
+    }
+
+    /// Whether a hook of this collection is too far behind.
+    #[inline(always)]
+    pub fn is_throttled(&self) -> bool {
+        self.entry.throttle.excess_bytes() > 0
+    }
+
+    /// Every write that hooks will hear of waits here first.
+    #[inline]
+    pub async fn await_hooks(&self) -> Result<()> {
+        // This is rare, and boxing it keeps the future of a write small.
+        if self.is_throttled() { Box::pin(self.await_throttle()).await } else { Ok(()) }
+    }
+
+    async fn await_throttle(&self) -> Result<()> {
+        self.entry.parts[0].port.check_caller()?;
+        let throttle = &self.entry.throttle;
+        match caller::hook() {
+            Some(hook) => hook.overfeed(throttle).await,
+            None if self.entry.is_privileged => throttle.await_relief_or_halt().await,
+            None => throttle.await_relief().await,
+        }
+        Ok(())
+    }
+
+    /// Lets a follower that is being stopped finish its last write, whatever the hooks are doing.
+    #[cfg(feature = "replication")]
+    pub fn halt_following(&self) {
+        self.entry.throttle.halt_following();
+    }
+}
+
+impl Installing {
+    /// Waits until the hook is sure to see every later write.
+    pub async fn finish(mut self) -> Result<Installed> {
+        let receipt = self.receipt.take().expect("only this takes it");
+        receipt.answer().await.unwrap_or(Err(Error::Closed))?;
+        Ok(self.hook.take().expect("only this takes it"))
+    }
+}
+
+impl Drop for Installing {
+    fn drop(&mut self) {
+        self.hook.iter().for_each(Installed::remove);
+    }
 }
 
 impl Installed {
     /// Waits until the hook has seen every change that was acknowledged before the call, and
     /// returns the first thing that has gone wrong in it since the last call.
     pub async fn wait(&self) -> Result<()> {
-        if JUMPS_QUEUE.get() {
+        let core = &self.raw.core;
+        core.ports()[0].check_caller()?;
+        if caller::hook().is_some() {
             return Err(Error::Invalid("a hook cannot wait for a hook".into()));
         }
-        if self.raw.core.config.durability.is_batched() {
-            self.raw.core.ask_all(Task::CatchUp).await?;
+        if core.config.durability.is_batched() {
+            core.ask_all(Task::CatchUp).await?;
         }
-        let (reply, receipt) = reply::pair();
-        self.feed.try_send(Delivery::Mark(reply)).map_err(|_| Error::Closed)?;
-        receipt.answer().await.unwrap_or(Err(Error::Closed))
+        if core.is_closing() || !self.queue.await_deliveries().await {
+            return Err(Error::Closed);
+        }
+        self.queue.take_trouble()
     }
-}
 
-/// Discards what is left when it is dropped, which would otherwise hold writers back for good.
-struct Deliveries(async_channel::Receiver<Delivery>);
-
-impl Deliveries {
-    async fn next(&self) -> Option<Delivery> {
-        self.0.recv().await.ok()
-    }
-}
-
-impl Drop for Deliveries {
-    fn drop(&mut self) {
-        self.0.close();
-        while self.0.try_recv().is_ok() {}
-    }
-}
-
-struct Runner {
-    raw: Raw,
-    callback: Callback,
-    trouble: Result<()>,
-}
-
-impl Raw {
-    /// Returns the hook, and the future that calls it. That ends when the feed is closed.
-    pub async fn install_hook(
-        &self,
-        with_existing: bool,
-        callback: Callback,
-    ) -> Result<(Installed, impl Future<Output = ()> + Send + use<>)> {
-        self.entry.check_alive()?;
-        let (feed, deliveries) = async_channel::unbounded();
-        let deliveries = Deliveries(deliveries);
-        let view = self.core.observe(with_existing, Some((self.entry.id, feed.clone()))).await?;
-        let mut runner = Runner { raw: self.clone(), callback, trouble: Ok(()) };
-        let existing = with_existing.then_some(view);
-        let run = async move {
-            if let Some(view) = existing {
-                let outcome = runner.show_existing(view).await;
-                runner.note(outcome);
+    /// Ends the hook behind the writes that are queued now. This does not wait.
+    pub fn remove(&self) {
+        if self.raw.core.process.is_current() {
+            self.queue.release_writers();
+            for port in self.raw.core.ports() {
+                let queue = Arc::clone(&self.queue);
+                // A shard that has stopped has dropped its hooks.
+                let _ = port.send(Request::Task(Task::Unhook(self.raw.entry.id, queue)));
             }
-            while let Some(delivery) = deliveries.next().await {
-                match delivery {
-                    Delivery::Mark(reply) => {
-                        reply.send(std::mem::replace(&mut runner.trouble, Ok(())))
-                    }
-                    Delivery::Changes(mut changes) => {
-                        for event in changes.events.drain(..) {
-                            let outcome = runner.show(event).await;
-                            runner.note(outcome);
-                        }
-                    }
-                }
-            }
-        };
-        Ok((Installed { raw: self.clone(), feed }, run))
+        }
+    }
+
+    async fn show_existing(&self, view: View, call: &mut impl AsyncFnMut(Change) -> Result<()>) {
+        let mut lister = Lister::new(Some(Arc::new(view)));
+        while let Some(entry) = lister.next(&self.raw).await.transpose() {
+            let change =
+                entry.and_then(|(key, new)| Ok(Change { key, old: None, new: Some(new?) }));
+            self.show(change, call).await;
+        }
+    }
+
+    async fn show(&self, change: Result<Change>, call: &mut impl AsyncFnMut(Change) -> Result<()>) {
+        if let Err(error) = async { call(change?).await }.await {
+            tracing::error!(collection = self.raw.entry.schema.name, %error, "a hook missed a change");
+            self.queue.note_trouble(error);
+        }
+        self.queue.await_overfed().await;
     }
 }
 
 impl Runner {
-    async fn show_existing(&mut self, view: View) -> Result<()> {
-        let mut lister = Lister::new(Some(Arc::new(view)));
-        while let Some((key, value)) = lister.next(&self.raw).await? {
-            let outcome = value.and_then(|value| self.call(&key, None, Some(value)));
-            self.note(outcome);
+    /// What [`caller::set_hook`] has to be told wherever this runs.
+    pub fn queue(&self) -> Arc<HookQueue> {
+        Arc::clone(&self.hook.0.queue)
+    }
+
+    /// Installs the hook, and then calls it until it is removed, its collection is dropped or the
+    /// engine closes. This blocks to read large values.
+    pub async fn run(self, mut call: impl AsyncFnMut(Change) -> Result<()>) {
+        let Self { hook: departure, producer, shows_existing, installed } = self;
+        let hook @ Installed { raw, queue } = &departure.0;
+        let observed =
+            raw.core.observe(shows_existing, Some((raw.entry.id, producer.into()))).await;
+        let (outcome, existing) = match observed {
+            Ok(view) => (Ok(()), shows_existing.then_some(view)),
+            Err(error) => (Err(error), None),
+        };
+        // Whoever asked may have given up before there was anything on the shards to remove.
+        if outcome.is_err() || !queue.slows_writers() {
+            hook.remove();
+            return installed.send(outcome);
         }
-        Ok(())
-    }
-
-    async fn show(&mut self, Event { key, old, new }: Event) -> Result<()> {
-        let (old, new) =
-            (self.raw.load_optional(&key, old).await?, self.raw.load_optional(&key, new).await?);
-        self.call(&key, old, new)
-    }
-
-    fn call(&mut self, key: &[u8], old: Option<Bytes>, new: Option<Bytes>) -> Result<()> {
-        catch_unwind(AssertUnwindSafe(|| (self.callback)(key, old, new)))
-            .unwrap_or_else(|payload| Err(Error::HookPanicked(panic_message(&*payload))))
-    }
-
-    fn note(&mut self, outcome: Result<()>) {
-        if let Err(error) = outcome {
-            tracing::error!(collection = self.raw.entry.schema.name, %error, "a hook missed a change");
-            self.trouble = self.trouble.clone().and(Err(error));
+        installed.send(outcome);
+        if let Some(view) = existing {
+            hook.show_existing(view, &mut call).await;
+        }
+        while let Some(Delivery { events, blobs }) = queue.next().await {
+            for event in events {
+                hook.show(load(event, blobs.as_ref()), &mut call).await;
+            }
         }
     }
 }
 
-#[derive(Default)]
-pub struct HookThreads(Mutex<Vec<(Installed, JoinHandle<()>)>>);
+impl Drop for Departure {
+    fn drop(&mut self) {
+        self.0.queue.excuse();
+    }
+}
 
-impl HookThreads {
-    pub fn start(
-        &self,
-        hook: &Installed,
-        run: impl Future<Output = ()> + Send + 'static,
-    ) -> Result<()> {
-        let mut threads = lock(&self.0);
-        threads.retain(|(_, thread)| !thread.is_finished());
-        if hook.raw.core.ports()[0].is_closing() {
-            return Err(Error::Closed);
+fn load(Event { key, old, new }: Event, blobs: Option<&StoreFile>) -> Result<Change> {
+    let load = |value| match value {
+        Fetched::Inline(bytes) => Ok(Bytes::inline(bytes)),
+        Fetched::Blob(blob) => {
+            let file = blobs.expect("a table with blobs delivers their file");
+            let mut buffer = pinslot_ring::Buffer::zeroed(blob.padded_bytes() as usize);
+            file.read(&mut buffer, blob.offset.get())?;
+            super::read::check_blob(*blob, buffer, |offset, kind| file.damage(offset, kind))
         }
-        let thread = spawn("pinslot-hook".into(), || {
-            JUMPS_QUEUE.set(true);
-            block_on(run);
-        })?;
-        threads.push((hook.clone(), thread));
-        Ok(())
-    }
-
-    /// Lets the hooks catch up while they can still call the engine.
-    pub fn drain(&self) {
-        let hooks: Vec<_> = lock(&self.0).iter().map(|(hook, _)| hook.clone()).collect();
-        // What went wrong in a hook has been logged, and does not bear on the store.
-        hooks.iter().for_each(|hook| drop(block_on(hook.wait())));
-    }
-
-    pub fn stop(&self) {
-        let threads = std::mem::take(&mut *lock(&self.0));
-        for (hook, thread) in threads {
-            hook.feed.close();
-            if !JUMPS_QUEUE.get() {
-                let _ = thread.join();
-            }
-        }
-    }
+    };
+    Ok(Change { key, old: old.map(load).transpose()?, new: new.map(load).transpose()? })
 }

@@ -13,6 +13,7 @@ mod read;
 pub mod replica;
 pub mod running;
 pub mod shrink;
+mod shutdown;
 pub mod verify;
 pub mod view;
 mod write;
@@ -20,6 +21,8 @@ mod write;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::sync::{Arc, Mutex};
+
+use pinslot_ring::Process;
 
 use crate::config::Config;
 use crate::error::{Error, Result};
@@ -33,9 +36,9 @@ use crate::link::ops::{Op, Verb};
 use crate::link::port::Port;
 use crate::link::reply::Reply;
 use crate::link::request::Task;
+use crate::link::throttle::Throttle;
 use crate::memory::arena::Arena;
 use crate::memory::resident::Resident;
-use crate::sync::lock;
 
 /// The bits of an entry's state. With neither, it can be read.
 const DROPPED: u8 = 1;
@@ -47,6 +50,9 @@ pub struct Core {
     pub config: Config,
     pub ledger: Arc<Ledger>,
     pub seed: HashSeed,
+    /// The one that has its threads.
+    pub process: Process,
+    hooks: shutdown::Hooks,
     arenas: Vec<Arc<Arena>>,
     /// A [`Role`]. It changes only while the catalog is locked.
     role: AtomicU8,
@@ -61,7 +67,10 @@ pub struct Entry {
     pub router: Router,
     /// By shard.
     pub parts: Box<[Part]>,
+    throttle: Arc<Throttle>,
     state: AtomicU8,
+    /// The engine's, kept beside the state because every read checks both.
+    process: Process,
     /// Replication's own way in, which writes whatever the store's role.
     is_privileged: bool,
 }
@@ -89,7 +98,8 @@ impl Core {
         role: Role,
     ) -> Self {
         let (role, catalog) = (AtomicU8::new(role as u8), Mutex::new(None));
-        Self { path, config, ledger, seed, arenas, role, catalog }
+        let (process, hooks) = (Process::current(), Default::default());
+        Self { path, config, ledger, seed, process, hooks, arenas, role, catalog }
     }
 
     pub fn ports(&self) -> &[Arc<Port>] {
@@ -98,6 +108,11 @@ impl Core {
 
     pub fn all_shards(&self) -> ShardSet {
         self.ports().iter().map(|port| port.id).collect()
+    }
+
+    /// In a forked child, any of the engine's locks may be held for ever. So this comes first.
+    pub fn check_process(&self) -> Result<()> {
+        if self.process.is_current() { Ok(()) } else { Err(Error::Forked) }
     }
 
     #[inline]
@@ -147,24 +162,12 @@ impl Core {
     pub async fn flush(&self) -> Result<()> {
         self.ask_all(Task::Flush).await
     }
-
-    /// Tells the shards to finish what they have accepted, checkpoint and stop.
-    pub fn begin_close(&self) {
-        // Under the lock, so that no collection is left half created.
-        let _catalog = lock(&self.catalog);
-        self.ports().iter().for_each(|port| port.begin_close());
-    }
-
-    /// Call this once the shards have stopped.
-    pub fn finish_close(&self) {
-        lock(&self.catalog).take();
-    }
 }
 
 impl Entry {
     #[inline(always)]
     pub fn is_alive(&self) -> bool {
-        self.state.load(Ordering::Acquire) == 0
+        self.state.load(Ordering::Acquire) == 0 && self.process.is_current()
     }
 
     pub fn is_dropped(&self) -> bool {
@@ -178,6 +181,7 @@ impl Entry {
     #[inline]
     pub fn check_alive(&self) -> Result<()> {
         match self.state.load(Ordering::Acquire) {
+            _ if !self.process.is_current() => Err(Error::Forked),
             0 => Ok(()),
             INCOMPLETE => Err(Error::CatchingUp),
             _ => Err(self.no_such_collection()),

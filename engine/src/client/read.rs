@@ -246,13 +246,10 @@ impl Raw {
         blob: BlobRef,
         receipt: Receipt<Buffer>,
     ) -> Result<Bytes> {
-        let value =
-            Bytes::from_buffer(self.answer(shard, receipt).await?, blob.bytes.get() as usize);
-        if crc32fast::hash(&value) == blob.crc.get() {
-            return Ok(value);
-        }
-        let path = self.core.path.join(FileName::Blobs(shard, self.entry.id).to_string());
-        Err(Damage { path, offset: blob.offset.get(), kind: DamageKind::Checksum }.into())
+        check_blob(blob, self.answer(shard, receipt).await?, |offset, kind| {
+            let path = self.core.path.join(FileName::Blobs(shard, self.entry.id).to_string());
+            Damage { path, offset, kind }
+        })
     }
 
     /// Waits until the shard's memory holds every acknowledged write, and no part of a batch.
@@ -281,4 +278,17 @@ impl Raw {
         }
         if self.entry.is_alive() { total } else { 0 }
     }
+}
+
+/// The value in `buffer`, which has been read from where `blob` says.
+pub fn check_blob(
+    blob: BlobRef,
+    buffer: Buffer,
+    damage: impl FnOnce(u64, DamageKind) -> Damage,
+) -> Result<Bytes> {
+    let value = Bytes::from_buffer(buffer, blob.bytes.get() as usize);
+    if crc32fast::hash(&value) == blob.crc.get() {
+        return Ok(value);
+    }
+    Err(damage(blob.offset.get(), DamageKind::Checksum).into())
 }

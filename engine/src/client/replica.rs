@@ -101,6 +101,8 @@ impl Raw {
             router: *router,
             parts: parts.iter().map(share).collect(),
             state: 0.into(),
+            throttle: Arc::clone(&self.entry.throttle),
+            process: self.entry.process,
             is_privileged: true,
         };
         Self { core: Arc::clone(&self.core), entry: Arc::new(entry) }

@@ -1,30 +1,38 @@
-//! An engine's threads, and how they stop.
+//! An engine's threads, and stopping them from any thread, even one of their own.
 
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::thread::JoinHandle;
 
 use super::Core;
-use super::hook::HookThreads;
+use super::hook::{Change, Runner};
 use crate::error::{Error, Result};
-use crate::link::wait::spawn;
+use crate::link::caller;
+use crate::link::wait::{block_on, spawn};
 use crate::sync::lock;
 
-/// An engine's threads. Dropping it closes the engine.
+/// Dropping it closes the engine.
 pub struct Running {
     pub core: Arc<Core>,
-    pub hooks: HookThreads,
-    shards: Mutex<Stopping>,
+    threads: Arc<Threads>,
 }
 
-struct Stopping {
-    threads: Vec<JoinHandle<Result<()>>>,
-    outcome: Result<()>,
+#[derive(Default)]
+struct Threads {
+    shards: Mutex<Vec<JoinHandle<Result<()>>>>,
+    hooks: Mutex<Vec<JoinHandle<()>>>,
+    /// The first caller closes the engine, and any others wait here.
+    outcome: OnceLock<Result<()>>,
 }
 
 impl Running {
     pub fn new(core: Arc<Core>) -> Self {
-        let shards = Mutex::new(Stopping { threads: Vec::new(), outcome: Ok(()) });
-        Self { core, hooks: HookThreads::default(), shards }
+        Self { core, threads: Arc::default() }
+    }
+
+    /// One whose shards and hooks the simulation runs, and closes or kills.
+    #[cfg(test)]
+    pub fn simulated(core: Arc<Core>) -> Self {
+        Self { core, threads: Arc::new(Threads { outcome: Ok(()).into(), ..Threads::default() }) }
     }
 
     pub(super) fn spawn_shard(
@@ -32,37 +40,89 @@ impl Running {
         number: usize,
         run: impl FnOnce() -> Result<()> + Send + 'static,
     ) -> Result<()> {
-        lock(&self.shards).threads.push(spawn(format!("pinslot-{number}"), run)?);
+        let thread = spawn(format!("pinslot-{number}"), || {
+            caller::become_shard();
+            run()
+        })?;
+        lock(&self.threads.shards).push(thread);
         Ok(())
     }
 
-    /// Every call returns when the engine has closed, and says the same.
+    /// A hook has a thread of its own, so that it may block or call the engine.
+    pub fn spawn_hook(
+        &self,
+        runner: Runner,
+        mut call: impl FnMut(Change) -> Result<()> + Send + 'static,
+    ) -> Result<()> {
+        let thread = spawn("pinslot-hook".into(), move || {
+            caller::set_hook(Some(runner.queue()));
+            block_on(runner.run(async move |change| call(change)));
+        })?;
+        let mut threads = lock(&self.threads.hooks);
+        threads.retain(|thread| !thread.is_finished());
+        threads.push(thread);
+        Ok(())
+    }
+
+    /// Every call returns when the engine has closed, and says the same. But one on a shard's
+    /// thread only starts to close it.
     pub fn close(&self) -> Result<()> {
-        self.hooks.drain();
-        self.core.begin_close();
-        let mut shards = lock(&self.shards);
-        for thread in std::mem::take(&mut shards.threads) {
-            match thread.join().unwrap_or(Err(Error::Closed)) {
-                // It was told to stop while it was opening, because another could not go on.
-                Ok(()) | Err(Error::Closed) => {}
-                Err(error) => shards.outcome = shards.outcome.clone().and(Err(error)),
-            }
+        self.core.check_process()?;
+        if caller::is_shard() && self.threads.outcome.get().is_none() {
+            self.close_in_background();
+            return Err(Error::blocks_shard());
         }
-        self.core.finish_close();
-        let outcome = shards.outcome.clone();
-        drop(shards);
-        self.hooks.stop();
+        self.threads.close(&self.core)
+    }
+
+    fn close_in_background(&self) {
+        let (core, threads) = (Arc::clone(&self.core), Arc::clone(&self.threads));
+        if spawn("pinslot-close".into(), move || threads.close_and_log(&core)).is_err() {
+            // The shards need nobody's help to finish their writes and stop.
+            self.core.begin_close();
+        }
+    }
+}
+
+impl Threads {
+    fn close(&self, core: &Core) -> Result<()> {
+        core.hooks.excuse_caller();
+        let shut_down = || block_on(core.shut_down(async { self.join_shards() }));
+        let outcome = self.outcome.get_or_init(shut_down).clone();
+        if caller::hook().is_none() && !caller::is_shard() {
+            let hooks = std::mem::take(&mut *lock(&self.hooks));
+            hooks.into_iter().for_each(|thread| drop(thread.join()));
+        }
         outcome
+    }
+
+    fn close_and_log(&self, core: &Core) {
+        if let Err(error) = self.close(core) {
+            tracing::error!(%error, "the engine did not close cleanly");
+        }
+    }
+
+    fn join_shards(&self) -> Result<()> {
+        let join = |thread: JoinHandle<_>| match thread.join() {
+            // It was told to stop while it was opening, because another could not go on.
+            Ok(Err(Error::Closed)) | Err(_) => Ok(()),
+            Ok(outcome) => outcome,
+        };
+        std::mem::take(&mut *lock(&self.shards)).into_iter().map(join).fold(Ok(()), Result::and)
     }
 }
 
 impl Drop for Running {
     fn drop(&mut self) {
-        let was_open = !self.core.ports()[0].is_closing();
-        if let Err(error) = self.close()
-            && was_open
-        {
-            tracing::error!(%error, "the engine did not close cleanly");
+        if !self.core.process.is_current() {
+            // The threads are the parent's, so even their handles have to be left alone.
+            std::mem::forget(Arc::clone(&self.threads));
+        } else if self.threads.outcome.get().is_some() {
+            // Whoever closed it has been told how that went.
+        } else if caller::is_shard() {
+            self.close_in_background();
+        } else {
+            self.threads.close_and_log(&self.core);
         }
     }
 }

@@ -50,7 +50,7 @@ impl Raw {
                 for key in keys {
                     ops.push(self.op(Verb::Relocate, key, Stored::EMPTY)?.1);
                 }
-                let write = |reply| Write { ops, manner: Manner::Each, leases: Vec::new(), reply };
+                let write = |reply| Write { ops, manner: Manner::Each, retained: None, reply };
                 self.port(shard).ask(|reply| Task::Write(write(reply))).await?;
                 has_moved = true;
             }

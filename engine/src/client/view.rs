@@ -6,10 +6,10 @@ use std::sync::Arc;
 use super::{Core, Raw};
 use crate::error::{Error, Result};
 use crate::ids::{ChangeNo, CollectionId, ShardId};
-use crate::link::feed::Feed;
+use crate::link::hook_queue::Producer;
 use crate::link::joint::Ledger;
 use crate::link::marks::Marks;
-use crate::link::reply;
+use crate::link::reply::{self, Receipt};
 use crate::link::request::{Observe, Summary, Task};
 use crate::memory::ordered::Node;
 
@@ -42,15 +42,15 @@ impl View {
     pub fn root(&self, raw: &Raw, shard: ShardId) -> Option<&Arc<Node>> {
         self.tables.get(&(raw.entry.id, shard)).map(|summary| &summary.root)
     }
-
-    pub fn collections(&self) -> impl Iterator<Item = CollectionId> {
-        self.tables.keys().map(|&(collection, _)| collection)
-    }
-
-    pub fn includes(&self, raw: &Raw) -> bool {
-        self.root(raw, ShardId(0)).is_some()
-    }
 }
+
+/// A view that the shards have been asked for.
+struct Requested {
+    expiry: Expiry,
+    receipts: Vec<Receipt<Option<(ChangeNo, Vec<Summary>)>>>,
+}
+
+type Hook = (CollectionId, Arc<Producer>);
 
 impl Core {
     pub async fn snapshot(&self) -> Result<View> {
@@ -59,23 +59,37 @@ impl Core {
         self.check_complete().map(|()| view)
     }
 
-    /// With `feed`, the view covers only that collection, and the feed gets every change after it.
+    /// A snapshot, and the collections that there were at its moment. This blocks in places.
+    pub async fn snapshot_with_collections(self: &Arc<Self>) -> Result<(View, Vec<Raw>)> {
+        self.check_complete()?;
+        self.ledger.admit(self.all_shards()).await?;
+        let (requested, collections) = self.with_catalog(|catalog| {
+            Ok((self.request_view(true, None)?, self.collections_in(catalog)))
+        })?;
+        let view = self.await_view(requested).await?;
+        self.check_complete().map(|()| (view, collections))
+    }
+
+    /// With `hook`, the view covers only that collection, and the hook gets every change after it.
     /// Without `keep_versions`, the view is of no use.
-    pub async fn observe(
-        &self,
-        keep_versions: bool,
-        feed: Option<(CollectionId, Feed)>,
-    ) -> Result<View> {
-        let marks = Arc::new(Marks::new(self.ports().len()));
-        let expiry = Expiry(Arc::clone(&marks), Arc::clone(&self.ledger));
+    pub async fn observe(&self, keep_versions: bool, hook: Option<Hook>) -> Result<View> {
+        self.ledger.admit(self.all_shards()).await?;
+        self.await_view(self.request_view(keep_versions, hook)?).await
+    }
+
+    fn request_view(&self, keep_versions: bool, hook: Option<Hook>) -> Result<Requested> {
+        let expiry = Expiry(Arc::new(Marks::new(self.ports().len())), Arc::clone(&self.ledger));
         let mut receipts = Vec::new();
-        let task = |_, part| {
+        self.ledger.post(self.all_shards(), false, |_, part| {
             let (reply, receipt) = reply::pair();
             receipts.push(receipt);
-            let marks = keep_versions.then(|| Arc::clone(&marks));
-            Task::Observe(Box::new(Observe { part, marks, feed: feed.clone(), reply }))
-        };
-        self.ledger.post(self.all_shards(), false, task).await?;
+            let marks = keep_versions.then(|| Arc::clone(&expiry.0));
+            Task::Observe(Box::new(Observe { part, marks, hook: hook.clone(), pause: None, reply }))
+        })?;
+        Ok(Requested { expiry, receipts })
+    }
+
+    async fn await_view(&self, Requested { expiry, receipts }: Requested) -> Result<View> {
         let (mut tables, mut cut) = (BTreeMap::new(), Vec::new());
         for (port, receipt) in self.ports().iter().zip(receipts) {
             let Some((change, summaries)) = port.answer(receipt).await? else { continue };
@@ -86,6 +100,6 @@ impl Core {
         if was_abandoned {
             return Err(Error::Closed);
         }
-        Ok(View { marks, cut, tables, _expiry: expiry })
+        Ok(View { marks: Arc::clone(&expiry.0), cut, tables, _expiry: expiry })
     }
 }

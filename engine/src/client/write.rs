@@ -12,7 +12,7 @@ use crate::ids::ShardId;
 use crate::link::ops::{Op, Ops, Verb};
 use crate::link::port::Lane;
 use crate::link::reply::{self, Receipt};
-use crate::link::request::{Lease, Manner, Outcome, Request, Upload, Write};
+use crate::link::request::{Lease, Manner, Outcome, Request, Retained, Task, Upload, Write};
 use crate::memory::ordered::KeyBytes;
 
 /// How many of a `put_many`'s requests, and of its uploads, may be unanswered.
@@ -38,7 +38,7 @@ impl Raw {
     /// Starts to write a large value. It is durable when the receipt is answered.
     pub async fn upload(&self, shard: ShardId, value: &[u8]) -> Result<Receipt<Lease>> {
         let port = self.port(shard);
-        port.admit(Lane::Write).await;
+        port.admit(Lane::Write).await?;
         let (contents, crc) = (Buffer::padded(value), crc32fast::hash(value));
         let (reply, receipt) = reply::pair();
         let upload =
@@ -79,10 +79,9 @@ impl Raw {
     #[inline(always)]
     fn try_queue(&self, shard: ShardId, op: &Op<'_>) -> bool {
         let port = self.port(shard);
-        port.intake.is_some() && {
-            self.core.ledger.await_cut();
-            port.try_queue(op)
-        }
+        port.intake.is_some()
+            && !self.is_throttled()
+            && port.try_queue(op, || self.entry.throttle.has_hooks())
     }
 
     #[inline]
@@ -93,22 +92,20 @@ impl Raw {
         manner: Manner,
         leases: Vec<Lease>,
     ) -> Result<Receipt<Outcome>> {
-        let (reply, receipt) = reply::pair();
-        self.core
-            .ledger
-            .post_write(shard, Write { ops, manner, leases, reply })
-            .await
-            .map(|()| receipt)
+        self.await_hooks().await?;
+        let retained = Retained::new(leases, None);
+        self.port(shard).post(|reply| Task::Write(Write { ops, manner, retained, reply })).await
     }
 
     /// Gathers many puts into few requests. `expected` is a guess at how many there will be.
     pub fn bulk(&self, expected: usize) -> Result<Bulk<'_>> {
         self.check_writable()?;
         let parts = &self.entry.parts;
+        let even_share = expected / parts.len();
         Ok(Bulk {
             raw: self,
             request_bytes: (parts[0].port.allowance_bytes / 4).min(REQUEST_BYTES_MAX),
-            expected_per_shard: expected / parts.len() + expected / parts.len() / 8 + 1,
+            expected_per_shard: even_share.saturating_add(even_share / 8 + 1),
             filling: parts.iter().map(|_| Default::default()).collect(),
             uploads: VecDeque::new(),
             receipts: VecDeque::new(),

@@ -7,6 +7,9 @@ use crate::sync::{AtomicU64, Ordering, fence};
 
 const AWAKE: u64 = u64::MAX;
 
+/// What any request counts for against its lane's allowance, beyond its payload.
+pub const REQUEST_BYTES: usize = 256;
+
 /// How pressing a sender's work is: the bytes that are queued, or [`Urgency::NOW`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Urgency(pub u64);
@@ -15,6 +18,12 @@ impl Urgency {
     /// As a threshold: wake for anything.
     pub const ANY: Self = Self(0);
     pub const NOW: Self = Self(AWAKE - 1);
+
+    /// That of so many small writes.
+    #[inline(always)]
+    pub fn of_writes(count: usize) -> Self {
+        Self(count.saturating_mul(REQUEST_BYTES) as u64)
+    }
 }
 
 pub struct Doorbell(AtomicU64);

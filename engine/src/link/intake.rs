@@ -10,15 +10,20 @@
 //!   or after `head` is never older than the tables, and links below `head` need no clearing.
 //! - Cells are reused once `head` has passed them. A reader copies first, and then checks that it
 //!   has not.
+//! - A write that is acknowledged from here overtakes, as far as readers can tell, the requests that
+//!   were queued before it. That is harmless for those on one key. The rest hold a [`Pause`].
+
+use std::sync::{Arc, Mutex};
 
 use crossbeam_utils::CachePadded;
 use smallvec::SmallVec;
 use zerocopy::IntoBytes;
 
+use super::doorbell::Urgency;
 use super::ops::{Op, Verb};
 use crate::format::slot::Stored;
 use crate::ids::{CollectionId, HashSeed};
-use crate::sync::{AtomicU64, Ordering, fence};
+use crate::sync::{AtomicU64, Ordering, fence, lock};
 
 pub const CELL_BYTES: usize = size_of::<Cell>();
 /// An entry is a header, the link to the next in its chain, the key and the value, each in whole
@@ -31,6 +36,8 @@ const KEY: usize = 2;
 const DELETION: u16 = u16::MAX;
 /// Set in `tail` to refuse all further entries.
 const CLOSED: u64 = 1 << 63;
+/// Set in `tail` while there is a [`Pause`].
+const PAUSED: u64 = 1 << 62;
 
 /// A position in the ring: how many cells have been taken before it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -117,6 +124,20 @@ pub struct Intake {
     chains: Box<[AtomicU64]>,
     tail: CachePadded<AtomicU64>,
     head: CachePadded<AtomicU64>,
+    pauses: CachePadded<Mutex<usize>>,
+}
+
+/// The intake takes no entries while one of these exists.
+pub struct Pause(Arc<Intake>);
+
+impl Drop for Pause {
+    fn drop(&mut self) {
+        let mut pauses = lock(&self.0.pauses);
+        *pauses -= 1;
+        if *pauses == 0 {
+            self.0.tail.fetch_and(!PAUSED, Ordering::AcqRel);
+        }
+    }
 }
 
 impl Intake {
@@ -128,6 +149,7 @@ impl Intake {
             chains: std::iter::repeat_with(AtomicU64::default).take(cells / 2).collect(),
             tail: CachePadded::default(),
             head: CachePadded::default(),
+            pauses: CachePadded::default(),
         }
     }
 
@@ -149,7 +171,7 @@ impl Intake {
     /// Where the next entry will go.
     #[inline]
     pub fn tail(&self) -> Ticket {
-        Ticket(self.tail.load(Ordering::Acquire) & !CLOSED)
+        Ticket(self.tail.load(Ordering::Acquire) & !(CLOSED | PAUSED))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -160,10 +182,26 @@ impl Intake {
         self.tail.fetch_or(CLOSED, Ordering::AcqRel);
     }
 
-    /// Adds a put of an inline value, or a deletion, unless the ring is full or closed. Returns how
-    /// many cells are then in use.
+    pub fn pause(self: &Arc<Self>) -> Pause {
+        let mut pauses = lock(&self.pauses);
+        *pauses += 1;
+        self.tail.fetch_or(PAUSED, Ordering::AcqRel);
+        Pause(Arc::clone(self))
+    }
+
+    /// Adds a put of an inline value, or a deletion, unless the ring is full, paused or closed.
+    /// Either way, it has `ring` tell the shard.
     #[inline(always)]
-    pub fn push(&self, op: &Op<'_>) -> Option<usize> {
+    pub fn push(&self, op: &Op<'_>, ring: impl FnOnce(Urgency)) -> bool {
+        let used_cells = self.link(op);
+        // Even an attempt that failed may have left a void entry, which the shard is waiting for.
+        ring(used_cells.map_or(Urgency::NOW, Urgency::of_writes));
+        used_cells.is_some()
+    }
+
+    /// Returns how many cells are then in use.
+    #[inline(always)]
+    fn link(&self, op: &Op<'_>) -> Option<usize> {
         let value = op.value.bytes();
         let value_bytes = if op.verb == Verb::Delete { DELETION } else { value.len() as u16 };
         let header =
@@ -195,7 +233,7 @@ impl Intake {
     fn reserve(&self, cells: u64) -> Option<(Ticket, usize)> {
         let mut used = 0;
         let take = |tail: u64| {
-            // A stale `tail` may be behind `head`, and then the exchange fails. `CLOSED` never fits.
+            // A stale `tail` may be behind `head`, and then the exchange fails. With a flag, nothing fits.
             used = (tail + cells).saturating_sub(self.head.load(Ordering::Acquire)) as usize;
             (used <= self.cells.len()).then_some(tail + cells)
         };

@@ -9,15 +9,18 @@
 //!
 //! Under `Durability::Sync` a shard publishes nothing from a marker on until that batch is
 //! committed. So recovery may cut every journal at the first batch that is incomplete.
+//!
+//! A snapshot has nothing to secure or commit. A shard votes for it once all before it is
+//! published, and publishes nothing more until all have, so there is a moment at which it is true.
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 
 use crossbeam_utils::CachePadded;
 
 use super::port::{Lane, Port};
-use super::request::{Request, Task, Write};
+use super::request::{Request, Task};
 use crate::error::{Error, Result};
 use crate::format::journal::Marker;
 use crate::ids::{BatchId, ShardId, ShardSet};
@@ -97,7 +100,6 @@ pub struct Ledger {
     /// Whether batches become visible when agreed, rather than when committed.
     batched: bool,
     posting: Mutex<()>,
-    posting_cut: CachePadded<AtomicBool>,
     books: Mutex<Books>,
     committed: CachePadded<AtomicU64>,
     /// The first batch that can never commit, because one of its shards failed.
@@ -123,7 +125,6 @@ impl Ledger {
             ports,
             batched,
             posting: Mutex::default(),
-            posting_cut: CachePadded::default(),
             books: Mutex::default(),
             committed: CachePadded::default(),
             doomed_from: CachePadded::new(AtomicU64::new(u64::MAX)),
@@ -135,55 +136,41 @@ impl Ledger {
         self.committed.store(last.0, Ordering::Release);
     }
 
-    /// Queues the task that `make` builds on each of `shards`, once all have room.
-    pub async fn post(
+    /// Waits until each of `shards` has had room for a request.
+    pub async fn admit(&self, shards: ShardSet) -> Result<()> {
+        for shard in shards.iter() {
+            self.ports[shard.index()].admit(Lane::Write).await?;
+        }
+        Ok(())
+    }
+
+    /// Queues the task that `make` builds on each of `shards`. Wait for `admit` first.
+    pub fn post(
         self: &Arc<Self>,
         shards: ShardSet,
         writes: bool,
         mut make: impl FnMut(ShardId, Part) -> Task,
     ) -> Result<()> {
-        for shard in shards.iter() {
-            self.ports[shard.index()].admit(Lane::Write).await;
-        }
         let votes_missing = AtomicUsize::new(shards.iter().count());
         let (ledger, decision) = (Arc::clone(self), OnceLock::new());
         let joint = Arc::new(Joint { ledger, shards, writes, votes_missing, decision });
-        let part = || Part { joint: Arc::clone(&joint), voted: false };
-        let tasks: Vec<_> = shards.iter().map(|shard| (shard, make(shard, part()))).collect();
+        // Every intake is paused before any part is queued. Otherwise a caller could get one write
+        // in behind the request on one shard, and then a later write ahead of it on another.
+        let prepare = |shard: ShardId| {
+            let mut task = make(shard, Part { joint: Arc::clone(&joint), voted: false });
+            self.ports[shard.index()].pause_for(&mut task);
+            (shard, task)
+        };
+        let tasks: Vec<_> = shards.iter().map(prepare).collect();
 
         let posting = lock(&self.posting);
-        let is_cut = self.batched && !writes;
-        if is_cut {
-            self.posting_cut.store(true, Ordering::SeqCst);
-        }
         let enqueue = |(shard, task): (ShardId, _)| {
             Ok((shard, self.ports[shard.index()].enqueue(Request::Task(task))?))
         };
         let sent: Result<smallvec::SmallVec<[_; 4]>> = tasks.into_iter().map(enqueue).collect();
-        if is_cut {
-            self.posting_cut.store(false, Ordering::SeqCst);
-        }
         drop(posting);
         sent?.into_iter().for_each(|(shard, urgency)| self.ports[shard.index()].ring(urgency));
         Ok(())
-    }
-
-    /// Queues a write that concerns one shard, once that has room.
-    pub async fn post_write(&self, shard: ShardId, write: Write) -> Result<()> {
-        let task = || {
-            self.await_cut();
-            Task::Write(write)
-        };
-        self.ports[shard.index()].post_task(task).await
-    }
-
-    /// Waits out a snapshot that is half posted. Otherwise a caller could queue one write behind
-    /// it on one shard, and then a later write ahead of it on another.
-    #[inline]
-    pub fn await_cut(&self) {
-        if self.posting_cut.load(Ordering::SeqCst) {
-            drop(lock(&self.posting));
-        }
     }
 
     #[inline]

@@ -3,9 +3,11 @@
 #[cfg_attr(not(feature = "replication"), allow(dead_code))]
 pub mod backlog;
 pub mod bell;
+pub mod caller;
 pub mod doorbell;
-pub mod feed;
+pub mod fetched;
 pub mod gate;
+pub mod hook_queue;
 pub mod intake;
 pub mod joint;
 pub mod marks;
@@ -14,5 +16,7 @@ pub mod ops;
 pub mod port;
 pub mod reply;
 pub mod request;
+pub mod signal;
 pub mod spin;
+pub mod throttle;
 pub mod wait;

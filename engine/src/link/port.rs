@@ -4,25 +4,28 @@
 //! sending never waits, so it can be done under a lock or from a `Drop`. Each lane can overshoot
 //! its allowance by one request for each thread. Reads have a lane of their own, so they flow
 //! when writes are held up. Under `Durability::Batched` a plain write goes to the [`Intake`]
-//! instead, and becomes a request only if that is full.
+//! instead, and becomes a request only if that is full or paused.
 
-use std::cell::Cell;
-use std::sync::OnceLock;
+use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering};
-use std::task::Waker;
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll, Waker};
 
 use crossbeam_channel::{Receiver, Sender};
 use crossbeam_utils::CachePadded;
-use event_listener::Event;
+use pinslot_ring::Process;
 
 use super::bell::AWAITED;
+use super::caller;
 use super::doorbell::{Doorbell, Urgency};
 use super::gate::Gate;
 use super::intake::{Intake, Ticket};
 use super::meter::Meter;
 use super::ops::Op;
 use super::reply::{self, Receipt, Reply};
-use super::request::{REQUEST_BYTES, Read, Request, Task};
+use super::request::{Read, Request, Task};
+use super::signal::Signal;
 use crate::error::{Error, Result};
 use crate::format::history::Openings;
 use crate::ids::ShardId;
@@ -31,17 +34,10 @@ use crate::stats::{Health, ShardStats};
 /// A write this small takes less time to stage than its shard takes to wake.
 const SMALL_OPS_MAX: usize = 4;
 
-thread_local! {
-    /// Set on a hook's thread. Writers wait for hooks, so a hook must not wait among them.
-    pub static JUMPS_QUEUE: Cell<bool> = const { Cell::new(false) };
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
     Write,
     Read,
-    /// Changes that hooks have yet to see. They count against the write lane's allowance.
-    Hook,
 }
 
 /// Whether a write can safely be acknowledged before the shard has seen it.
@@ -59,16 +55,19 @@ pub enum Outlook {
 
 pub struct Port {
     pub id: ShardId,
+    process: Process,
     sender: Sender<(Ticket, Request)>,
     waker: OnceLock<Waker>,
     pub doorbell: CachePadded<Doorbell>,
     pub gate: CachePadded<Gate>,
-    pub intake: Option<Intake>,
-    used: [CachePadded<AtomicUsize>; 3],
+    pub intake: Option<Arc<Intake>>,
+    used: [CachePadded<AtomicUsize>; 2],
     pub allowance_bytes: usize,
     /// Notified when there is more room, a new outlook, or the engine closes.
-    changed: CachePadded<Event>,
+    changed: CachePadded<Signal>,
     outlook: AtomicU8,
+    /// The engine is about to close, and takes writes only from hooks.
+    admits_only_hooks: AtomicBool,
     closing: AtomicBool,
     failure: OnceLock<Error>,
     pub meter: CachePadded<Meter>,
@@ -84,15 +83,17 @@ impl Port {
         let (sender, receiver) = crossbeam_channel::unbounded();
         let port = Self {
             id,
+            process: Process::current(),
             sender,
             waker: OnceLock::new(),
             doorbell: CachePadded::default(),
             gate: CachePadded::default(),
-            intake,
+            intake: intake.map(Arc::new),
             used: Default::default(),
             allowance_bytes,
             changed: CachePadded::default(),
             outlook: AtomicU8::new(Outlook::Clear as u8),
+            admits_only_hooks: AtomicBool::new(false),
             closing: AtomicBool::new(false),
             failure: OnceLock::new(),
             meter: CachePadded::default(),
@@ -104,53 +105,60 @@ impl Port {
     /// Whether every acknowledged write, and no part of a batch, is in the shard's memory.
     #[inline]
     pub fn is_caught_up(&self) -> bool {
-        self.intake.as_ref().is_none_or(Intake::is_empty) && self.gate.is_down()
+        self.intake.as_deref().is_none_or(Intake::is_empty) && self.gate.is_down()
     }
 
     /// Where the writes that have been queued so far end.
     #[inline]
     pub fn queued_end(&self) -> Ticket {
-        self.intake.as_ref().map(Intake::tail).unwrap_or_default()
+        self.intake.as_deref().map(Intake::tail).unwrap_or_default()
     }
 
     /// Queues a write that counts as acknowledged from now on, if that is safe and needs no wait.
+    /// The shard may leave it until its next sync, unless it `is_awaited`.
     #[inline(always)]
-    pub fn try_queue(&self, op: &Op<'_>) -> bool {
+    pub fn try_queue(&self, op: &Op<'_>, is_awaited: impl FnOnce() -> bool) -> bool {
         let Some(intake) = &self.intake else { return false };
-        let is_clear = self.outlook.load(Ordering::Acquire) == Outlook::Clear as u8;
-        if !is_clear || !self.has_room(Lane::Write) {
-            return false;
-        }
-        let used_cells = intake.push(op);
-        // Even a push that failed may have left a void entry, which the shard is waiting for.
-        self.ring(used_cells.map_or(Urgency::NOW, |cells| Urgency((cells * REQUEST_BYTES) as u64)));
-        used_cells.is_some()
+        self.outlook.load(Ordering::Acquire) == Outlook::Clear as u8
+            && self.has_room(Lane::Write)
+            && intake
+                .push(op, |urgency| self.ring(if is_awaited() { Urgency::NOW } else { urgency }))
     }
 
     #[inline]
-    pub fn has_room(&self, lane: Lane) -> bool {
-        let (hooks, refusing) = match lane {
-            Lane::Write => (self.used(Lane::Hook), Outlook::DiskFull),
-            _ => (0, Outlook::Gone),
-        };
-        self.used(lane) + hooks < self.allowance_bytes
+    fn has_room(&self, lane: Lane) -> bool {
+        let refusing = if lane == Lane::Write { Outlook::DiskFull } else { Outlook::Gone };
+        self.used(lane) < self.allowance_bytes
             || self.is_closing()
-            || JUMPS_QUEUE.get()
             || self.outlook.load(Ordering::SeqCst) >= refusing as u8
     }
 
-    pub async fn admit(&self, lane: Lane) {
-        self.await_change(|| self.has_room(lane)).await;
+    /// Fails if the caller would wait for ever for the shard. Every request is checked here first.
+    #[inline]
+    pub fn check_caller(&self) -> Result<()> {
+        if !self.process.is_current() {
+            return Err(Error::Forked);
+        }
+        if caller::is_blocking_shard() { Err(Error::blocks_shard()) } else { Ok(()) }
+    }
+
+    #[inline]
+    pub async fn admit(&self, lane: Lane) -> Result<()> {
+        self.check_caller()?;
+        if !self.has_room(lane) {
+            self.await_change(|| self.has_room(lane)).await;
+        }
+        Ok(())
     }
 
     async fn await_change(&self, has_come: impl Fn() -> bool) {
-        while !has_come() {
-            let listener = self.changed.listen();
-            if !has_come() {
+        let has_come_or_is_sought = || {
+            has_come() || {
                 self.wake();
-                listener.await;
+                false
             }
-        }
+        };
+        self.changed.until(has_come_or_is_sought).await;
     }
 
     #[inline]
@@ -168,35 +176,58 @@ impl Port {
         let lane = if matches!(request, Request::Read(_)) { Lane::Read } else { Lane::Write };
         let cost = request.cost();
         let used = self.charge(lane, cost);
-        if self.is_closing() || self.sender.send((self.queued_end(), request)).is_err() {
+        let is_refused = self.refuses(&request);
+        if is_refused || self.sender.send((self.queued_end(), request)).is_err() {
             self.release(lane, cost);
             self.wake();
-            return Err(self.absence());
+            return Err(if is_refused { Error::Closed } else { self.absence() });
         }
         Ok(if can_wait { Urgency(used as u64) } else { Urgency::NOW })
+    }
+
+    #[inline]
+    fn refuses(&self, request: &Request) -> bool {
+        self.admits_only_hooks.load(Ordering::SeqCst)
+            && (self.is_closing() || (request.is_write() && caller::hook().is_none()))
     }
 
     /// Waits for room, then sends the task that `make` builds around a reply.
     pub async fn post<T>(&self, make: impl FnOnce(Reply<T>) -> Task) -> Result<Receipt<T>> {
         let (reply, receipt) = reply::pair();
-        self.post_task(|| make(reply)).await.map(|()| receipt)
+        self.post_task(make(reply)).await.map(|()| receipt)
     }
 
-    pub async fn post_task(&self, make: impl FnOnce() -> Task) -> Result<()> {
-        self.admit(Lane::Write).await;
-        self.send(Request::Task(make()))
+    pub async fn post_task(&self, mut task: Task) -> Result<()> {
+        self.admit(Lane::Write).await?;
+        self.pause_for(&mut task);
+        self.send(Request::Task(task))
+    }
+
+    /// Call this only after the last wait before `task` is sent, or a future that nobody polls
+    /// would keep the intake paused.
+    #[inline]
+    pub fn pause_for(&self, task: &mut Task) {
+        if let Some(intake) = &self.intake {
+            task.pause(intake);
+        }
     }
 
     /// The same, for a read.
     pub async fn post_read<T>(&self, make: impl FnOnce(Reply<T>) -> Read) -> Result<Receipt<T>> {
-        self.admit(Lane::Read).await;
+        self.admit(Lane::Read).await?;
         let (reply, receipt) = reply::pair();
         self.send(Request::Read(make(reply))).map(|()| receipt)
     }
 
     pub async fn answer<T>(&self, receipt: Receipt<T>) -> Result<T> {
         AWAITED.set(self.id);
-        if let Some(answer) = receipt.answer().await {
+        let mut answer = pin!(receipt.answer());
+        let poll = |context: &mut Context<'_>| match answer.as_mut().poll(context) {
+            // The request was sent before the fork, and it is the parent that gets the answer.
+            Poll::Pending if !self.process.is_current() => Poll::Ready(Some(Err(Error::Forked))),
+            other => other,
+        };
+        if let Some(answer) = poll_fn(poll).await {
             return answer;
         }
         // A panic drops replies as it unwinds, and only then can its cause be recorded.
@@ -223,14 +254,14 @@ impl Port {
     }
 
     #[inline]
-    pub fn charge(&self, lane: Lane, bytes: usize) -> usize {
+    fn charge(&self, lane: Lane, bytes: usize) -> usize {
         self.used[lane as usize].fetch_add(bytes, Ordering::SeqCst) + bytes
     }
 
     pub fn release(&self, lane: Lane, bytes: usize) {
         if bytes > 0 {
             self.used[lane as usize].fetch_sub(bytes, Ordering::SeqCst);
-            self.changed.notify(usize::MAX);
+            self.changed.notify();
         }
     }
 
@@ -256,7 +287,7 @@ impl Port {
     pub fn set_outlook(&self, outlook: Outlook) {
         if self.outlook.load(Ordering::Relaxed) != outlook as u8 {
             self.outlook.store(outlook as u8, Ordering::SeqCst);
-            self.changed.notify(usize::MAX);
+            self.changed.notify();
         }
     }
 
@@ -275,12 +306,17 @@ impl Port {
         self.failure.get()
     }
 
+    pub fn admit_only_hooks(&self) {
+        self.intake.iter().for_each(|intake| intake.close());
+        self.admits_only_hooks.store(true, Ordering::SeqCst);
+    }
+
     /// Refuses all further requests, lock-free reads included, and tells the shard to wind up.
     pub fn begin_close(&self) {
-        self.intake.iter().for_each(Intake::close);
+        self.admit_only_hooks();
         if !self.closing.swap(true, Ordering::SeqCst) {
             self.gate.raise();
-            self.changed.notify(usize::MAX);
+            self.changed.notify();
             self.wake();
         }
     }
@@ -291,6 +327,10 @@ impl Port {
     }
 
     pub fn stats(&self) -> ShardStats {
+        if !self.process.is_current() {
+            // The shard may have held one of the meter's locks at the moment of the fork.
+            return Meter::default().read(Health::Failed(Error::Forked));
+        }
         let full = self.outlook.load(Ordering::Relaxed) == Outlook::DiskFull as u8;
         self.meter.read(match self.failure.get() {
             Some(error) => Health::Failed(error.clone()),

@@ -3,25 +3,23 @@
 use std::sync::{Arc, Weak};
 
 use pinslot_ring::Buffer;
-use smallvec::SmallVec;
 
 use super::backlog::{Backlog, Excerpt};
-use super::feed::Feed;
+pub use super::doorbell::REQUEST_BYTES;
+pub use super::fetched::{Fetched, Lease};
+use super::hook_queue::{HookQueue, Producer};
+use super::intake::{Intake, Pause};
 use super::joint::Part;
 use super::marks::Marks;
 use super::ops::Ops;
 use super::reply::Reply;
 use crate::error::Damage;
 use crate::format::manifest::Schema;
-use crate::format::slot::{BlobRef, Stored};
 use crate::ids::{ChangeNo, CollectionId, SlotId};
 use crate::memory::index::Tag;
 use crate::memory::ordered::{KeyBytes, Node};
 use crate::memory::resident::Resident;
 use crate::store::TableFiles;
-
-/// What any request counts for against its lane's allowance, beyond its payload.
-pub const REQUEST_BYTES: usize = 256;
 
 pub enum Request {
     /// Takes its turn in the shard's line, and sees everything before it.
@@ -48,18 +46,38 @@ pub enum Task {
         trim: bool,
         reply: Reply<()>,
     },
+    /// Ends a hook once it has been given everything before this.
+    Unhook(CollectionId, Arc<HookQueue>),
 }
 
 pub struct Write {
     pub ops: Ops,
     pub manner: Manner,
-    /// Keeps alive the blobs that `ops` refers to.
-    pub leases: Vec<Lease>,
+    pub retained: Option<Box<Retained>>,
     pub reply: Reply<Outcome>,
 }
 
+/// What some writes keep until they are published.
+#[derive(Default)]
+pub struct Retained {
+    /// Keeps alive the blobs that the write refers to.
+    _leases: Vec<Lease>,
+    /// If a batch stands for a series of writes that hooks have to hear of: all of those, even the
+    /// ones that a later one overrides.
+    pub history: Option<Ops>,
+    pause: Option<Pause>,
+}
+
+impl Retained {
+    #[inline]
+    pub fn new(leases: Vec<Lease>, history: Option<Ops>) -> Option<Box<Self>> {
+        let is_needed = !leases.is_empty() || history.is_some();
+        is_needed.then(|| Box::new(Self { _leases: leases, history, pause: None }))
+    }
+}
+
 pub enum Manner {
-    /// The ops apply one by one. While they wait for the disk, other writes may pass them.
+    /// The ops apply one by one. While they wait for the disk, writes to other keys may pass.
     Each,
     /// Like `Each`, but nothing may pass: the same caller has sent more behind it.
     InOrder,
@@ -87,7 +105,8 @@ pub struct Observe {
     /// Keep old versions, for a snapshot.
     pub marks: Option<Arc<Marks>>,
     /// Report changes to a hook. The snapshot then covers only the hook's collection.
-    pub feed: Option<(CollectionId, Feed)>,
+    pub hook: Option<(CollectionId, Arc<Producer>)>,
+    pub pause: Option<Pause>,
     pub reply: Reply<Option<(ChangeNo, Vec<Summary>)>>,
 }
 
@@ -184,38 +203,6 @@ pub struct Attachment {
     pub files: TableFiles,
 }
 
-/// A blob's space is not reused while a lease on it exists.
-pub type Lease = Arc<BlobRef>;
-
-/// A value on its way out of a shard.
-#[derive(Clone, Debug)]
-pub enum Fetched {
-    Inline(SmallVec<[u8; 32]>),
-    Blob(Lease),
-}
-
-impl Fetched {
-    /// A blob needs a lease, which only the shard can give.
-    pub fn inline(value: Stored<'_>) -> Option<Self> {
-        value.inline().map(|bytes| Self::Inline(SmallVec::from_slice(bytes)))
-    }
-
-    pub fn as_stored(&self) -> Stored<'_> {
-        match self {
-            Self::Inline(bytes) => Stored::Inline(bytes),
-            Self::Blob(lease) => Stored::Blob(**lease),
-        }
-    }
-
-    /// The memory or the disk space that keeping it takes.
-    pub fn held_bytes(&self) -> usize {
-        match self {
-            Self::Inline(bytes) => bytes.len(),
-            Self::Blob(blob) => blob.padded_bytes() as usize,
-        }
-    }
-}
-
 impl Request {
     /// What it counts for against its lane's allowance, until the shard has finished with it.
     #[inline]
@@ -226,6 +213,10 @@ impl Request {
             Self::Upload(upload) => upload.cost(),
             Self::Attach(_) | Self::Detach(_) | Self::Tap(_) => REQUEST_BYTES,
         }
+    }
+
+    pub fn is_write(&self) -> bool {
+        matches!(self, Self::Task(Task::Write(_)) | Self::Upload(_))
     }
 }
 
@@ -252,14 +243,38 @@ impl Read {
     }
 }
 
+impl Write {
+    fn joins_keys(&self) -> bool {
+        let mut keys = self.ops.iter().map(|op| (op.collection, op.key));
+        match self.manner {
+            Manner::Joint(_) => true,
+            Manner::Atomic => keys.next().is_some_and(|first| keys.any(|key| key != first)),
+            Manner::Each | Manner::InOrder | Manner::Swap => false,
+        }
+    }
+}
+
 impl Task {
     #[inline]
     pub fn cost(&self) -> usize {
         REQUEST_BYTES + if let Self::Write(write) = self { write.ops.size_bytes() } else { 0 }
     }
 
+    /// If this takes several keys in one step, stops writes from being acknowledged until it has.
+    /// Readers could see one of those first, though it comes later in the shard's order.
+    pub fn pause(&mut self, intake: &Arc<Intake>) {
+        match self {
+            Self::Observe(observe) => observe.pause = Some(intake.pause()),
+            Self::Write(write) if write.joins_keys() => {
+                write.retained.get_or_insert_default().pause = Some(intake.pause());
+            }
+            _ => {}
+        }
+    }
+
     pub fn refuse(self, error: crate::Error) {
         match self {
+            Self::Unhook(..) => unreachable!("it has nobody to tell, and so is kept"),
             Self::Write(write) => write.reply.send(Err(error)),
             Self::Observe(observe) => observe.reply.send(Err(error)),
             Self::CatchUp(reply) | Self::Flush(reply) | Self::Checkpoint { reply, .. } => {

@@ -9,6 +9,7 @@ use std::thread;
 use std::time::Duration;
 
 use super::bell::{AWAITED, Sleeper};
+use super::caller;
 use super::spin::Spinner;
 use crate::error::{Error, Result, panic_message};
 use crate::ids::ShardId;
@@ -66,6 +67,7 @@ impl Parker {
 #[inline]
 pub fn block_on<T>(future: impl Future<Output = T>) -> T {
     thread_local!(static PARKER: Parker = Parker::new());
+    let _blocking = caller::block();
     let mut future = pin!(future);
     let mut run = |parker: &Parker| loop {
         match future.as_mut().poll(&mut Context::from_waker(&parker.waker)) {
@@ -82,7 +84,10 @@ pub async fn unblock<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
     let (sender, receiver) = futures_channel::oneshot::channel();
+    let hook = caller::hook();
     spawn("pinslot-task".into(), move || {
+        // A hook that waits for this work must not be waited for by it.
+        caller::set_hook(hook);
         let _ = sender.send(std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)));
     })?;
     match receiver.await.expect("the thread always answers") {

@@ -3,12 +3,13 @@
 use std::io;
 use std::net::{Shutdown, TcpStream};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
-use std::thread::{self, Scope, ScopedJoinHandle};
+use std::thread::{self, JoinHandle, Scope, ScopedJoinHandle};
 use std::time::Duration;
 
 use slab::Slab;
 
 use crate::error::{Error, Result};
+use crate::link::caller;
 use crate::sync::lock;
 
 /// A value whose changes can be waited for.
@@ -87,6 +88,13 @@ pub fn spawn_scoped<'scope, T: Send + 'scope>(
 ) -> Result<ScopedJoinHandle<'scope, T>> {
     let spawned = thread::Builder::new().name(name.into()).spawn_scoped(scope, work);
     spawned.map_err(|cause| Error::io("start the thread", name.as_ref(), cause))
+}
+
+/// Waits for a thread that has been told to stop, unless it may be waiting for this one.
+pub fn await_end(thread: JoinHandle<()>) {
+    if !caller::is_shard() {
+        let _ = thread.join();
+    }
 }
 
 /// A thread's result. If it panicked, so does this one.

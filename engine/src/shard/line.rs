@@ -1,16 +1,20 @@
 //! The line of requests that have an order: writes, and whatever must see the writes before it.
+//!
+//! They take effect in that order. The one exception cannot be seen: a write that waits for the disk
+//! may be passed by writes to other keys.
 
 use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::Shard;
 use super::ahead::{BURST_OPS, Burst};
+use super::aside::Aside;
 use super::load::LoadId;
 use super::pipeline::Then;
-use super::write::{Origin, WriteJob};
+use super::write::{Origin, Progress, WriteJob};
 use crate::error::{Error, Result};
 use crate::link::intake::Ticket;
-use crate::link::joint::{Decision, Part};
+use crate::link::joint::Part;
 use crate::link::ops::Ops;
 use crate::link::request::{Manner, Task, Write};
 
@@ -28,6 +32,7 @@ enum Item {
 #[derive(Default)]
 pub struct Line {
     items: VecDeque<Item>,
+    aside: Aside,
     /// The end of the queued writes that have entered the line.
     queued_end: Ticket,
     /// The shard has failed with acknowledged writes still in the intake.
@@ -41,8 +46,8 @@ impl Line {
     pub fn push(&mut self, task: Task) {
         let cost = task.cost();
         self.items.push_back(match task {
-            Task::Write(Write { ops, manner, leases, reply }) => {
-                Item::Write(WriteJob::new(ops, manner, Origin::Caller { reply, leases, cost }))
+            Task::Write(Write { ops, manner, retained, reply }) => {
+                Item::Write(WriteJob::new(ops, manner, Origin::Caller { reply, retained, cost }))
             }
             other => Item::Other(other),
         });
@@ -83,12 +88,36 @@ impl Line {
         part.has_voted().then_some(part)
     }
 
-    /// Takes back a job that stood aside. It goes behind the head, which may hold plans.
+    /// Lets the job at the head start, unless it has to wait for an earlier write to one of its keys.
+    #[inline]
+    pub fn begin(&self, job: &mut WriteJob) -> bool {
+        if job.progress == Progress::Waiting && !self.aside.shares_a_key_with(&job.ops) {
+            job.progress = Progress::Begun;
+        }
+        job.progress != Progress::Waiting
+    }
+
+    pub fn stand_aside(&mut self, job: &mut WriteJob) {
+        if std::mem::replace(&mut job.progress, Progress::StoodAside) == Progress::Begun {
+            self.aside.add(&job.ops);
+        }
+    }
+
+    #[inline]
+    pub fn end(&mut self, job: &WriteJob) {
+        if job.progress == Progress::StoodAside {
+            self.aside.remove(&job.ops);
+        }
+    }
+
+    /// Takes back a job that stood aside. It goes ahead of all that may be waiting for it, but not
+    /// of a head that has begun, which may hold plans.
     pub fn resume(&mut self, mut job: WriteJob, loaded: &Result<()>) {
         if let Err(error) = loaded {
             job.held.get_or_insert_default().refusal = Some(error.clone());
         }
-        self.items.insert(self.items.len().min(1), Item::Write(job));
+        let has_begun = matches!(self.items.front(), Some(Item::Write(head)) if head.progress != Progress::Waiting);
+        self.items.insert(usize::from(has_begun), Item::Write(job));
     }
 
     pub fn handle_load(&mut self, load: LoadId, loaded: &Result<()>) {
@@ -158,6 +187,9 @@ impl Shard {
     }
 
     fn attempt_task(&mut self, task: Task) -> Option<Task> {
+        if !self.line.aside.is_empty() {
+            return Some(task);
+        }
         let cost = task.cost();
         match task {
             Task::Write(_) => unreachable!("writes enter the line as jobs"),
@@ -171,14 +203,8 @@ impl Shard {
                 self.flushes.push_back((self.pipeline.staged, reply));
             }
             Task::Checkpoint { trim, reply } => self.request_checkpoint(trim, reply),
-            Task::Observe(mut observe) => {
-                match observe.part.vote().map(|()| observe.part.decision()) {
-                    Ok(None) => return Some(Task::Observe(observe)),
-                    Ok(Some(Decision::Agreed(_))) => self.pipeline.then(Then::Observe(observe)),
-                    Ok(Some(Decision::Abandoned)) => observe.reply.send(Ok(None)),
-                    Err(error) => observe.reply.send(Err(error)),
-                }
-            }
+            Task::Observe(observe) => self.pipeline.then(Then::Observe(observe)),
+            Task::Unhook(collection, queue) => self.pipeline.then(Then::Unhook(collection, queue)),
         }
         self.line.finished_bytes += cost;
         None
@@ -189,7 +215,9 @@ impl Shard {
         for item in std::mem::take(&mut self.line.items) {
             match item {
                 Item::Write(job) if !job.is_queued() => self.finish_write(job, Err(error.clone())),
-                Item::Write(_) | Item::Queued(_) => self.line.items.push_back(item),
+                Item::Write(_) | Item::Queued(_) | Item::Other(Task::Unhook(..)) => {
+                    self.line.items.push_back(item)
+                }
                 Item::Other(task) => {
                     self.line.finished_bytes += task.cost();
                     task.refuse(error.clone());

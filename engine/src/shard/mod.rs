@@ -10,6 +10,7 @@
 
 mod ahead;
 mod allocator;
+mod aside;
 mod blobs;
 mod cache;
 mod chains;
@@ -18,6 +19,7 @@ mod extents;
 mod footprint;
 mod group;
 mod health;
+mod hooks;
 mod inbox;
 mod inspect;
 mod io;

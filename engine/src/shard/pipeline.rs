@@ -11,6 +11,7 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Instant;
 
 use super::chains::Chains;
@@ -18,11 +19,12 @@ use super::group::{Change, Contents, Effect, Group, GroupState};
 use crate::error::Result;
 use crate::format::journal::{Marker, Place, SlotWrite};
 use crate::format::slot::Shape;
-use crate::ids::{BatchId, ChangeNo, KeyHash};
+use crate::ids::{BatchId, ChangeNo, CollectionId, KeyHash};
+use crate::link::hook_queue::HookQueue;
 use crate::link::intake::Ticket;
 use crate::link::ops::Op;
 use crate::link::reply::Reply;
-use crate::link::request::{Lease, Observe, Outcome};
+use crate::link::request::{Observe, Outcome, Retained};
 use crate::memory::pages::Seat;
 
 /// One in flight, one forming, and slack for those that wait for another shard.
@@ -40,10 +42,11 @@ pub enum Then {
     Answer {
         reply: Reply<Outcome>,
         result: Result<Outcome>,
-        _leases: Vec<Lease>,
+        retained: Option<Box<Retained>>,
     },
     Notify(Reply<()>),
     Observe(Box<Observe>),
+    Unhook(CollectionId, Arc<HookQueue>),
     Checkpoint,
     /// The queued writes up to here are in the tables.
     Dequeue(Ticket),

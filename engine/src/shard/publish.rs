@@ -8,9 +8,10 @@ use super::table::Table;
 use crate::format::slot::Stored;
 use crate::ids::{BatchId, ChangeNo, CollectionId};
 use crate::link::bell;
-use crate::link::feed::{Changes, Delivery, Event};
+use crate::link::hook_queue::Event;
+use crate::link::ops::Ops;
 use crate::link::port::Lane;
-use crate::link::request::Lease;
+use crate::link::request::{Lease, Outcome};
 use crate::memory::ordered::KeyBytes;
 
 #[derive(Default)]
@@ -54,11 +55,22 @@ impl Shard {
                 self.port.gate.raise();
                 gates_raised += 1;
             }
-            self.apply_until(changes.end);
-            let Step { then, .. } = self.pipeline.steps.pop_front().expect("it was just seen");
+            let Some(Step { then, .. }) = self.pipeline.steps.pop_front_if(Step::arrive) else {
+                break;
+            };
+            match then.history() {
+                None => self.apply_until(changes.end),
+                Some(writes) => self.apply_with_history(changes.end, writes),
+            }
             match then {
                 Then::Checkpoint => self.capture_checkpoint(),
                 Then::Observe(observe) => self.observe(*observe),
+                Then::Unhook(collection, queue) => {
+                    self.publish_tables();
+                    if let Some(table) = self.tables.get_mut(&collection) {
+                        table.hooks.remove(&queue);
+                    }
+                }
                 Then::Dequeue(end) => {
                     // Whoever finds the intake empty goes on to read lengths and roots.
                     self.publish_tables();
@@ -94,7 +106,7 @@ impl Shard {
                 table.prefetch(burst, payload);
                 for change in burst {
                     self.views.preserve(table, change, &mut self.scratch);
-                    if !table.feeds.is_empty() || table.blobs.is_some() {
+                    if !table.hooks.is_empty() || table.blobs.is_some() {
                         replaced.extend(table.account(
                             change,
                             change.image(payload),
@@ -108,6 +120,19 @@ impl Shard {
         }
         self.pipeline.published = end;
         self.active = true;
+    }
+
+    /// Applies one batch, and tells hooks of each of the `writes` that it stands for.
+    #[cold]
+    fn apply_with_history(&mut self, end: ChangeNo, writes: &Ops) {
+        self.publish_tables();
+        self.apply_until(end);
+        if !self.publisher.frozen {
+            for table in self.tables.values_mut().filter(|table| !table.hooks.is_empty()) {
+                table.expand_events(writes);
+                self.publisher.touched.push(table.id);
+            }
+        }
     }
 
     /// Shows what is left to show, and only then lets readers in and writers go.
@@ -130,7 +155,9 @@ impl Shard {
         let failure = self.port.failure();
         for answer in self.publisher.answers.drain(..) {
             match answer {
-                Then::Answer { reply, result, .. } => {
+                Then::Answer { reply, result, retained } => {
+                    // First, so that the caller's next write finds the intake open again.
+                    drop(retained);
                     reply.send(failure.cloned().map_or(result, Err))
                 }
                 Then::Notify(reply) => reply.send(Ok(())),
@@ -147,11 +174,7 @@ impl Shard {
             let table = self.tables.get_mut(&id).expect("it was touched in this round");
             table.publish_summary();
             has_tree |= table.tree.is_some();
-            if !table.events.is_empty() {
-                let events = std::mem::take(&mut table.events);
-                let delivery = || Delivery::Changes(Changes::new(&self.port, events.clone()));
-                table.feeds.retain(|feed| feed.try_send(delivery()).is_ok());
-            }
+            table.deliver_events();
         }
         if has_tree {
             self.count_tree_bytes();
@@ -165,6 +188,29 @@ impl Shard {
             |(change, _): &mut (ChangeNo, _)| *change <= self.pipeline.settled || failure.is_some();
         while let Some((_, reply)) = self.flushes.pop_front_if(is_due) {
             reply.send(failure.cloned().map_or(Ok(()), Err));
+        }
+    }
+}
+
+impl Step {
+    /// Notes that publishing has got this far, and says whether it may go on. It stops at a snapshot
+    /// until every shard is there too.
+    #[inline]
+    fn arrive(&mut self) -> bool {
+        let Then::Observe(observe) = &mut self.then else { return true };
+        observe.part.vote().expect("only a batch can be refused");
+        observe.part.decision().is_some()
+    }
+}
+
+impl Then {
+    #[inline]
+    fn history(&self) -> Option<&Ops> {
+        match self {
+            Self::Answer { result: Ok(Outcome::Applied(_)), retained: Some(retained), .. } => {
+                retained.history.as_ref()
+            }
+            _ => None,
         }
     }
 }
@@ -197,9 +243,9 @@ impl Table {
             Effect::Relocate { .. } | Effect::Vacate | Effect::Marker => return None,
         };
         let old = old.map(|slot| self.read(slot, scratch).value);
-        if !self.feeds.is_empty() {
+        if !self.hooks.is_empty() {
             let (old, new) = (old.map(|old| self.fetch(old)), new.map(|new| self.fetch(new)));
-            self.events.push(Event { key: KeyBytes::from_slice(written.key), old, new });
+            self.hooks.note(Event { key: KeyBytes::from_slice(written.key), old, new });
         }
         if let Some(Stored::Blob(blob)) = new {
             self.blobs_mut().set_referenced(blob, true);

@@ -13,13 +13,13 @@ use smallvec::SmallVec;
 use super::allocator::Allocator;
 use super::blobs::Blobs;
 use super::group::{Change, Effect};
+use super::hooks::Hooks;
 use super::io::{Attached, Io};
 use crate::format::checkpoint::TableImage;
 use crate::format::geometry::{Pages, Span};
 use crate::format::manifest::Schema;
 use crate::format::slot::{Record, Seal, Shape, Stored};
 use crate::ids::{CollectionId, KeyHash, ShardId, SlotId, StoreId};
-use crate::link::feed::{Event, Feed};
 use crate::link::request::{Attachment, Fetched};
 use crate::memory::arena::Frames;
 use crate::memory::bitmap::Bitmap;
@@ -54,9 +54,7 @@ pub struct Table {
     pub allocated_bytes: u64,
     pub written_since_sync: bool,
     pub blobs: Option<Blobs>,
-    pub feeds: Vec<Feed>,
-    /// Published, but not yet sent to the feeds.
-    pub events: Vec<Event>,
+    pub hooks: Hooks,
 }
 
 impl Table {
@@ -81,8 +79,7 @@ impl Table {
             allocated_bytes: 0,
             written_since_sync: false,
             blobs: files.blobs.map(|file| Blobs::new(io.attach(file))),
-            feeds: Vec::new(),
-            events: Vec::new(),
+            hooks: Hooks::default(),
             schema,
         }
     }

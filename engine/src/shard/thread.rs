@@ -120,7 +120,7 @@ impl Shard {
     pub fn describe(&self) -> String {
         use crate::link::port::Lane;
         let super::pipeline::Pipeline { staged, durable, published, settled, .. } = self.pipeline;
-        let lanes = [Lane::Write, Lane::Read, Lane::Hook].map(|lane| self.port.used(lane));
+        let lanes = [Lane::Write, Lane::Read].map(|lane| self.port.used(lane));
         let idle = [self.line.is_empty(), self.write_back.is_idle(), self.checkpointer.is_idle()];
         format!(
             "marks {:?}, {} steps, lanes {lanes:?}, idle line/write-back/checkpoint {idle:?}, \

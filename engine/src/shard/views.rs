@@ -13,6 +13,8 @@ use super::group::Change;
 use super::table::Table;
 use crate::error::{Error, Result};
 use crate::ids::{CollectionId, KeyHash, ShardId, SlotId};
+use crate::link::hook_queue::HookQueue;
+use crate::link::joint::Decision;
 use crate::link::marks::{self, Marks};
 use crate::link::request::{Fetched, Observe, Summary};
 use crate::memory::ordered::KeyBytes;
@@ -32,8 +34,15 @@ struct View {
     marks: Arc<Marks>,
     tables: BTreeMap<CollectionId, TableView>,
     bytes: usize,
-    /// A hook's view is bounded otherwise: each change that it saves also slows the writers.
-    can_expire: bool,
+    /// The hook that it is for, if any.
+    hook: Option<Arc<HookQueue>>,
+}
+
+impl View {
+    /// A hook's view is bounded otherwise, while each change that it saves also slows the writers.
+    fn can_expire(&self) -> bool {
+        self.hook.as_ref().is_none_or(|hook| !hook.slows_writers())
+    }
 }
 
 pub struct Views {
@@ -119,7 +128,7 @@ impl Views {
     /// There is always room for one snapshot that has saved nothing.
     fn enforce_limit(&mut self) {
         while self.bytes > self.bytes_max.max(marks::SHARD_WORDS * 8)
-            && let Some(at) = self.open.iter().position(|view| view.can_expire)
+            && let Some(at) = self.open.iter().position(View::can_expire)
         {
             let oldest = self.open.remove(at);
             self.bytes -= oldest.bytes;
@@ -138,19 +147,21 @@ impl Views {
 impl Shard {
     /// Starts a snapshot, a hook or both at the point that publishing has reached.
     pub(super) fn observe(&mut self, observe: Observe) {
+        if matches!(observe.part.decision(), Some(Decision::Abandoned)) {
+            return observe.reply.send(Ok(None));
+        }
         // Events so far are for the hooks that were there before.
         self.publish_tables();
-        let only = observe.feed.as_ref().map(|&(collection, _)| collection);
-        if let Some((collection, feed)) = observe.feed
+        let (only, hook) = observe.hook.as_ref().map(|(id, it)| (*id, Arc::clone(&it.0))).unzip();
+        if let Some((collection, queue)) = observe.hook
             && let Some(table) = self.tables.get_mut(&collection)
         {
-            table.feeds.push(feed);
+            table.hooks.add(queue);
         }
         let mut summaries = Vec::new();
         if let Some(marks) = observe.marks {
             let bytes = marks::SHARD_WORDS * 8;
-            let mut view =
-                View { marks, tables: BTreeMap::new(), bytes, can_expire: only.is_none() };
+            let mut view = View { marks, tables: BTreeMap::new(), bytes, hook };
             for table in self.tables.values().filter(|table| only.is_none_or(|id| id == table.id)) {
                 let (saved, by_key) = Default::default();
                 view.tables
@@ -163,6 +174,7 @@ impl Shard {
             self.views.prune();
             self.views.enforce_limit();
         }
+        drop(observe.pause);
         observe.reply.send(Ok(Some((self.pipeline.published, summaries))));
     }
 }

@@ -12,14 +12,14 @@ use crate::link::intake::Ticket;
 use crate::link::joint::Decision;
 use crate::link::ops::{OpCursor, Ops};
 use crate::link::reply::Reply;
-use crate::link::request::{Lease, Manner, Outcome};
+use crate::link::request::{Manner, Outcome, Retained};
 
 const TEND_RING_OPS: usize = 32;
 
 pub enum Origin {
     Caller {
         reply: Reply<Outcome>,
-        leases: Vec<Lease>,
+        retained: Option<Box<Retained>>,
         cost: usize,
     },
     /// They were acknowledged when they were queued, and so can be neither refused nor passed.
@@ -28,10 +28,21 @@ pub enum Origin {
     },
 }
 
+/// How far a job has got through the line.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Progress {
+    Waiting,
+    /// It has been at the head, and only it may be staged until it ends or stands aside.
+    Begun,
+    /// It has stood [aside](super::aside), and its keys are kept for it until it ends.
+    StoodAside,
+}
+
 pub struct WriteJob {
     pub ops: Ops,
     pub manner: Manner,
     origin: Origin,
+    pub progress: Progress,
     /// The first op that is not yet staged or, in an atomic request, planned.
     pub cursor: OpCursor,
     /// The first op whose slot has not been asked for.
@@ -53,7 +64,7 @@ pub struct Held {
 impl WriteJob {
     pub fn new(ops: Ops, manner: Manner, origin: Origin) -> Self {
         let (cursor, ahead, held) = Default::default();
-        Self { ops, manner, origin, cursor, ahead, held }
+        Self { ops, manner, origin, progress: Progress::Waiting, cursor, ahead, held }
     }
 
     pub fn is_queued(&self) -> bool {
@@ -65,7 +76,7 @@ impl WriteJob {
         matches!(&self.manner, Manner::Joint(part) if part.has_voted())
     }
 
-    /// Whether other writes may pass it while it waits for the disk. A batch keeps its place,
+    /// Whether writes to other keys may pass it while it waits for the disk. A batch keeps its place,
     /// because its plans hold only while nothing else is staged.
     fn can_stand_aside(&self) -> bool {
         match self.manner {
@@ -79,6 +90,9 @@ impl WriteJob {
 impl Shard {
     /// Returns the job if it has to keep its place at the head of the line.
     pub(super) fn attempt_write(&mut self, mut job: WriteJob) -> Option<WriteJob> {
+        if !self.line.begin(&mut job) {
+            return Some(job);
+        }
         let refusal = job.held.as_mut().and_then(|held| held.refusal.take());
         let progress = match refusal.or_else(|| self.port.failure().cloned()) {
             Some(error) if !job.has_voted() => Err(Stop::Refuse(error)),
@@ -92,6 +106,7 @@ impl Shard {
             Err(Stop::Wait) => return Some(job),
             Err(Stop::Load(load)) if job.can_stand_aside() => {
                 self.abandon_plans(&mut job);
+                self.line.stand_aside(&mut job);
                 self.loads.park(load, Waiter::Write(job));
             }
             Err(Stop::Load(load)) => {
@@ -227,16 +242,17 @@ impl Shard {
     /// outcome may rest on a staged value that a crash could still take back.
     pub(super) fn finish_write(&mut self, mut job: WriteJob, result: Result<Staged>) {
         self.abandon_plans(&mut job);
-        let (reply, leases) = match job.origin {
+        self.line.end(&job);
+        let (reply, retained) = match job.origin {
             Origin::Intake { end } => return self.pipeline.then(Then::Dequeue(end)),
-            Origin::Caller { reply, leases, cost } => {
+            Origin::Caller { reply, retained, cost } => {
                 self.line.finished_bytes += cost;
-                (reply, leases)
+                (reply, retained)
             }
         };
         let end = self.pipeline.staged;
         let (first, batch) = result.as_ref().map_or((end, None), |done| (done.first, done.batch));
-        let then = Then::Answer { reply, result: result.map(|done| done.outcome), _leases: leases };
+        let then = Then::Answer { reply, result: result.map(|done| done.outcome), retained };
         self.pipeline.steps.push_back(Step { changes: first..end, batch, then });
     }
 }

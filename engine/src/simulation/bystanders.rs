@@ -10,6 +10,7 @@ use super::machine::{Machine, pause};
 use super::model::{Key, Value};
 use super::world::{ACCOUNTS, TOTAL, WRITERS};
 use crate::client::Raw;
+use crate::client::hook::Change;
 use crate::{Batch, Error, FixedMap, Result};
 
 /// Errors after which nothing has changed, and the client can go on.
@@ -120,16 +121,14 @@ impl Context {
             .expect("it is open");
         let events = Arc::new(Mutex::new(Vec::new()));
         let sink = Arc::clone(&events);
-        let callback = Box::new(move |key: &[u8], old, new| {
-            sink.lock().unwrap().push((Key::from_bytes(collection, key), old, new));
+        let call = async move |Change { key, old, new }| {
+            sink.lock().unwrap().push((Key::from_bytes(collection, &key), old, new));
             Ok(())
+        };
+        let hook = raw.new_hook(true).and_then(|(installing, runner)| {
+            machine.spawn(runner.run(call));
+            machine.block_on(installing.finish())
         });
-        let hook = machine.block_on(async move { raw.install_hook(true, callback).await }).map(
-            |(hook, run)| {
-                machine.spawn(run);
-                hook
-            },
-        );
         let context = self.clone();
         move |machine| {
             let Ok(hook) = hook else { return };

@@ -114,7 +114,7 @@ impl Machine {
                 laziness,
             });
         }
-        Ok(Engine { running: Arc::new(Running::new(core)) })
+        Ok(Engine { running: Arc::new(Running::simulated(core)) })
     }
 
     pub fn spawn(&mut self, future: impl Future<Output = ()> + 'static) {

@@ -288,9 +288,7 @@ fn a_backup_cut_at_any_point_is_whole_or_does_not_open() {
             machine.open(&target, core.copy_config(Some(2)), Purpose::Fill).and_then(|copy| {
                 let (from, to) = (Arc::clone(&core), Arc::clone(&copy.running.core));
                 let store = to.with_catalog(|catalog| Ok(catalog.store.clone()))?;
-                machine.block_on(async move {
-                    from.copy_into(Arc::new(from.snapshot().await?), &to, None).await
-                })?;
+                machine.block_on(async move { from.copy_into(&to, None).await })?;
                 core.begin_close();
                 machine.close(&copy).and_then(|()| store.unmark())
             });

@@ -6,13 +6,14 @@ use loom::thread;
 
 use crate::format::slot::Stored;
 use crate::ids::{CollectionId, HashSeed, KeyHash};
+use crate::link::doorbell::{Doorbell, Urgency};
 use crate::link::intake::{Intake, Ticket};
 use crate::link::ops::{Op, Verb};
 use crate::sync::{AtomicU64, Ordering};
 use crate::{outcomes_are, race};
 
 struct Shard {
-    intake: Intake,
+    intake: Arc<Intake>,
     table: [AtomicU64; 2],
 }
 
@@ -23,12 +24,12 @@ fn op<'a>(key: &'a [u8], value: &'a [u8]) -> Op<'a> {
 
 impl Shard {
     fn new(cells: usize) -> Arc<Self> {
-        Arc::new(Self { intake: Intake::new(cells, HashSeed(0)), table: Default::default() })
+        Arc::new(Self { intake: Intake::new(cells, HashSeed(0)).into(), table: Default::default() })
     }
 
     /// A value is one byte repeated over two words, so a torn read shows.
     fn put(&self, key: u8, value: u8) -> bool {
-        self.intake.push(&op(&[key], &[value; 9])).is_some()
+        self.intake.push(&op(&[key], &[value; 9]), |_| ())
     }
 
     fn get(&self, key: u8) -> u8 {
@@ -98,5 +99,49 @@ fn a_write_is_refused_or_else_is_within_the_closed_tail() {
         let was_taken = writer.join().unwrap();
         assert_eq!(shard.drain(early), end);
         (was_taken, shard.table[0].load(Ordering::Acquire) as u8)
+    });
+}
+
+#[test]
+fn a_write_is_refused_or_else_is_ahead_of_whatever_paused_the_intake() {
+    outcomes_are([(false, 0), (true, 7)], || {
+        let shard = Shard::new(2);
+        let writer = Arc::clone(&shard);
+        let writer = thread::spawn(move || writer.put(0, 7));
+        let (pause, end) = (shard.intake.pause(), shard.intake.tail());
+        let was_taken = writer.join().unwrap();
+        assert_eq!(shard.drain(Ticket::default()), end);
+        drop(pause);
+        assert!(shard.put(1, 1));
+        (was_taken, shard.table[0].load(Ordering::Acquire) as u8)
+    });
+}
+
+/// The loser of a race for a chain leaves a void entry, and may then find no room for another.
+#[test]
+fn a_shard_never_sleeps_in_front_of_an_entry_whose_writer_gave_up() {
+    // Whether both writes were taken, and whether the shard was left with work and not woken.
+    outcomes_are([(true, false), (false, false)], || {
+        let (shard, doorbell) = (Shard::new(2), Arc::new(Doorbell::default()));
+        let writers = [1, 2].map(|value| {
+            let (shard, doorbell) = (Arc::clone(&shard), Arc::clone(&doorbell));
+            thread::spawn(move || {
+                let mut woke = false;
+                let ring = |urgency| woke = doorbell.ring(urgency);
+                (shard.intake.push(&op(&[0], &[value; 9]), ring), woke)
+            })
+        });
+        let sleeper = Arc::clone(&shard);
+        let sleeper = thread::spawn(move || {
+            doorbell.announce_sleep(Urgency::ANY);
+            let mut at = Ticket::default();
+            while let Some(next) = sleeper.intake.read(at, |_| ()) {
+                at = next;
+            }
+            at
+        });
+        let [first, second] = writers.map(|writer| writer.join().unwrap());
+        let has_work = sleeper.join().unwrap() != shard.intake.tail();
+        (first.0 && second.0, has_work && !first.1 && !second.1)
     });
 }

@@ -10,7 +10,7 @@ use crate::ids::ShardId;
 use crate::link::ops::{Ops, Verb};
 use crate::link::port::Port;
 use crate::link::reply::Receipt;
-use crate::link::request::{Lease, Manner, Outcome, Task, Write};
+use crate::link::request::{Lease, Manner, Outcome, Retained, Task, Write};
 use crate::link::wait::block_on;
 
 const REQUEST_BYTES: usize = 128 << 10;
@@ -34,6 +34,9 @@ impl<'a> Loader<'a> {
         value.map_or(Ok(()), |value| raw.entry.check_value(value))?;
         let verb = if value.is_some() { Verb::Put } else { Verb::Delete };
         let (shard, mut op) = raw.op(verb, key, Stored::Inline(value.unwrap_or_default()))?;
+        if raw.is_throttled() {
+            block_on(raw.await_hooks())?;
+        }
         let mut lease = None;
         if let Some(value) = value.filter(|value| raw.is_large(value)) {
             let uploaded = block_on(raw.answer(shard, block_on(raw.upload(shard, value))?))?;
@@ -57,8 +60,8 @@ impl<'a> Loader<'a> {
     fn send(&mut self, shard: ShardId, lease: Option<Lease>) -> Result<()> {
         let (port, ops) = &mut self.filling[shard.index()];
         if ops.count() > 0 {
-            let (ops, leases) = (std::mem::take(ops), lease.into_iter().collect());
-            let write = |reply| Write { ops, manner: Manner::InOrder, leases, reply };
+            let (ops, retained) = (std::mem::take(ops), Retained::new(Vec::from_iter(lease), None));
+            let write = |reply| Write { ops, manner: Manner::InOrder, retained, reply };
             let receipt = block_on(port.post(|reply| Task::Write(write(reply))))?;
             self.unanswered.push_back((port, receipt));
         }

@@ -15,7 +15,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use self::replica::Replica;
-use super::threads::{Stop, Watch};
+use super::threads::{Stop, Watch, await_end};
 use super::{Options, socket};
 use crate::api::Engine;
 use crate::config::Config;
@@ -141,13 +141,17 @@ impl Follower {
     /// Its state, position and lag. This never waits for a shard or the leader.
     #[must_use]
     pub fn status(&self) -> FollowerStatus {
-        self.shared.status.get().clone()
+        match self.engine.core().check_process().err() {
+            None => self.shared.status.get().clone(),
+            error => FollowerStatus { state: FollowerState::Stopped, error, ..Default::default() },
+        }
     }
 
     /// Waits until it is [`Streaming`](FollowerState::Streaming). If it has stopped, this says
     /// why: [`Error::Unrelated`] or [`Error::Diverged`], for instance.
     pub fn wait_until_streaming(&self, timeout: Duration) -> Result<()> {
         use FollowerState::{Stopped, Streaming};
+        self.engine.core().check_process()?;
         let status = self.shared.status.wait(timeout, |it| matches!(it.state, Streaming | Stopped));
         match (status.state, &status.error) {
             (Streaming, _) => Ok(()),
@@ -172,8 +176,14 @@ impl Follower {
     }
 
     fn halt(&mut self) {
+        let core = self.engine.core();
+        // The sockets are the parent's too, and so is the thread.
+        if core.check_process().is_err() {
+            return std::mem::forget(self.thread.take());
+        }
         self.shared.stop.stop();
-        self.thread.take().map(JoinHandle::join);
+        core.collections().iter().flatten().for_each(|raw| raw.halt_following());
+        self.thread.take().into_iter().for_each(await_end);
     }
 }
 

@@ -20,7 +20,7 @@ use self::source::Source;
 use super::Options;
 use super::history::total;
 use super::socket::{self, Inbound, Outbound, network_error};
-use super::threads::{Stop, spawn_scoped};
+use super::threads::{Stop, await_end, spawn_scoped};
 use super::wire::{Message, NATIVE_VERSION};
 use crate::api::Engine;
 use crate::error::{Error, Result};
@@ -82,6 +82,7 @@ impl Leader {
     /// A follower cannot lead until it is promoted.
     pub fn start(engine: &Engine, address: &str, options: Options) -> Result<Self> {
         options.validate()?;
+        engine.core().ports()[0].check_caller()?;
         let failed = |cause| network_error(address, cause);
         let listener =
             TcpListener::bind(&socket::resolve(address, &options)?[..]).map_err(failed)?;
@@ -107,8 +108,11 @@ impl Leader {
     #[must_use]
     pub fn status(&self) -> LeaderStatus {
         let Shared { source, roster, .. } = &*self.shared;
-        let head = source.head();
         let epoch = source.lineage.promotions.len();
+        if source.core.check_process().is_err() {
+            return LeaderStatus { epoch, position: 0, followers: Vec::new() };
+        }
+        let head = source.head();
         LeaderStatus { epoch, position: total(&head), followers: roster.report(&head) }
     }
 
@@ -198,11 +202,15 @@ impl Shared {
 
 impl Drop for Leader {
     fn drop(&mut self) {
+        // The sockets are the parent's too, and so is the thread.
+        if self.shared.source.core.check_process().is_err() {
+            return std::mem::forget(self.acceptor.take());
+        }
         self.shared.stop.stop();
         self.shared.source.wake();
         // On Linux this fails an accept that is under way.
         let _ = rustix::net::shutdown(&self.shared.listener, rustix::net::Shutdown::Both);
-        self.acceptor.take().map(JoinHandle::join);
+        self.acceptor.take().into_iter().for_each(await_end);
     }
 }
 

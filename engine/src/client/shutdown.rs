@@ -1,0 +1,97 @@
+//! The one sequence by which an engine closes.
+//!
+//! 1. The hooks see the writes that came before, while the engine is still wholly usable.
+//! 2. Only hooks may write. They go on until they have nothing more to tell each other.
+//! 3. The shards finish what they have accepted, take a checkpoint and stop.
+//! 4. The hooks see whatever is left, and the directory is unlocked.
+//!
+//! A hook that is itself closing the engine is excused from all of this.
+
+use std::sync::{Arc, Mutex};
+
+use super::Core;
+use crate::error::Result;
+use crate::link::caller;
+use crate::link::hook_queue::HookQueue;
+use crate::link::port::Lane;
+use crate::link::request::Task;
+use crate::sync::lock;
+
+/// How many times over hooks may answer each other's writes during a close, beyond the length of
+/// the longest chain that has no cycle. A cycle that never ends must not keep the engine open.
+const CYCLE_ROUNDS_MAX: usize = 64;
+
+/// An engine's hooks, even those that have been removed and have yet to catch up.
+#[derive(Default)]
+pub struct Hooks(Mutex<Vec<Arc<HookQueue>>>);
+
+impl Hooks {
+    pub fn add(&self, queue: &Arc<HookQueue>) {
+        let mut queues = lock(&self.0);
+        queues.retain(|other| !other.is_excused());
+        queues.push(Arc::clone(queue));
+    }
+
+    /// Call this before waiting for the engine to close.
+    pub fn excuse_caller(&self) {
+        let Some(hook) = caller::hook() else { return };
+        if self.all().iter().any(|other| Arc::ptr_eq(other, &hook)) {
+            hook.excuse();
+        }
+    }
+
+    fn all(&self) -> Vec<Arc<HookQueue>> {
+        lock(&self.0).clone()
+    }
+
+    async fn await_deliveries(&self) {
+        for queue in self.all() {
+            queue.await_deliveries().await;
+        }
+    }
+}
+
+impl Core {
+    /// `shards_stopped` is first polled after they have been told to, and gives the outcome.
+    pub async fn shut_down(&self, shards_stopped: impl Future<Output = Result<()>>) -> Result<()> {
+        if !self.hooks.all().is_empty() {
+            self.drain_hooks().await;
+        }
+        self.begin_close();
+        let outcome = shards_stopped.await;
+        self.hooks.await_deliveries().await;
+        lock(&self.catalog).take();
+        outcome
+    }
+
+    async fn drain_hooks(&self) {
+        // A hook that never returns must not keep writes from the disk. Here and below, a shard
+        // that cannot go on will say so when it stops.
+        let _ = self.flush().await;
+        self.hooks.await_deliveries().await;
+        self.ports().iter().for_each(|port| port.admit_only_hooks());
+
+        let delivered = || self.hooks.all().iter().map(|it| it.delivered()).collect::<Vec<_>>();
+        let mut seen = None;
+        for _ in 0..self.hooks.all().len() + CYCLE_ROUNDS_MAX {
+            // A write that was admitted just in time may not be in its shard's queue yet.
+            let is_quiet = self.ports().iter().all(|port| port.used(Lane::Write) == 0);
+            let _ = self.ask_all(Task::CatchUp).await;
+            if seen.replace(delivered()) == seen && is_quiet {
+                break;
+            }
+            self.hooks.await_deliveries().await;
+        }
+    }
+
+    /// Tells the shards to finish what they have accepted, checkpoint and stop.
+    pub fn begin_close(&self) {
+        // Under the lock, so that no collection is left half created.
+        let _catalog = lock(&self.catalog);
+        self.ports().iter().for_each(|port| port.begin_close());
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.ports()[0].is_closing()
+    }
+}

@@ -1,0 +1,39 @@
+//! Values as they leave a shard: small ones whole, and large ones by reference.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use crate::format::slot::{BlobRef, Stored};
+
+/// A blob's space is not reused while a lease on it exists.
+pub type Lease = Arc<BlobRef>;
+
+/// A value on its way out of a shard.
+#[derive(Clone, Debug)]
+pub enum Fetched {
+    Inline(SmallVec<[u8; 32]>),
+    Blob(Lease),
+}
+
+impl Fetched {
+    /// A blob needs a lease, which only the shard can give.
+    pub fn inline(value: Stored<'_>) -> Option<Self> {
+        value.inline().map(|bytes| Self::Inline(SmallVec::from_slice(bytes)))
+    }
+
+    pub fn as_stored(&self) -> Stored<'_> {
+        match self {
+            Self::Inline(bytes) => Stored::Inline(bytes),
+            Self::Blob(lease) => Stored::Blob(**lease),
+        }
+    }
+
+    /// The memory or the disk space that keeping it takes.
+    pub fn held_bytes(&self) -> usize {
+        match self {
+            Self::Inline(bytes) => bytes.len(),
+            Self::Blob(blob) => blob.padded_bytes() as usize,
+        }
+    }
+}

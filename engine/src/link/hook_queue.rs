@@ -1,0 +1,217 @@
+//! The way from the shards to a hook.
+//!
+//! - A shard never waits for a hook. What a hook has yet to see slows the writers of its own
+//!   collection instead, through that collection's [`Throttle`].
+//! - Changes that are in the queue need nothing more from their shard, so the hook sees them all
+//!   even if the collection is dropped or the engine closes first.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex};
+
+use super::fetched::Fetched;
+use super::signal::Signal;
+use super::throttle::Throttle;
+use crate::error::{Error, Result};
+use crate::memory::ordered::KeyBytes;
+use crate::store::StoreFile;
+use crate::sync::lock;
+
+/// How much one call of a hook may add to the excess of a collection before it waits there and then.
+const CALL_EXCESS_BYTES_MAX: usize = 8 << 20;
+
+#[derive(Clone)]
+pub struct Event {
+    pub key: KeyBytes,
+    pub old: Option<Fetched>,
+    pub new: Option<Fetched>,
+}
+
+/// Changes from one shard, in the order in which it published them.
+pub struct Delivery {
+    pub events: Vec<Event>,
+    /// Where their large values are.
+    pub blobs: Option<StoreFile>,
+}
+
+/// How many deliveries a hook has been given. Being installed counts as the first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct DeliveryNo(u64);
+
+pub struct HookQueue {
+    throttle: Arc<Throttle>,
+    allowance_bytes: usize,
+    state: Mutex<State>,
+    /// Notified of a new delivery, and when there will be no more.
+    arrived: Signal,
+    /// Notified when the hook has finished a delivery, or has been excused.
+    advanced: Signal,
+    /// The collections that the present call has written to while their hooks were behind, each
+    /// with its excess at the first such write.
+    overfed: Mutex<Vec<(Arc<Throttle>, usize)>>,
+}
+
+struct State {
+    /// Each with what it counts for.
+    waiting: VecDeque<(Delivery, usize)>,
+    /// Of those, and of the one that the hook is working on.
+    bytes: usize,
+    working_bytes: usize,
+    delivered: DeliveryNo,
+    finished: DeliveryNo,
+    slows_writers: bool,
+    is_fed: bool,
+    is_excused: bool,
+    /// Why it has missed a change, since it was last asked.
+    trouble: Option<Error>,
+}
+
+/// The shards' end of a queue. The hook ends when they have all dropped it, and it has caught up.
+pub struct Producer(pub Arc<HookQueue>);
+
+impl Drop for Producer {
+    fn drop(&mut self) {
+        self.0.release_writers();
+        self.0.throttle.remove_hook();
+        self.0.update(|state| state.is_fed = false);
+        self.0.arrived.notify();
+    }
+}
+
+impl Delivery {
+    /// The memory and the disk space that keeping it takes.
+    fn cost(&self) -> usize {
+        let values = self.events.iter().flat_map(|event| [&event.old, &event.new]).flatten();
+        values.map(Fetched::held_bytes).sum::<usize>()
+            + self.events.iter().map(|event| size_of::<Event>() + event.key.len()).sum::<usize>()
+    }
+}
+
+impl HookQueue {
+    /// A queue that slows writers once it holds more than `allowance_bytes`.
+    pub fn open(throttle: Arc<Throttle>, allowance_bytes: usize) -> Producer {
+        throttle.add_hook();
+        let state = Mutex::new(State {
+            waiting: VecDeque::new(),
+            bytes: 0,
+            working_bytes: 0,
+            delivered: DeliveryNo(1),
+            finished: DeliveryNo(0),
+            slows_writers: true,
+            is_fed: true,
+            is_excused: false,
+            trouble: None,
+        });
+        let (arrived, advanced, overfed) = Default::default();
+        Producer(Arc::new(Self { throttle, allowance_bytes, state, arrived, advanced, overfed }))
+    }
+
+    /// Changes the state, and keeps the throttle in step with it.
+    fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let excess = |state: &State| match state.slows_writers {
+            true => state.bytes.saturating_sub(self.allowance_bytes),
+            false => 0,
+        };
+        let mut state = lock(&self.state);
+        let before = excess(&state);
+        let result = change(&mut state);
+        self.throttle.adjust(before, excess(&state));
+        drop(state);
+        self.throttle.notify();
+        result
+    }
+
+    pub fn deliver(&self, delivery: Delivery) {
+        let cost = delivery.cost();
+        self.update(|state| {
+            state.waiting.push_back((delivery, cost));
+            state.bytes += cost;
+            state.delivered.0 += 1;
+        });
+        self.arrived.notify();
+    }
+
+    pub fn delivered(&self) -> DeliveryNo {
+        lock(&self.state).delivered
+    }
+
+    pub fn slows_writers(&self) -> bool {
+        lock(&self.state).slows_writers
+    }
+
+    /// For a hook that is about to get no more, so that holding writers back would bound nothing.
+    pub fn release_writers(&self) {
+        self.update(|state| state.slows_writers = false);
+    }
+
+    /// Lets go of all who wait for the hook, which is about to wait for them, or is gone.
+    pub fn excuse(&self) {
+        self.update(|state| (state.slows_writers, state.is_excused) = (false, true));
+        self.advanced.notify();
+    }
+
+    /// Waits until the hook has seen all that it has been given so far, and says if it has. If not,
+    /// it has been excused.
+    pub async fn await_deliveries(&self) -> bool {
+        let target = self.delivered();
+        let has_seen = || lock(&self.state).finished >= target;
+        self.advanced.until(|| has_seen() || self.is_excused()).await;
+        has_seen()
+    }
+
+    pub fn is_excused(&self) -> bool {
+        lock(&self.state).is_excused
+    }
+
+    pub fn take_trouble(&self) -> Result<()> {
+        lock(&self.state).trouble.take().map_or(Ok(()), Err)
+    }
+
+    // What follows is for the hook alone.
+
+    pub fn note_trouble(&self, error: Error) {
+        lock(&self.state).trouble.get_or_insert(error);
+    }
+
+    /// Finishes the last delivery, and waits for the next. `None` is the end.
+    pub async fn next(&self) -> Option<Delivery> {
+        self.update(|state| {
+            state.bytes -= std::mem::take(&mut state.working_bytes);
+            state.finished.0 += 1;
+        });
+        self.advanced.notify();
+        let has_news = || {
+            let state = lock(&self.state);
+            !state.waiting.is_empty() || !state.is_fed
+        };
+        self.arrived.until(has_news).await;
+        let mut state = lock(&self.state);
+        let (delivery, cost) = state.waiting.pop_front()?;
+        state.working_bytes = cost;
+        Some(delivery)
+    }
+
+    /// Before the hook writes to a collection whose own hooks are behind. It may hold a lock that
+    /// those need, so the wait is put off until its call has returned, if memory allows.
+    pub async fn overfeed(&self, target: &Arc<Throttle>) {
+        let excess_bytes = target.excess_bytes();
+        let first_bytes = {
+            let mut overfed = lock(&self.overfed);
+            let known = overfed.iter().find(|(other, _)| Arc::ptr_eq(other, target));
+            known.map(|&(_, bytes)| bytes).unwrap_or_else(|| {
+                overfed.push((Arc::clone(target), excess_bytes));
+                excess_bytes
+            })
+        };
+        if excess_bytes > first_bytes + CALL_EXCESS_BYTES_MAX {
+            target.await_relief_from(&self.throttle).await;
+        }
+    }
+
+    /// After each call of the hook.
+    pub async fn await_overfed(&self) {
+        let overfed = std::mem::take(&mut *lock(&self.overfed));
+        for (target, _) in overfed {
+            target.await_relief_from(&self.throttle).await;
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! Slows the writers of one collection to the pace of its hooks, and nobody else.
+//!
+//! A hook is a writer too when it writes, so the pressure passes back along a chain of hooks to
+//! whoever started it. But a hook never begins a wait that leads back to its own collection, since
+//! that could not end. Memory is bounded even so: the cycle's other writers are all held back.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+
+use super::signal::Signal;
+use crate::sync::lock;
+
+/// The collections whose hooks are waiting, each with the one that it waits for. It has no cycle.
+/// A hook may write to another engine, so this is for the whole process.
+static WAITS: Mutex<Vec<Wait>> = Mutex::new(Vec::new());
+
+#[derive(Default)]
+pub struct Throttle {
+    hooks: AtomicUsize,
+    /// How far its hooks are behind, beyond what each is allowed.
+    excess_bytes: AtomicUsize,
+    has_halted_following: AtomicBool,
+    relieved: Signal,
+}
+
+/// Collections, by the addresses of their throttles.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Wait {
+    from: usize,
+    to: usize,
+}
+
+/// An entry in [`WAITS`], until it is dropped.
+struct Waiting(Wait);
+
+impl Throttle {
+    #[inline(always)]
+    pub fn has_hooks(&self) -> bool {
+        self.hooks.load(Ordering::Acquire) > 0
+    }
+
+    #[inline(always)]
+    pub fn excess_bytes(&self) -> usize {
+        self.excess_bytes.load(Ordering::Acquire)
+    }
+
+    pub(super) fn add_hook(&self) {
+        self.hooks.fetch_add(1, Ordering::AcqRel);
+    }
+
+    pub(super) fn remove_hook(&self) {
+        self.hooks.fetch_sub(1, Ordering::AcqRel);
+    }
+
+    /// Replaces one hook's share of the excess. Call `notify` next, with no lock held.
+    pub(super) fn adjust(&self, old_bytes: usize, new_bytes: usize) {
+        if old_bytes != new_bytes {
+            self.excess_bytes.fetch_add(new_bytes.wrapping_sub(old_bytes), Ordering::AcqRel);
+        }
+    }
+
+    pub(super) fn notify(&self) {
+        if self.excess_bytes() == 0 {
+            self.relieved.notify();
+        }
+    }
+
+    pub async fn await_relief(&self) {
+        self.relieved.until(|| self.excess_bytes() == 0).await;
+    }
+
+    /// The same for a follower, which a stuck hook must not keep from being stopped or promoted.
+    pub async fn await_relief_or_halt(&self) {
+        let has_halted = || self.has_halted_following.load(Ordering::Acquire);
+        self.relieved.until(|| self.excess_bytes() == 0 || has_halted()).await;
+    }
+
+    #[cfg(feature = "replication")]
+    pub fn halt_following(&self) {
+        self.has_halted_following.store(true, Ordering::Release);
+        self.relieved.notify();
+    }
+
+    /// The same for a hook of `own`, unless that would close a cycle.
+    pub(super) async fn await_relief_from(self: &Arc<Self>, own: &Arc<Self>) {
+        let [from, to] = [own, self].map(|throttle| Arc::as_ptr(throttle).addr());
+        if let Some(_waiting) = Waiting::begin(Wait { from, to }) {
+            self.await_relief().await;
+        }
+    }
+}
+
+impl Waiting {
+    fn begin(wait: Wait) -> Option<Self> {
+        let mut waits = lock(&WAITS);
+        let (mut reached, mut next) = (vec![wait.to], 0);
+        while let Some(&from) = reached.get(next) {
+            if from == wait.from {
+                return None;
+            }
+            for onward in waits.iter().filter(|other| other.from == from) {
+                if !reached.contains(&onward.to) {
+                    reached.push(onward.to);
+                }
+            }
+            next += 1;
+        }
+        waits.push(wait);
+        Some(Self(wait))
+    }
+}
+
+impl Drop for Waiting {
+    fn drop(&mut self) {
+        let mut waits = lock(&WAITS);
+        let at = waits.iter().position(|wait| *wait == self.0).expect("it was entered");
+        waits.swap_remove(at);
+    }
+}
