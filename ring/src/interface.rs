@@ -72,6 +72,13 @@ pub trait File: Any + Send + Sync {
 
     /// Whether it bypasses the page cache.
     fn is_direct(&self) -> bool;
+
+    /// Whether `bytes` of it could be overwritten just now. They could not if the file system
+    /// would copy them to new blocks, and has too few. This reserves nothing, and makes no system
+    /// call on a file system that always overwrites in place.
+    fn has_room_to_overwrite(&self, _bytes: u64) -> bool {
+        true
+    }
 }
 
 /// One thread's queue of file operations, which complete in any order.

@@ -12,6 +12,7 @@ use rustix::fs::{
 };
 use rustix::io::{Errno, ReadWriteFlags, pwritev2, retry_on_intr};
 
+use super::overwrite::CopyOnWrite;
 use crate::resume::{Call, Device, check_range};
 use crate::{Access, BLOCK_BYTES, Buffer, File, SyncMethod};
 
@@ -19,6 +20,7 @@ pub(crate) struct OsFile {
     file: fs::File,
     opened_direct: bool,
     stepped_down: AtomicBool,
+    copy_on_write: CopyOnWrite,
 }
 
 impl OsFile {
@@ -46,7 +48,13 @@ impl OsFile {
         if !direct {
             fcntl_setfl(&file, OFlags::empty())?;
         }
-        Ok(Self { file, opened_direct: direct, stepped_down: AtomicBool::new(false) })
+        let copy_on_write = CopyOnWrite::of(&file);
+        Ok(Self {
+            file,
+            opened_direct: direct,
+            stepped_down: AtomicBool::new(false),
+            copy_on_write,
+        })
     }
 
     fn write_once(&self, from: &[u8], offset: u64, sync: Option<SyncMethod>) -> io::Result<usize> {
@@ -144,5 +152,9 @@ impl File for OsFile {
 
     fn is_direct(&self) -> bool {
         self.opened_direct && !self.stepped_down.load(Relaxed)
+    }
+
+    fn has_room_to_overwrite(&self, bytes: u64) -> bool {
+        self.copy_on_write.has_room(&self.file, bytes)
     }
 }

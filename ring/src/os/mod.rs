@@ -4,6 +4,7 @@ mod cores;
 mod directory;
 mod file;
 mod lock;
+mod overwrite;
 mod process;
 
 pub(crate) use cores::Cores;

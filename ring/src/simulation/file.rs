@@ -3,10 +3,10 @@
 use std::io;
 use std::sync::MutexGuard;
 
-use super::SimDisk;
 use super::image::{Change, blocks_of};
 use super::inode::{Coverage, OperationId};
 use super::state::{InodeId, Life, State, check_size, failure};
+use super::{Overwrites, SimDisk};
 use crate::resume::{Call, Device, check_range};
 use crate::{Buffer, File};
 
@@ -103,5 +103,10 @@ impl File for SimFile {
 
     fn is_direct(&self) -> bool {
         true
+    }
+
+    fn has_room_to_overwrite(&self, _: u64) -> bool {
+        let state = self.disk.state();
+        !state.full || state.overwrites == Overwrites::InPlace
     }
 }

@@ -84,10 +84,15 @@ impl Inode {
         self.log.drain(..settled).for_each(|entry| self.durable.apply(&entry.change));
     }
 
-    pub(super) fn fail_sync(&mut self, coverage: &Coverage) {
-        self.unsynced(coverage)
-            .filter(|entry| matches!(entry.change, Change::Write { .. }))
-            .for_each(|entry| entry.fate = Fate::Abandoned);
+    /// Abandons the writes that the sync covers, and says whether there were any.
+    pub(super) fn fail_sync(&mut self, coverage: &Coverage) -> bool {
+        let mut has_abandoned = false;
+        for entry in self.unsynced(coverage) {
+            if matches!(entry.change, Change::Write { .. }) {
+                (entry.fate, has_abandoned) = (Fate::Abandoned, true);
+            }
+        }
+        has_abandoned
     }
 
     fn unsynced(&mut self, coverage: &Coverage) -> impl Iterator<Item = &mut Entry> {

@@ -54,6 +54,19 @@ pub struct Faults {
     pub sync_error: f64,
 }
 
+/// Where the disk puts an overwrite, which decides what becomes of one while it is full.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Overwrites {
+    /// In the old blocks, so it succeeds.
+    #[default]
+    InPlace,
+    /// In new blocks, so it fails with `ENOSPC`, perhaps after its first blocks were applied.
+    Copied,
+    /// In new blocks, which the disk may not look for until the sync. Either the write fails as
+    /// under `Copied`, or its sync fails with `ENOSPC` and the effect of [`Faults::sync_error`].
+    CopiedLate,
+}
+
 /// A simulated disk with one directory. Clones are the same disk.
 #[derive(Clone)]
 pub struct SimDisk(Arc<Mutex<State>>);
@@ -121,6 +134,11 @@ impl SimDisk {
     /// While full, whatever needs a new file or a new block fails with `ENOSPC`.
     pub fn set_full(&self, full: bool) {
         self.state().full = full;
+    }
+
+    /// Sets where overwrites go from now on.
+    pub fn set_overwrites(&self, overwrites: Overwrites) {
+        self.state().overwrites = overwrites;
     }
 
     /// How many short transfers, `EIO` faults and `ENOSPC` refusals there have been.

@@ -7,9 +7,10 @@ use std::io;
 
 use fastrand::Rng;
 
-use super::Faults;
 use super::image::{Change, SECTOR_BYTES, blocks_of};
 use super::inode::{Coverage, Inode, OperationId};
+use super::{Faults, Overwrites};
+use crate::BLOCK_BYTES;
 
 /// Beyond this a file fails with `EFBIG`, which bounds the memory that one call can ask for.
 const FILE_BYTES_MAX: u64 = 4 << 30;
@@ -35,6 +36,7 @@ pub(super) struct State {
     pub(super) faults: Faults,
     pub(super) faults_injected: u64,
     pub(super) full: bool,
+    pub(super) overwrites: Overwrites,
     pub(super) reads_held: bool,
     pub(super) in_flight: BTreeSet<OperationId>,
     pub(super) names: BTreeMap<String, InodeId>,
@@ -70,6 +72,7 @@ impl State {
             faults: Faults::default(),
             faults_injected: 0,
             full: false,
+            overwrites: Overwrites::default(),
             reads_held: false,
             in_flight: BTreeSet::new(),
             names: BTreeMap::new(),
@@ -187,15 +190,32 @@ impl State {
         from: &[u8],
     ) -> io::Result<usize> {
         self.check_space(id, offset, from.len() as u64)?;
+        if self.refuses_overwrite() {
+            let blocks = self.random.usize(..from.len().div_ceil(BLOCK_BYTES).max(1));
+            self.apply_write(id, author, offset, &from[..blocks * BLOCK_BYTES]);
+            return self.no_space();
+        }
         let fails = self.injects(self.faults.write_error);
         // A write that reports failure may have landed in any part, even whole.
         let bytes = if fails { self.part_of(from.len() + 1) } else { self.shorten(from.len())? };
-        if bytes > 0 {
-            let inode = self.inode(id);
-            inode.grow_to(author, offset + bytes as u64);
-            Change::writes(offset, &from[..bytes]).for_each(|change| inode.change(author, change));
-        }
+        self.apply_write(id, author, offset, &from[..bytes]);
         if fails { failure(libc::EIO) } else { Ok(bytes) }
+    }
+
+    fn refuses_overwrite(&mut self) -> bool {
+        match self.overwrites {
+            Overwrites::InPlace => false,
+            Overwrites::Copied => self.full,
+            Overwrites::CopiedLate => self.full && self.random.bool(),
+        }
+    }
+
+    fn apply_write(&mut self, id: InodeId, author: OperationId, offset: u64, from: &[u8]) {
+        if !from.is_empty() {
+            let inode = self.inode(id);
+            inode.grow_to(author, offset + from.len() as u64);
+            Change::writes(offset, from).for_each(|change| inode.change(author, change));
+        }
     }
 
     pub(super) fn allocate(
@@ -218,6 +238,10 @@ impl State {
         if self.injects(self.faults.sync_error) {
             self.inode(id).fail_sync(coverage);
             return failure(libc::EIO);
+        }
+        let lacks_blocks = self.full && self.overwrites == Overwrites::CopiedLate;
+        if lacks_blocks && self.inode(id).fail_sync(coverage) {
+            return self.no_space();
         }
         self.inode(id).sync(coverage);
         Ok(())

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use pinslot_ring::simulation::{Faults, SimDisk};
+use pinslot_ring::simulation::{Faults, Overwrites, SimDisk};
 use pinslot_ring::*;
 
 use crate::support::*;
@@ -197,6 +197,34 @@ fn a_full_disk_refuses_only_new_blocks() {
     assert_eq!(it.disk.allocated_bytes(), 2 * BLOCK);
     it.disk.set_full(false);
     it.overwrite(3, 2);
+}
+
+#[test]
+fn a_full_disk_that_copies_refuses_overwrites_whole_or_in_part() {
+    let found = outcomes(|it| {
+        it.disk.set_full(true);
+        assert!(it.file.has_room_to_overwrite(BLOCK));
+        it.disk.set_overwrites(Overwrites::Copied);
+        assert!(!it.file.has_room_to_overwrite(BLOCK));
+        assert_eq!(error_code(it.run(write(0, filled(2, 2), None))), Some(libc::ENOSPC));
+        it.file.sync().unwrap();
+    });
+    assert_eq!(found, ["1 1", "2 1"]);
+}
+
+#[test]
+fn a_full_disk_that_copies_late_may_refuse_the_sync_and_drop_the_write() {
+    let found = outcomes(|it| {
+        it.disk.set_full(true);
+        it.disk.set_overwrites(Overwrites::CopiedLate);
+        it.file.sync().unwrap();
+        while it.run(write(0, filled(2, 1), None)).is_err() {}
+        assert_eq!(error_code(it.run(Operation::Sync)), Some(libc::ENOSPC));
+        it.disk.set_full(false);
+        it.overwrite(1, 3);
+        it.file.sync().unwrap();
+    });
+    assert_eq!(found, ["1 3", "12 3", "2 3"]);
 }
 
 #[test]
