@@ -205,7 +205,7 @@ impl Engine {
     /// Deletes a collection and all its data, durably. Its handles, and reads of it through
     /// snapshots, then fail with [`Error::NoSuchCollection`].
     ///
-    /// After an I/O error the collection is unusable, and the next open finds it whole or gone.
+    /// After an I/O error the collection may be unusable, and the next open finds it whole or gone.
     pub fn drop_collection(&self, name: &str) -> Result<()> {
         self.core().drop_collection(name)
     }

@@ -142,7 +142,7 @@ impl Core {
         Ok(entry)
     }
 
-    /// After an error the collection is unusable, and the next open finds it either whole or gone.
+    /// After an error the collection may be unusable, and the next open finds it either whole or gone.
     pub fn drop_collection(&self, name: &str) -> Result<()> {
         refuse_hidden(name)?;
         self.check_writable().and_then(|()| self.remove_collection(name))
@@ -159,6 +159,10 @@ impl Core {
             let _ = block_on(self.ask_all(Task::CatchUp));
         }
         self.with_catalog(|catalog| {
+            if catalog.entries.contains_key(name) {
+                // Where overwrites need space, this finds the disk full while nothing has changed.
+                catalog.save()?;
+            }
             let entry =
                 catalog.entries.remove(name).ok_or_else(|| Error::NoSuchCollection(name.into()))?;
             entry.state.fetch_or(DROPPED, Ordering::SeqCst);

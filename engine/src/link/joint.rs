@@ -104,6 +104,8 @@ pub struct Ledger {
     committed: CachePadded<AtomicU64>,
     /// The first batch that can never commit, because one of its shards failed.
     doomed_from: CachePadded<AtomicU64>,
+    /// How many shards the books list as stalled.
+    stalled_count: CachePadded<AtomicUsize>,
 }
 
 #[derive(Default)]
@@ -112,6 +114,8 @@ struct Books {
     open: VecDeque<OpenBatch>,
     /// What a new batch that needs one of these shards, or any once one is doomed, is told.
     failed: Vec<(ShardId, Error)>,
+    /// The shards whose journals are waiting for disk space.
+    stalled: Vec<(ShardId, Error)>,
 }
 
 struct OpenBatch {
@@ -128,6 +132,7 @@ impl Ledger {
             books: Mutex::default(),
             committed: CachePadded::default(),
             doomed_from: CachePadded::new(AtomicU64::new(u64::MAX)),
+            stalled_count: CachePadded::default(),
         }
     }
 
@@ -233,6 +238,28 @@ impl Ledger {
         }
         drop(books);
         self.ports.iter().for_each(|port| port.wake());
+    }
+
+    /// Notes that `shard`'s journal is waiting for disk space or, with `None`, no longer is.
+    pub fn report_stall(&self, shard: ShardId, error: Option<Error>) {
+        let mut books = lock(&self.books);
+        books.stalled.retain(|(other, _)| *other != shard);
+        books.stalled.extend(error.map(|error| (shard, error)));
+        self.stalled_count.store(books.stalled.len(), Ordering::Release);
+        drop(books);
+        self.ports.iter().for_each(|port| port.wake());
+    }
+
+    /// The full disk that keeps `batch` from being committed, if one does.
+    #[inline]
+    pub fn stall(&self, batch: BatchId) -> Option<Error> {
+        if self.stalled_count.load(Ordering::Acquire) == 0 {
+            return None;
+        }
+        let books = lock(&self.books);
+        let needed = books.open.iter().take(batch.0.saturating_sub(self.committed().0) as usize);
+        let is_awaited = |shard| needed.clone().any(|open| open.not_durable.contains(shard));
+        books.stalled.iter().find(|(shard, _)| is_awaited(*shard)).map(|(_, error)| error.clone())
     }
 
     fn raise_gates(&self, shards: ShardSet) {

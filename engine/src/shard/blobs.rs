@@ -4,6 +4,9 @@
 //! again when no published slot refers to it and nobody holds a lease on it: not a reader, a
 //! snapshot or a hook, nor the group that replaced it, which holds one until it has settled.
 //! Free space is not recorded; recovery works it out from the slots.
+//!
+//! A sync that finds the disk full may have dropped any write that began before it ended. All of
+//! those uploads are refused, and nothing ever refers to what they wrote.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -35,9 +38,14 @@ pub struct Blobs {
     /// Written, and waiting for the next sync.
     unsynced: Vec<Uploading>,
     syncing: bool,
+    /// How many uploads have begun, which gives each its number.
+    uploads: u64,
+    /// Why the last sync that failed did, and how many uploads had begun by then.
+    failed_sync: Option<(Error, u64)>,
 }
 
 pub struct Uploading {
+    number: u64,
     collection: CollectionId,
     lease: Lease,
     reply: Reply<Lease>,
@@ -59,6 +67,8 @@ impl Blobs {
             allocated_bytes: 0,
             unsynced: Vec::new(),
             syncing: false,
+            uploads: 0,
+            failed_sync: None,
         }
     }
 
@@ -83,6 +93,14 @@ impl Blobs {
     /// The collection has been dropped.
     pub fn refuse_uploads(self) {
         self.unsynced.into_iter().for_each(|upload| upload.reply.send(Err(super::dropped())));
+    }
+
+    /// Fails if a sync may have dropped what `uploading` wrote.
+    fn check_kept(&self, uploading: &Uploading) -> Result<()> {
+        match &self.failed_sync {
+            Some((error, uploads)) if uploading.number < *uploads => Err(error.clone()),
+            _ => Ok(()),
+        }
     }
 
     /// Forgets the leases that have ended, and frees what only they were keeping.
@@ -134,7 +152,9 @@ impl Shard {
             );
             blobs.allocated_bytes = offset + step;
         }
-        let purpose = Purpose::Upload(Uploading { collection, lease, reply });
+        let purpose =
+            Purpose::Upload(Uploading { number: blobs.uploads, collection, lease, reply });
+        blobs.uploads += 1;
         self.io.write(&blobs.file, offset, contents, purpose);
     }
 
@@ -167,11 +187,19 @@ impl Shard {
         synced: Vec<Uploading>,
         done: Done,
     ) {
-        if let Err(error) = done.result {
-            self.fail(&error);
+        match (done.result, self.blobs(id)) {
+            (Err(error @ Error::DiskFull { .. }), Ok(blobs)) => {
+                blobs.failed_sync = Some((error, blobs.uploads));
+            }
+            (Ok(()) | Err(Error::DiskFull { .. }), _) => {}
+            (Err(error), _) => self.fail(&error),
         }
-        for Uploading { lease, reply, .. } in synced {
-            reply.send(self.port.failure().cloned().map_or(Ok(lease), Err));
+        for uploading in synced {
+            let kept = match self.port.failure() {
+                Some(error) => Err(error.clone()),
+                None => self.blobs(id).and_then(|blobs| blobs.check_kept(&uploading)),
+            };
+            uploading.reply.send(kept.map(|()| uploading.lease));
         }
         if let Ok(blobs) = self.blobs(id) {
             blobs.syncing = false;

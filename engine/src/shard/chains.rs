@@ -68,7 +68,13 @@ impl Chains {
 
     #[cold]
     fn double(&mut self, groups: &mut VecDeque<Group>) {
-        self.0 = vec![Link::default(); 2 * self.0.len()];
+        self.0.resize(2 * self.0.len(), Link::default());
+        self.rebuild(groups);
+    }
+
+    /// Makes the chains hold the changes of `groups`, and no others.
+    pub fn rebuild(&mut self, groups: &mut VecDeque<Group>) {
+        self.0.fill(Link::default());
         for group in groups {
             for (change, number) in group.contents.changes.iter_mut().zip(group.first.0..) {
                 change.earlier = self.add(ChangeNo(number), change.hash, change.effect);

@@ -5,7 +5,8 @@
 //!    note its dirty pages.
 //! 3. **Write** those pages, paced to finish before the new lap is half full. They may pick up
 //!    later changes on the way, which is harmless: replay rewrites every slot changed since.
-//! 4. **Sync** the slot files.
+//! 4. **Sync** the slot files. A sync that finds the disk full may have dropped the pages, so it is
+//!    back to writing them. If they are no longer in memory, the shard fails.
 //! 5. **Save** what was captured, to one copy and then to the other. The old lap is now dead.
 
 use pinslot_ring::{Operation, SyncMethod};
@@ -17,8 +18,9 @@ use crate::error::{Error, Result};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::geometry::file_bytes;
 use crate::format::journal::Place;
-use crate::ids::{ChangeNo, PageNo, Side};
+use crate::ids::{ChangeNo, CollectionId, PageNo, Side};
 use crate::link::reply::Reply;
+use crate::memory::bitmap::Bitmap;
 use crate::store::Twins;
 
 /// What has been asked of a checkpoint.
@@ -34,7 +36,7 @@ struct Order {
 enum Phase {
     Marked(Place),
     Writing { pages: usize, mark: ChangeNo },
-    Syncing { in_flight: usize },
+    Syncing { in_flight: usize, must_redo: bool },
     Saving { copies_left: u8, in_flight: bool },
 }
 
@@ -68,6 +70,11 @@ impl Checkpointer {
 
     pub fn request(&mut self, clean: bool) {
         self.next.get_or_insert_default().clean |= clean;
+    }
+
+    /// Gives the checkpoint that is marked, and not yet captured, another start for its lap.
+    pub fn move_mark(&mut self, start: Place) {
+        self.running.as_mut().expect("it was marked").phase = Phase::Marked(start);
     }
 
     /// Tells all who are waiting that it cannot be done now.
@@ -166,14 +173,18 @@ impl Shard {
                     && self.tables.values().all(|table| table.due.count() == 0) =>
             {
                 let mut in_flight = 0;
-                for table in self.tables.values_mut().filter(|table| table.written_since_sync) {
-                    table.written_since_sync = false;
-                    self.io.submit(&table.slots, Operation::Sync, Purpose::SyncSlots);
+                for table in self.tables.values_mut().filter(|table| table.unsynced.count() > 0) {
+                    let purpose = Purpose::SyncSlots(table.id, std::mem::take(&mut table.unsynced));
+                    self.io.submit(&table.slots, Operation::Sync, purpose);
                     in_flight += 1;
                 }
-                Phase::Syncing { in_flight }
+                Phase::Syncing { in_flight, must_redo: false }
             }
-            Phase::Syncing { in_flight: 0 } => {
+            Phase::Syncing { in_flight: 0, must_redo: true } => {
+                let pages = self.tables.values().map(|table| table.due.count()).sum();
+                Phase::Writing { pages, mark: self.pipeline.settled }
+            }
+            Phase::Syncing { in_flight: 0, must_redo: false } => {
                 twins.begin();
                 Phase::Saving { copies_left: 2, in_flight: false }
             }
@@ -192,12 +203,20 @@ impl Shard {
         self.active = true;
     }
 
-    pub(super) fn handle_slot_sync(&mut self, done: Done) {
-        match (done.result, &mut self.checkpointer.running) {
-            (Ok(()), Some(Running { phase: Phase::Syncing { in_flight }, .. })) => *in_flight -= 1,
-            (Ok(()), _) => unreachable!("a checkpoint waits for its syncs"),
-            // The kernel may have dropped the pages, so trying again would prove nothing.
-            (Err(error), _) => self.fail(&error),
+    pub(super) fn handle_slot_sync(&mut self, id: CollectionId, covered: &Bitmap, done: Done) {
+        let Some(Running { phase: Phase::Syncing { in_flight, must_redo }, .. }) =
+            &mut self.checkpointer.running
+        else {
+            unreachable!("a checkpoint waits for its syncs")
+        };
+        *in_flight -= 1;
+        let Err(error) = done.result else { return };
+        // The kernel may have dropped the pages, so another sync alone would prove nothing.
+        *must_redo = true;
+        if self.tables.get_mut(&id).is_none_or(|table| table.redo_writes(covered)) {
+            self.handle_write_error(error);
+        } else {
+            self.fail(&error);
         }
     }
 

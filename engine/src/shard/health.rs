@@ -47,7 +47,10 @@ impl Space {
 impl Shard {
     /// Why nothing can be written just now, if that is so.
     pub(super) fn obstacle(&self) -> Option<Error> {
-        self.port.failure().or(self.space.lack()).cloned()
+        match (self.port.failure().or(self.space.lack()), self.check_stall()) {
+            (None, Err(Stop::Refuse(error))) => Some(error),
+            (error, _) => error.cloned(),
+        }
     }
 
     /// Fails if a batch that it has staged can never commit.
@@ -90,7 +93,7 @@ impl Shard {
         *is_doubtful = refusal.is_some() || (*is_doubtful && !self.line.is_empty());
         self.port.set_outlook(match () {
             () if self.port.failure().is_some() => Outlook::Failed,
-            () if self.space.is_doubtful => Outlook::DiskFull,
+            () if self.space.is_doubtful || self.check_stall().is_err() => Outlook::DiskFull,
             () if self.index_is_full(self.limits.allowance_bytes) => Outlook::IndexFull,
             () => Outlook::Clear,
         });

@@ -11,6 +11,7 @@ use super::load::LoadId;
 use crate::format::geometry::Pages;
 use crate::ids::{CollectionId, Side};
 use crate::link::port::Port;
+use crate::memory::bitmap::Bitmap;
 use crate::store::StoreFile;
 
 /// A file that the ring can use.
@@ -28,7 +29,8 @@ pub enum Purpose {
         to_bytes: u64,
     },
     WriteBack(Pages),
-    SyncSlots,
+    /// With the pages that were written since the last one.
+    SyncSlots(CollectionId, Bitmap),
     SaveCheckpoint,
     Scrub,
     GrowBlobs,

@@ -5,21 +5,27 @@
 //! is written again until its lap is dead.
 //!
 //! Records go only where zeros have been written. A commit then changes no metadata, which makes
-//! it faster, and cannot find the disk full, so that any error from one is fatal.
+//! it faster, and can find the disk [full](super::stall) only where overwrites are copied. Any
+//! other error from one is fatal.
+//!
+//! A withdrawn record may have been written in part. Its header is erased, durably, before another
+//! record is written; otherwise a crash could leave it with the sectors that it lacks.
 
+use std::io;
 use std::time::Instant;
 
-use pinslot_ring::{Operation, SyncMethod};
+use pinslot_ring::{Buffer, Operation, SyncMethod};
 
 use super::group::GroupState;
 use super::io::{Attached, Done, Purpose};
 use super::pipeline::GROUPS_MAX;
 use super::{Shard, Stop};
 use crate::config::Durability;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::PAGE_BYTES;
 use crate::format::journal::{
-    FILE_BYTES_MIN, LAP_START, RECORD_HEADER_BYTES, RecordHeader, Salt, Witness, record_bytes,
+    FILE_BYTES_MIN, LAP_START, Place, RECORD_HEADER_BYTES, RecordHeader, Salt, Witness,
+    record_bytes,
 };
 use crate::ids::Side;
 
@@ -38,6 +44,13 @@ struct Commit {
     started: Instant,
     /// The length that its sync covers.
     file_bytes: u64,
+    was_closing: bool,
+}
+
+/// What a crash could find of a record whose commit failed.
+pub enum Remains {
+    NotWhole,
+    PerhapsWhole,
 }
 
 pub struct Journal {
@@ -48,6 +61,12 @@ pub struct Journal {
     growing: Option<u64>,
     /// The length that the head of the line is waiting for.
     needed_bytes: u64,
+    /// The first group that is not durable has found the disk full, and is being kept.
+    pub is_stalled: bool,
+    /// Where the header of a withdrawn record has yet to be erased.
+    torn: Option<Place>,
+    /// A sync may have failed and dropped zeros, so later ones prove nothing of a file's length.
+    may_lack_zeros: bool,
 }
 
 impl Journal {
@@ -55,7 +74,16 @@ impl Journal {
     pub fn new(files: [Attached; 2], salt: Salt) -> Self {
         let (written_bytes, synced_bytes) = (FILE_BYTES_MIN, FILE_BYTES_MIN);
         let files = files.map(|attached| JournalFile { attached, written_bytes, synced_bytes });
-        Self { files, salt, commit: None, growing: None, needed_bytes: 0 }
+        Self {
+            files,
+            salt,
+            commit: None,
+            growing: None,
+            needed_bytes: 0,
+            is_stalled: false,
+            torn: None,
+            may_lack_zeros: false,
+        }
     }
 
     pub fn is_committing(&self) -> bool {
@@ -72,11 +100,53 @@ impl Journal {
 
     /// Cuts a file whose lap is dead.
     pub fn truncate(&mut self, side: Side, bytes: u64) -> Result<()> {
+        if self.torn.is_some_and(|place| place.side == side) {
+            // Recovery would hold the file to the length that the header there vouches for.
+            return Ok(());
+        }
         let file = &mut self.files[side.index()];
         let bytes = bytes.next_multiple_of(PAGE_BYTES as u64).max(FILE_BYTES_MIN);
         file.written_bytes = file.written_bytes.min(bytes);
         file.synced_bytes = file.synced_bytes.min(bytes);
         file.attached.file.truncate(bytes)
+    }
+
+    /// Fails if writing `bytes` to a file would be likely to find the disk full.
+    pub fn check_room(&self, side: Side, bytes: u64) -> Result<()> {
+        let file = &self.files[side.index()].attached.file;
+        if file.handle.has_room_to_overwrite(bytes) {
+            return Ok(());
+        }
+        let cause = format!(
+            "a batch across shards needs {} MiB to be free where overwrites are copied",
+            bytes.div_ceil(1 << 20)
+        );
+        Err(file.error("write", io::Error::new(io::ErrorKind::StorageFull, cause)))
+    }
+
+    /// Reads back the record at `place`, whose commit found the disk full. The error says nothing
+    /// of what is there: the write may have lacked only what the file held anyway, or the sync may
+    /// be what failed. Unless the record may be whole, it has to be withdrawn. This blocks.
+    pub fn examine(&mut self, place: Place) -> Result<Remains> {
+        let file = &self.files[place.side.index()].attached.file;
+        let mut first_block = Buffer::zeroed(PAGE_BYTES);
+        file.read(&mut first_block, place.offset)?;
+        let header = RecordHeader::decode(self.salt, &first_block);
+        let Some(header) = header.filter(|header| header.number() == place.number) else {
+            return Ok(Remains::NotWhole);
+        };
+        // Without this, a crash could find older sectors than the read does.
+        match file.sync() {
+            Err(Error::DiskFull { .. }) => return Ok(Remains::PerhapsWhole),
+            synced => synced?,
+        }
+        let mut record = Buffer::zeroed(record_bytes(header.payload_words()));
+        file.read(&mut record, place.offset)?;
+        if header.is_whole(&record) {
+            return Ok(Remains::PerhapsWhole);
+        }
+        self.torn = Some(place);
+        Ok(Remains::NotWhole)
     }
 }
 
@@ -145,13 +215,17 @@ impl Shard {
 
     /// Starts the next journal write, if there is one and the last has ended.
     pub(super) fn commit(&mut self) {
-        if self.journal.commit.is_some() || self.port.failure().is_some() {
+        let awaits_retry = self.journal.is_stalled && self.space.lack().is_some();
+        if self.journal.commit.is_some() || self.port.failure().is_some() || awaits_retry {
             return;
         }
         let Some(at) = self.pipeline.groups.iter().position(|g| g.state != GroupState::Durable)
         else {
             return;
         };
+        if let Some(place) = self.journal.torn {
+            return self.erase(place);
+        }
         if self.pipeline.groups[at].state == GroupState::Forming {
             if self.sync_deadline().is_some() {
                 return;
@@ -167,22 +241,47 @@ impl Shard {
         RecordHeader::encode(self.journal.salt, group.place.number, witness, payload, &mut buffer);
 
         let file_bytes = match self.limits.sync_method {
-            SyncMethod::Fdatasync => file.written_bytes,
+            SyncMethod::Fdatasync if !self.journal.may_lack_zeros => file.written_bytes,
             _ => file.synced_bytes.max(group.place.offset + buffer.len() as u64),
         };
-        let (offset, sync) = (group.place.offset, Some(self.limits.sync_method));
-        self.io.submit(&file.attached, Operation::Write { offset, buffer, sync }, Purpose::Commit);
-        self.journal.commit = Some(Commit { started: self.now, file_bytes });
+        let place = group.place;
+        self.write_and_sync(place, buffer, file_bytes);
+    }
+
+    /// Destroys the header of a torn record. The rest of its block stays as it is, since zeros
+    /// there could be just what the record lacks.
+    #[cold]
+    fn erase(&mut self, place: Place) {
+        let file = &self.journal.files[place.side.index()];
+        let mut block = self.io.buffer(PAGE_BYTES);
+        if let Err(error) = file.attached.file.read(&mut block, place.offset) {
+            return self.fail(&error);
+        }
+        block[..RECORD_HEADER_BYTES].fill(0);
+        self.write_and_sync(place, block, file.synced_bytes);
+    }
+
+    fn write_and_sync(&mut self, place: Place, buffer: Buffer, file_bytes: u64) {
+        let file = &self.journal.files[place.side.index()].attached;
+        let (offset, sync) = (place.offset, Some(self.limits.sync_method));
+        self.io.submit(file, Operation::Write { offset, buffer, sync }, Purpose::Commit);
+        let was_closing = self.port.is_closing();
+        self.journal.commit = Some(Commit { started: self.now, file_bytes, was_closing });
         self.active = true;
     }
 
     pub(super) fn handle_commit(&mut self, done: Done) {
         let commit = self.journal.commit.take().expect("a commit was in flight");
-        if let Err(error) = done.result {
-            self.fail(&error);
-        }
-        if self.port.failure().is_some() {
-            return;
+        match done.result {
+            _ if self.port.failure().is_some() => return,
+            Err(error @ Error::DiskFull { .. }) => {
+                self.journal.may_lack_zeros = true;
+                return self.handle_full_commit(error, commit.was_closing);
+            }
+            Err(error) => return self.fail(&error),
+            // That was no record, but the erasing of one.
+            Ok(()) if self.journal.torn.is_some() => return self.journal.torn = None,
+            Ok(()) => self.set_stall(None),
         }
         let mut groups = self.pipeline.groups.iter_mut();
         let group = groups.find(|group| group.state == GroupState::Writing).expect("it was marked");

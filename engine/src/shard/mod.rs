@@ -35,10 +35,12 @@ pub mod recovery;
 mod scrub;
 #[cfg(test)]
 mod space_tests;
+mod stall;
 mod table;
 mod tap;
 pub mod thread;
 mod views;
+mod withdraw;
 mod write;
 mod write_back;
 
@@ -126,6 +128,7 @@ impl Shard {
         self.commit();
         self.poll();
         self.publish();
+        self.refuse_stalled();
         self.serve_reads();
         self.scrub();
         if self.port.failure().is_none() && !self.checkpointer.is_read_only() {
@@ -148,7 +151,8 @@ impl Shard {
         if self.port.failure().is_some() {
             return None;
         }
-        let is_held_up = !self.line.is_empty() || !self.checkpointer.is_idle();
+        let is_held_up =
+            !self.line.is_empty() || !self.checkpointer.is_idle() || self.journal.is_stalled;
         let retry = self.space.retry_at().filter(|_| is_held_up);
         retry.into_iter().chain(self.sync_deadline()).min()
     }
@@ -201,7 +205,7 @@ impl Shard {
                 Purpose::Load(load) => self.handle_load(load, done),
                 Purpose::GrowSlots { to_bytes } => self.handle_slot_growth(to_bytes, done),
                 Purpose::WriteBack(run) => self.handle_write_back(run, done),
-                Purpose::SyncSlots => self.handle_slot_sync(done),
+                Purpose::SyncSlots(id, pages) => self.handle_slot_sync(id, &pages, done),
                 Purpose::SaveCheckpoint => self.handle_checkpoint_saved(done),
                 Purpose::Scrub => self.handle_scrub(done),
                 Purpose::GrowBlobs | Purpose::Recover => {}

@@ -16,6 +16,7 @@ use std::time::Instant;
 
 use super::chains::Chains;
 use super::group::{Change, Contents, Effect, Group, GroupState};
+use super::withdraw::Withdrawals;
 use crate::error::Result;
 use crate::format::journal::{Marker, Place, SlotWrite};
 use crate::format::slot::Shape;
@@ -65,13 +66,26 @@ pub struct Pipeline {
     pub settled: ChangeNo,
     /// The last batch that was staged.
     pub last_batch: BatchId,
+    pub withdrawals: Withdrawals,
 }
 
 impl Pipeline {
     pub fn new(tail: Place, changes: ChangeNo) -> Self {
-        let (groups, steps, spare, chains, last_batch) = Default::default();
+        let (groups, steps, spare, chains, last_batch, withdrawals) = Default::default();
         let [staged, durable, published, settled] = [changes; 4];
-        Self { groups, steps, spare, chains, tail, staged, durable, published, settled, last_batch }
+        Self {
+            groups,
+            steps,
+            spare,
+            chains,
+            tail,
+            staged,
+            durable,
+            published,
+            settled,
+            last_batch,
+            withdrawals,
+        }
     }
 
     /// Counts a change that recovery has found in the journal.

@@ -52,7 +52,8 @@ pub struct Table {
     pub slots: Attached,
     /// How much of the slot file is known to have space behind it.
     pub allocated_bytes: u64,
-    pub written_since_sync: bool,
+    /// The pages that have been written since the last sync of the slot file began.
+    pub unsynced: Bitmap,
     pub blobs: Option<Blobs>,
     pub hooks: Hooks,
 }
@@ -77,7 +78,7 @@ impl Table {
             due: Bitmap::default(),
             slots: io.attach(files.slots),
             allocated_bytes: 0,
-            written_since_sync: false,
+            unsynced: Bitmap::default(),
             blobs: files.blobs.map(|file| Blobs::new(io.attach(file))),
             hooks: Hooks::default(),
             schema,

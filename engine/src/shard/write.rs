@@ -3,6 +3,7 @@
 use super::load::{LoadId, Waiter};
 use super::pipeline::{Step, Then};
 use super::plan::Plan;
+use super::withdraw::Seen;
 use super::{Shard, Stop};
 use crate::config::Durability;
 use crate::error::{Error, Result};
@@ -49,6 +50,7 @@ pub struct WriteJob {
     pub ahead: OpCursor,
     /// What is kept only while the job is held up, or is atomic.
     pub held: Option<Box<Held>>,
+    withdrawals_seen: Seen,
 }
 
 #[derive(Default)]
@@ -63,8 +65,9 @@ pub struct Held {
 
 impl WriteJob {
     pub fn new(ops: Ops, manner: Manner, origin: Origin) -> Self {
-        let (cursor, ahead, held) = Default::default();
-        Self { ops, manner, origin, progress: Progress::Waiting, cursor, ahead, held }
+        let (cursor, ahead, held, withdrawals_seen) = Default::default();
+        let progress = Progress::Waiting;
+        Self { ops, manner, origin, progress, cursor, ahead, held, withdrawals_seen }
     }
 
     pub fn is_queued(&self) -> bool {
@@ -93,9 +96,8 @@ impl Shard {
         if !self.line.begin(&mut job) {
             return Some(job);
         }
-        let refusal = job.held.as_mut().and_then(|held| held.refusal.take());
-        let progress = match refusal.or_else(|| self.port.failure().cloned()) {
-            Some(error) if !job.has_voted() => Err(Stop::Refuse(error)),
+        let progress = match self.check_obstacles(&mut job) {
+            Err(stop) if !job.has_voted() => Err(stop),
             _ if matches!(job.manner, Manner::Each | Manner::InOrder) => {
                 self.write_each(&mut job).map(|()| self.step_here(Outcome::Applied(None)))
             }
@@ -126,6 +128,19 @@ impl Shard {
             }
         }
         None
+    }
+
+    /// Stops a job for what has happened since its last turn.
+    #[inline]
+    fn check_obstacles(&self, job: &mut WriteJob) -> Result<(), Stop> {
+        let refusal = job.held.as_mut().and_then(|held| held.refusal.take());
+        let withdrawal = self.pipeline.withdrawals.since(&mut job.withdrawals_seen);
+        // What it has staged or planned so far may be gone, or rest on what is.
+        let withdrawal = withdrawal.filter(|_| job.cursor.passed > 0);
+        match refusal.or_else(|| self.port.failure().or(withdrawal).cloned()) {
+            Some(error) => Err(Stop::Refuse(error)),
+            None => self.check_stall(),
+        }
     }
 
     fn write_each(&mut self, job: &mut WriteJob) -> Result<(), Stop> {
@@ -181,6 +196,7 @@ impl Shard {
         if let Manner::Joint(part) = manner {
             if !part.has_voted() {
                 self.reserve(held.words_max + MARKER_WORDS, true)?;
+                self.check_room_to_vote(held.words_max)?;
                 part.vote().map_err(Stop::Refuse)?;
             }
             match part.decision().ok_or(Stop::Wait)? {
@@ -250,6 +266,11 @@ impl Shard {
                 (reply, retained)
             }
         };
+        if let (Err(error @ Error::DiskFull { .. }), 0) = (&result, job.cursor.passed) {
+            // This rests on nothing, and what is before it may be waiting for space.
+            drop(retained);
+            return reply.send(Err(error.clone()));
+        }
         let end = self.pipeline.staged;
         let (first, batch) = result.as_ref().map_or((end, None), |done| (done.first, done.batch));
         let then = Then::Answer { reply, result: result.map(|done| done.outcome), retained };

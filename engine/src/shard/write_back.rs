@@ -12,6 +12,7 @@ use super::{Shard, Stop};
 use crate::format::geometry::{Pages, file_bytes};
 use crate::format::{PAGE_BYTES, PAGE_WORDS, as_words_mut};
 use crate::ids::{ChangeNo, CollectionId, PageNo};
+use crate::memory::bitmap::Bitmap;
 use crate::memory::pages::Touch;
 
 const GROWTH_BYTES_MIN: u64 = 64 << 10;
@@ -130,9 +131,9 @@ impl Shard {
             round.in_flight = 1;
             return;
         }
-        table.written_since_sync = true;
         round.in_flight = round.runs.len();
         for (run, buffer) in round.runs.drain(..) {
+            run.iter().for_each(|page| table.unsynced.insert(page.index()));
             self.io.write(&table.slots, run.file_offset(), buffer, Purpose::WriteBack(run));
         }
     }
@@ -164,6 +165,20 @@ impl Shard {
 }
 
 impl Table {
+    /// Makes due again every page that a failed sync may have dropped: those that it `covered`,
+    /// and those written since it began. Returns `false` if one of them has left memory.
+    pub(super) fn redo_writes(&mut self, covered: &Bitmap) -> bool {
+        let in_use = 0..self.extent() as usize;
+        for page in covered.within(in_use.clone()).chain(self.unsynced.within(in_use)) {
+            if !self.resident.pages.holds(PageNo(page as u32)) {
+                return false;
+            }
+            self.dirty.insert(page);
+            self.due.insert(page);
+        }
+        true
+    }
+
     /// Marks as clean the next run of dirty pages from `from`, wrapping round. While any page is
     /// due, a run starts only at one that is.
     fn take_dirty_run(&mut self, from: usize, pages_max: usize) -> Option<Pages> {

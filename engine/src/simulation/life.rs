@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use pinslot_ring::simulation::{Faults, SimDisk};
+use pinslot_ring::simulation::{Faults, Overwrites, SimDisk};
 
 use super::machine::Machine;
 use super::model::History;
@@ -38,6 +38,7 @@ pub struct Plan {
     pub faults: Faults,
     /// The disk fills and empties at random.
     pub fills: bool,
+    pub overwrites: Overwrites,
     pub closes: bool,
 }
 
@@ -55,7 +56,19 @@ impl Plan {
             .memory_budget([1, 1, 32 << 20][random.usize(..3)])
             .snapshot_bytes_max([100_000, 32 << 20, 32 << 20][random.usize(..3)])
             .journal_bytes([16 << 10, 64 << 10, 1 << 20][random.usize(..3)]);
-        Self { config, operations, faults: Faults::default(), fills: false, closes: true }
+        let (faults, overwrites) = Default::default();
+        Self { config, operations, faults, fills: false, overwrites, closes: true }
+    }
+
+    /// Has the disk fill and empty, as one kind of file system or another would.
+    pub fn fill_at_random(&mut self, random: &mut Rng) {
+        use Overwrites::{Copied, CopiedLate, InPlace};
+        self.fills = true;
+        self.overwrites = [InPlace, InPlace, Copied, Copied, CopiedLate][random.usize(..5)];
+    }
+
+    pub fn fails_syncs(&self) -> bool {
+        self.faults.sync_error > 0.0 || self.overwrites == Overwrites::CopiedLate
     }
 }
 
@@ -70,6 +83,7 @@ impl Life<'_> {
     /// Panics if a promise is broken. Returns whether the store got as far as being checked.
     pub fn live(mut self) -> bool {
         self.disk.set_faults(self.plan.faults);
+        self.disk.set_overwrites(self.plan.overwrites);
         self.disk.set_full(self.plan.fills && self.random.u8(..8) == 0);
         let mut machine = Machine::new(self.random.fork());
         let opened = self.open_and_check(&mut machine);
@@ -86,8 +100,12 @@ impl Life<'_> {
         let is_excused = match error {
             Error::Io { .. } | Error::ShardFailed { .. } if is_faulty => true,
             Error::DiskFull { .. } => self.plan.fills,
-            // Closing cannot wait for space, so acknowledged writes that need it fail the shard.
-            Error::ShardFailed { cause, .. } => self.plan.fills && cause.contains("no space"),
+            // Pages that a failed sync has dropped cannot be written again once they are evicted.
+            Error::ShardFailed { cause, .. } => {
+                self.plan.overwrites == Overwrites::CopiedLate
+                    && cause.contains("no space")
+                    && cause.contains(".slots")
+            }
             // A read-only open cannot create what a crash kept from being created.
             Error::NotAStore { .. } | Error::NoSuchCollection(_) => {
                 self.plan.config.read_only && self.world.borrow().next_serial == 0
@@ -164,7 +182,12 @@ impl Life<'_> {
             check_mirror.into_iter().for_each(|check| check(machine));
         }
         if self.plan.closes {
-            machine.close(&context.handles.engine)?;
+            match machine.close(&context.handles.engine) {
+                // Closing cannot wait for space, so writes that need it fail the shard.
+                Err(Error::ShardFailed { cause, .. })
+                    if self.plan.fills && cause.contains("no space") => {}
+                outcome => outcome?,
+            }
             if errors.borrow().is_empty() && !self.plan.fills {
                 self.world.borrow_mut().histories.iter_mut().for_each(History::promise_all);
             }

@@ -8,6 +8,7 @@
 //! | `PINSLOT_SEED=7` | runs only this seed, to replay a failure |
 
 mod bystanders;
+mod full_disk;
 mod life;
 mod machine;
 mod model;
@@ -76,7 +77,7 @@ fn crash_at_random(seed: u64) -> u64 {
             0 => plan.faults = Faults { read_error: 0.01, ..plan.faults },
             1 => plan.faults = Faults { write_error: 0.01, ..plan.faults },
             2 => plan.faults = Faults { sync_error: 0.02, ..plan.faults },
-            3 | 4 => plan.fills = true,
+            3 | 4 => plan.fill_at_random(&mut random),
             5 => plan.config = plan.config.read_only(true).memory_budget(32 << 20),
             _ => {}
         }
@@ -85,7 +86,7 @@ fn crash_at_random(seed: u64) -> u64 {
         Life { disk: &disk, world: &world, plan: &plan, random: random.fork() }.live();
         crashes += u64::from(disk.is_dead() || !plan.closes);
         // After a failed sync the page cache shows what the disk lacks, until the next boot.
-        if plan.faults.sync_error == 0.0 && random.u8(..3) == 0 {
+        if !plan.fails_syncs() && random.u8(..3) == 0 {
             disk.restart();
         } else {
             disk.restore_power();

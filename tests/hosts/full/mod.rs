@@ -3,6 +3,7 @@
 //! Each step is tried with no space, and then with more and more until it succeeds, so that the
 //! disk fills at many points within it.
 
+mod copy_on_write;
 mod disk;
 mod steps;
 

@@ -16,9 +16,19 @@ impl Mount {
 
     /// ext4 on a loop device, with its image beside `point`.
     pub fn ext4(point: &Path, sector_bytes: u32, bytes: u64) -> Result<Self, String> {
+        Self::formatted(point, &["mkfs.ext4", "-q", "-b", "4096", "-m", "0"], sector_bytes, bytes)
+    }
+
+    /// The same for the file system that the command `mkfs` makes.
+    pub fn formatted(
+        point: &Path,
+        mkfs: &[&str],
+        sector_bytes: u32,
+        bytes: u64,
+    ) -> Result<Self, String> {
         let image = point.with_extension("image");
         fs::File::create(&image).unwrap().set_len(bytes).unwrap();
-        run("mkfs.ext4", &["-q", "-b", "4096", "-m", "0"], &image)?;
+        run(mkfs[0], &mkfs[1..], &image)?;
         let device = run("losetup", &["-f", "--show", "-b", &sector_bytes.to_string()], &image)?;
         let mount = Self::new(point, &[&device]);
         // A device that is in use is detached when it is unmounted.
