@@ -177,3 +177,20 @@ fn a_future_that_is_no_longer_polled_holds_up_nobody() {
         assert_eq!(engine.snapshot().unwrap().len(map).unwrap(), 2000);
     });
 }
+
+#[test]
+fn a_spawned_task_can_map_borrowed_items_into_the_bulk_calls() {
+    let (_scratch, engine) = store(config());
+    let map = engine.fixed_map::<u64, u64>("map").unwrap();
+    let task = async move {
+        let rows = vec![(1, 10), (2, 20)];
+        map.put_many_async(rows.iter().map(|row| (row.0, row.1))).await?;
+        map.put_many_async(rows.iter().map(|(key, value)| (value, key))).await?;
+        let live = map.get_many_async(rows.iter().map(|row| &row.0)).await?;
+        let snapshot = engine.snapshot_async().await?;
+        Result::Ok([live, snapshot.get_many_async(&map, rows.iter().map(|row| &row.1)).await?])
+    };
+    let runtime = tokio();
+    let found: Result<_> = runtime.block_on(runtime.spawn(task)).unwrap();
+    assert_eq!(found.unwrap(), [[Some(10), Some(20)], [Some(1), Some(2)]]);
+}

@@ -103,7 +103,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     /// See [`get_many`](Self::get_many).
     pub async fn get_many_async(
         &self,
-        keys: impl IntoIterator<Item = impl Borrow<K>>,
+        keys: impl IntoIterator<IntoIter = impl Iterator<Item = impl Borrow<K>>>,
     ) -> Result<Vec<Option<V::Owned>>> {
         self.get_many_at(keys, None).await
     }
@@ -212,7 +212,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
 
     pub(super) async fn get_many_at(
         &self,
-        keys: impl IntoIterator<Item = impl Borrow<K>>,
+        keys: impl IntoIterator<IntoIter = impl Iterator<Item = impl Borrow<K>>>,
         snapshot: Option<&Arc<Marks>>,
     ) -> Result<Vec<Option<V::Owned>>> {
         let (mut ops, mut shards) = (Ops::default(), Vec::new());

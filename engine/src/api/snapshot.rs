@@ -71,7 +71,7 @@ impl Snapshot {
     pub async fn get_many_async<K: Key + ?Sized, V: Value + ?Sized, O: Order>(
         &self,
         of: &Collection<K, V, O>,
-        keys: impl IntoIterator<Item = impl Borrow<K>>,
+        keys: impl IntoIterator<IntoIter = impl Iterator<Item = impl Borrow<K>>>,
     ) -> Result<Vec<Option<V::Owned>>> {
         of.get_many_at(keys, Some(self.marks(of)?)).await
     }

@@ -41,9 +41,11 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     }
 
     /// See [`put_many`](Self::put_many).
+    // Here and in `get_many_async`, the iterator has a type parameter of its own. The compiler
+    // cannot otherwise prove the future `Send` if the iterator has a closure that takes a reference.
     pub async fn put_many_async(
         &self,
-        pairs: impl IntoIterator<Item = (impl Borrow<K>, impl Borrow<V>)>,
+        pairs: impl IntoIterator<IntoIter = impl Iterator<Item = (impl Borrow<K>, impl Borrow<V>)>>,
     ) -> Result<()> {
         let pairs = pairs.into_iter();
         let (mut bulk, mut outcome) = (self.raw.bulk(pairs.size_hint().0)?, Ok(()));
