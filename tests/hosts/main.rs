@@ -8,6 +8,7 @@ mod checker;
 mod cores;
 mod disks;
 mod faults;
+mod fork;
 mod full;
 mod handles;
 mod idle;

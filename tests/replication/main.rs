@@ -5,6 +5,7 @@ mod authority;
 mod child;
 mod commands;
 mod history;
+mod hooks;
 mod processes;
 mod proxy;
 mod restoring;

@@ -4,16 +4,19 @@
 //! watchdog turns a hang into a failure that names the test.
 
 mod asynchronous;
+mod backpressure;
 mod bank;
 mod batches;
 mod budget;
 mod bytes;
 mod checker;
+mod closing;
 mod collections;
 mod hooks;
 mod linearizability;
 mod model;
 mod opening;
+mod order;
 mod queued;
 mod snapshots;
 mod space;
@@ -21,3 +24,4 @@ mod stats;
 mod support;
 mod traits;
 mod trees;
+mod wakers;

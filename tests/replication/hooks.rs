@@ -1,0 +1,64 @@
+//! Hooks on a follower.
+
+use std::sync::mpsc;
+
+use pinslot::{Batch, Existing, Unordered};
+
+use crate::support::*;
+
+#[test]
+fn a_hook_sees_every_change_that_the_leader_made() {
+    let (primary, directory) = (Primary::new(), directory());
+    let open = |engine: &pinslot::Engine| {
+        engine.collection::<u64, [u8], Unordered>("map", Default::default()).unwrap()
+    };
+    let (map, follower) = (open(&primary.engine), follow(&directory, primary.address()));
+    primary.assert_copied_to(&[&follower]);
+    let listeners = [&primary.engine, follower.engine()].map(|engine| {
+        let (changes, seen) = mpsc::channel();
+        let hook = open(engine).hook(Existing::Skip, move |&key, old, new| {
+            changes.send((key, old.map(<[u8]>::to_vec), new.map(<[u8]>::to_vec))).unwrap();
+        });
+        (hook.unwrap(), seen)
+    });
+
+    // Each key is written several times in one of the leader's groups, and is gone soon after.
+    let value =
+        |turn: u64| vec![turn as u8; if turn % 97 == 0 { 40_000 } else { turn as usize % 300 }];
+    for first in (0..1000).step_by(50) {
+        map.put_many((3 * first..3 * first + 150).map(|turn| (turn / 3, value(turn)))).unwrap();
+        let mut batch = Batch::new();
+        (first..first + 50).for_each(|key| _ = batch.delete(&map, &key));
+        primary.engine.commit(batch).unwrap();
+    }
+    primary.assert_copied_to(&[&follower]);
+    let [made, copied] = listeners.map(|(hook, seen)| {
+        hook.wait().unwrap();
+        let mut changes: Vec<_> = seen.try_iter().collect();
+        changes.sort_by_key(|&(key, ..)| key);
+        changes
+    });
+    assert_eq!((made.len(), copied.len()), (4000, 4000));
+    assert!(made == copied);
+}
+
+#[test]
+fn a_stuck_hook_holds_a_follower_back_but_does_not_keep_it_from_being_promoted() {
+    const KEYS: u64 = 100_000;
+    let (primary, directory) = (Primary::new(), directory());
+    let (numbers, follower) = (primary.numbers(), follow(&directory, primary.address()));
+    primary.assert_copied_to(&[&follower]);
+    let copy = follower.engine().fixed_map::<u64, u64>("numbers").unwrap();
+    let (release, gate) = mpsc::channel::<()>();
+    copy.hook(Existing::Skip, move |_, _, _| gate.recv().unwrap_or(())).unwrap();
+    numbers.put_many((0..KEYS).map(|key| (key, key))).unwrap();
+    eventually("the follower stops", || {
+        let before = copy.len();
+        std::thread::sleep(std::time::Duration::from_millis(500));
+        before > 0 && before == copy.len()
+    });
+    let held_at = copy.len();
+    follower.promote().unwrap().bytes_map("other").unwrap().put(b"key", b"value").unwrap();
+    drop(release);
+    assert!(held_at < KEYS as usize);
+}
