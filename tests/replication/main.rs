@@ -8,6 +8,7 @@ mod history;
 mod hooks;
 mod processes;
 mod proxy;
+mod rescanning;
 mod restoring;
 mod returning;
 mod sockets;

@@ -71,6 +71,7 @@ impl Lister {
     }
 
     async fn list(&self, raw: &Raw, shard: ShardId, from: Option<Cursor>) -> Result<Listing> {
+        let began = raw.core.generation.current();
         raw.entry.check_alive()?;
         if from.is_none() && self.view.is_none() {
             raw.catch_up(shard).await?;
@@ -78,6 +79,7 @@ impl Lister {
         let (collection, from) = (raw.entry.id, from.unwrap_or(self.start));
         let snapshot = self.view.as_ref().map(|view| Arc::clone(&view.marks));
         let scan = |reply| Read::Scan(Scan { collection, from, snapshot, reply });
-        raw.answer(shard, raw.port(shard).post_read(scan).await?).await
+        let listing = raw.answer(shard, raw.port(shard).post_read(scan).await?).await?;
+        raw.core.generation.check(began).map(|()| listing)
     }
 }

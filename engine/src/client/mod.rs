@@ -4,6 +4,7 @@
 pub mod atomic;
 pub mod catalog;
 pub mod copy;
+mod generation;
 pub mod hook;
 pub mod listing;
 pub mod open;
@@ -56,6 +57,7 @@ pub struct Core {
     arenas: Vec<Arc<Arena>>,
     /// A [`Role`]. It changes only while the catalog is locked.
     role: AtomicU8,
+    generation: generation::GenerationCounter,
     /// `None` once the engine has closed, which unlocks the directory.
     catalog: Mutex<Option<catalog::Catalog>>,
 }
@@ -98,8 +100,9 @@ impl Core {
         role: Role,
     ) -> Self {
         let (role, catalog) = (AtomicU8::new(role as u8), Mutex::new(None));
-        let (process, hooks) = (Process::current(), Default::default());
-        Self { path, config, ledger, seed, process, hooks, arenas, role, catalog }
+        let (process, hooks, generation) =
+            (Process::current(), Default::default(), Default::default());
+        Self { path, config, ledger, seed, process, hooks, arenas, role, generation, catalog }
     }
 
     pub fn ports(&self) -> &[Arc<Port>] {

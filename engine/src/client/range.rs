@@ -2,6 +2,9 @@
 //!
 //! A scan holds one leaf of each shard at each end, and reads each value only when it gets there.
 //! Values that are on disk are asked of the shard a leaf at a time.
+//!
+//! A leaf is taken only from a whole tree: never from one that a follower is discarding or copying,
+//! nor from what a dropped collection leaves. So no key is passed over, however long a scan pauses.
 
 use std::collections::VecDeque;
 use std::ops::Bound;
@@ -41,8 +44,8 @@ struct Cursor {
     fetch_entries: usize,
 }
 
-/// A shard has its tree to itself just now.
-struct Withdrawn;
+/// A shard has its tree to itself just now, or the tree is not whole.
+struct Unavailable;
 
 pub enum Step<'a, T> {
     Read(&'a [u8], T),
@@ -128,7 +131,7 @@ impl Ranger {
                 return Step::Wait;
             }
             let Some(at) = self.nearest(direction) else {
-                // The keys may have run out only because they are being discarded.
+                // Like any other read, the last step fails if the collection cannot be read.
                 self.has_ended = raw.entry.is_alive();
                 return if self.has_ended { Step::End } else { Step::Wait };
             };
@@ -162,7 +165,7 @@ impl Ranger {
 
     /// Returns `false` if the shards have to be waited for first.
     fn start(&mut self, raw: &Raw, direction: Direction) -> bool {
-        let is_current = |shard| raw.port(shard).is_caught_up() && raw.entry.is_alive();
+        let is_current = |shard| raw.port(shard).is_caught_up();
         self.has_caught_up = self.has_caught_up || self.shards(raw).all(is_current);
         if self.has_caught_up {
             let seek = |shard| self.seek(raw, shard, direction, FIRST_FETCH_ENTRIES).transpose();
@@ -178,14 +181,19 @@ impl Ranger {
         shard: ShardId,
         direction: Direction,
         fetch_entries: usize,
-    ) -> Result<Option<Cursor>, Withdrawn> {
+    ) -> Result<Option<Cursor>, Unavailable> {
         let root = &raw.entry.parts[shard.index()].resident.root;
         let from = self.bounds[direction as usize].as_ref().map(|key| &key[..]);
         let run = match &self.view {
             Some(view) => {
                 view.root(raw, shard).and_then(|root| ordered::seek(root, from, direction))
             }
-            None => ordered::seek(root.load().as_ref().ok_or(Withdrawn)?, from, direction),
+            None => {
+                let began = raw.core.generation.current();
+                let root = root.load();
+                let whole = root.as_ref().filter(|_| raw.is_alive_since(began));
+                ordered::seek(whole.ok_or(Unavailable)?, from, direction)
+            }
         };
         let Some(run) = run else { return Ok(None) };
         let cursor = Cursor { shard, run, fetched: VecDeque::new(), fetch_entries };
@@ -226,7 +234,7 @@ impl Ranger {
                 Ok(Some(next)) => cursors[at] = next,
                 Ok(None) => drop(cursors.swap_remove(at)),
                 // The bounds say where to start again.
-                Err(Withdrawn) => self.ends[direction as usize] = None,
+                Err(Unavailable) => self.ends[direction as usize] = None,
             }
         }
     }
@@ -268,15 +276,13 @@ impl Ranger {
                 raw.op(Verb::Get, &cursor.run.leaf.key(position).to_bytes(), Stored::EMPTY)?.1,
             );
         }
-        let receipt =
-            raw.request(cursor.shard, keys, self.view.as_ref().map(|view| &view.marks)).await?;
-        cursor.fetched.extend(raw.answer(cursor.shard, receipt).await?.into_iter().map(
-            |fetched| match fetched {
-                None => Value::Absent,
-                Some(Fetched::Inline(bytes)) => Value::Ready(Bytes::inline(bytes)),
-                Some(blob) => Value::Leased(blob),
-            },
-        ));
+        let snapshot = self.view.as_ref().map(|view| &view.marks);
+        let values = raw.look_up(cursor.shard, keys, snapshot).await?;
+        cursor.fetched.extend(values.into_iter().map(|fetched| match fetched {
+            None => Value::Absent,
+            Some(Fetched::Inline(bytes)) => Value::Ready(Bytes::inline(bytes)),
+            Some(blob) => Value::Leased(blob),
+        }));
         cursor.fetch_entries = (2 * cursor.fetch_entries).min(super::read::REQUEST_KEYS_MAX);
         Ok(())
     }
@@ -309,6 +315,7 @@ fn peek<T>(
         && let Some(value) =
             part.resident.glance_at(shape, cursor.run.leaf.slot(position), key, take)
         && marks.is_none_or(|marks| marks.is_unchanged(cursor.shard, raw.core.seed.hash(key)))
+        && raw.entry.is_alive()
     {
         return Peek::Found(value);
     }

@@ -84,6 +84,7 @@ impl Raw {
         if !port.gate.is_down() {
             return Peek::Unknown;
         }
+        let began = self.core.generation.current();
         // All that is still queued came after any snapshot.
         let intake =
             port.intake.as_ref().filter(|intake| snapshot.is_none() && !intake.is_clear(&op));
@@ -94,7 +95,7 @@ impl Raw {
         };
         // Both are checked after the read, so that they vouch for it.
         let is_current = snapshot.is_none_or(|marks| marks.is_unchanged(port.id, op.hash));
-        if is_current && self.entry.is_alive() { found } else { Peek::Unknown }
+        if is_current && self.is_alive_since(began) { found } else { Peek::Unknown }
     }
 
     /// The value as the shard holds it: a blob is not read.
@@ -115,8 +116,7 @@ impl Raw {
                 Peek::Unknown => std::hint::spin_loop(),
             }
         }
-        let receipt = self.request(shard, Ops::one(op), snapshot).await?;
-        Ok(self.answer(shard, receipt).await?.pop().flatten())
+        Ok(self.look_up(shard, Ops::one(op), snapshot).await?.pop().flatten())
     }
 
     pub async fn get(&self, key: &[u8], snapshot: Snapshot<'_>) -> Result<Option<Bytes>> {
@@ -132,6 +132,7 @@ impl Raw {
         take: impl Fn(&[u8]) -> Option<T>,
         convert: impl Fn(Bytes) -> Result<T>,
     ) -> Result<Vec<Option<T>>> {
+        let began = self.core.generation.current();
         let (mut values, unknown) = self.peek_many(keys, shards, snapshot, take);
         // Everything is asked for before anything is awaited, to fill the device's queue.
         let mut requests = Vec::new();
@@ -155,7 +156,7 @@ impl Raw {
         for (at, blob, receipt) in downloads {
             values[at] = Some(convert(self.finish_download(shards[at], blob, receipt).await?)?);
         }
-        Ok(values)
+        self.core.generation.check(began).map(|()| values)
     }
 
     /// Returns what could be read, and lookups for the rest.
@@ -194,7 +195,19 @@ impl Raw {
         (values, unknown)
     }
 
-    pub async fn request(
+    /// Asks a shard for the values of `keys`, and waits for them.
+    pub async fn look_up(
+        &self,
+        shard: ShardId,
+        keys: Ops,
+        snapshot: Snapshot<'_>,
+    ) -> Result<Vec<Option<Fetched>>> {
+        let began = self.core.generation.current();
+        let values = self.answer(shard, self.request(shard, keys, snapshot).await?).await?;
+        self.core.generation.check(began).map(|()| values)
+    }
+
+    async fn request(
         &self,
         shard: ShardId,
         keys: Ops,
@@ -271,12 +284,12 @@ impl Raw {
 
     /// If a shard cannot catch up, it counts with what it has.
     pub async fn len(&self) -> usize {
-        let mut total = 0;
+        let (began, mut total) = (self.core.generation.current(), 0);
         for Part { port, resident } in &self.entry.parts {
             let _ = self.catch_up(port.id).await;
             total += resident.len.load(Ordering::Acquire) as usize;
         }
-        if self.entry.is_alive() { total } else { 0 }
+        if self.is_alive_since(began) { total } else { 0 }
     }
 }
 

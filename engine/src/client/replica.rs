@@ -57,6 +57,9 @@ impl Core {
             let role = lineage.role;
             let before = std::mem::replace(&mut catalog.manifest.document.lineage, lineage);
             catalog.save().inspect_err(|_| catalog.manifest.document.lineage = before)?;
+            if self.has_role(Role::CatchingUp) && role != Role::CatchingUp {
+                self.generation.advance();
+            }
             self.role.store(role as u8, Ordering::SeqCst);
             // An entry in the catalog has not been dropped.
             let state = if role == Role::CatchingUp { INCOMPLETE } else { 0 };

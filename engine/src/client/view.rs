@@ -54,20 +54,24 @@ type Hook = (CollectionId, Arc<Producer>);
 
 impl Core {
     pub async fn snapshot(&self) -> Result<View> {
+        let began = self.generation.current();
         self.check_complete()?;
         let view = self.observe(true, None).await?;
-        self.check_complete().map(|()| view)
+        self.check_complete()?;
+        self.generation.check(began).map(|()| view)
     }
 
     /// A snapshot, and the collections that there were at its moment. This blocks in places.
     pub async fn snapshot_with_collections(self: &Arc<Self>) -> Result<(View, Vec<Raw>)> {
+        let began = self.generation.current();
         self.check_complete()?;
         self.ledger.admit(self.all_shards()).await?;
         let (requested, collections) = self.with_catalog(|catalog| {
             Ok((self.request_view(true, None)?, self.collections_in(catalog)))
         })?;
         let view = self.await_view(requested).await?;
-        self.check_complete().map(|()| (view, collections))
+        self.check_complete()?;
+        self.generation.check(began).map(|()| (view, collections))
     }
 
     /// With `hook`, the view covers only that collection, and the hook gets every change after it.
