@@ -136,6 +136,8 @@ pub struct Config {
     pub(crate) iopoll: bool,
     pub(crate) ring_depth: u32,
     pub(crate) spin: Duration,
+    /// How many more pages a batch may change on a shard than a caller's may. A follower sets it.
+    pub(crate) batch_headroom_pages: usize,
 }
 
 impl Default for Config {
@@ -157,6 +159,7 @@ impl Default for Config {
             iopoll: false,
             ring_depth: 256,
             spin: Duration::from_micros(500),
+            batch_headroom_pages: 0,
         }
     }
 }

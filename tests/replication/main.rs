@@ -2,6 +2,7 @@
 
 mod armdb;
 mod authority;
+mod budget;
 mod child;
 mod commands;
 mod history;

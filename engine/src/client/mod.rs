@@ -51,6 +51,9 @@ pub struct Core {
     pub config: Config,
     pub ledger: Arc<Ledger>,
     pub seed: HashSeed,
+    /// The pages that each shard's cache may hold.
+    #[cfg_attr(not(feature = "replication"), expect(dead_code))]
+    pub cache_pages: usize,
     /// The one that has its threads.
     pub process: Process,
     hooks: shutdown::Hooks,
@@ -96,13 +99,26 @@ impl Core {
         config: Config,
         ledger: Arc<Ledger>,
         seed: HashSeed,
+        cache_pages: usize,
         arenas: Vec<Arc<Arena>>,
         role: Role,
     ) -> Self {
         let (role, catalog) = (AtomicU8::new(role as u8), Mutex::new(None));
         let (process, hooks, generation) =
             (Process::current(), Default::default(), Default::default());
-        Self { path, config, ledger, seed, process, hooks, arenas, role, generation, catalog }
+        Self {
+            path,
+            config,
+            ledger,
+            seed,
+            cache_pages,
+            process,
+            hooks,
+            arenas,
+            role,
+            generation,
+            catalog,
+        }
     }
 
     pub fn ports(&self) -> &[Arc<Port>] {

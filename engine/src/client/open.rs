@@ -107,7 +107,8 @@ pub fn prepare(
     })?;
     let ledger = Arc::new(Ledger::new(ports.into_iter().map(Arc::new).collect(), batched));
     let path = store.directory.path().to_owned();
-    let core = Core::new(path, config, ledger, seed, arenas, manifest.document.lineage.role);
+    let role = manifest.document.lineage.role;
+    let core = Core::new(path, config, ledger, seed, limits.cache_pages, arenas, role);
     let entries = manifest
         .document
         .collections

@@ -15,6 +15,7 @@ pub struct Limits {
     pub spin: std::time::Duration,
     /// The pages that the cache may hold.
     pub cache_pages: usize,
+    batch_headroom_pages: usize,
     pub index_bytes_max: usize,
     pub snapshot_bytes_max: usize,
     /// The size of a full journal record, and of any other single write.
@@ -51,6 +52,7 @@ impl Limits {
             direct_io: config.direct_io,
             spin: config.spin,
             cache_pages: cache_pages.min(1 << 28),
+            batch_headroom_pages: config.batch_headroom_pages,
             index_bytes_max: share(config.index_bytes_max.unwrap_or(index_default)).min(1 << 40),
             snapshot_bytes_max: share(
                 config.snapshot_bytes_max.unwrap_or((budget / 4).max(1 << 20)),
@@ -70,7 +72,7 @@ impl Limits {
     /// The most pages that may be in memory while a batch, or a replay that may not write, needs
     /// them all at once.
     pub fn pages_max(&self) -> usize {
-        2 * self.cache_pages + 4096
+        2 * self.cache_pages + 4096 + self.batch_headroom_pages
     }
 
     /// A store that filled its indexes has to open again, though a new seed splits them differently.

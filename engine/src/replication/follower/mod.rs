@@ -116,6 +116,7 @@ impl Follower {
         if let Err(error @ Error::Invalid(_)) = socket::resolve(leader, &options) {
             return Err(error);
         }
+        let config = Config { batch_headroom_pages: native::HEADROOM_PAGES, ..config };
         Self::start(Engine::open(directory, config)?, leader, options)
     }
 
@@ -247,9 +248,12 @@ impl Shared {
     }
 }
 
+/// Whether trying again would only meet the same error. The limits on memory are fixed while the
+/// store is open, and the leader would send the same writes again.
 fn is_final(error: &Error) -> bool {
-    use Error::{Closed, Diverged, ShardFailed, Unrelated, WrongType};
-    matches!(error, Unrelated(_) | Diverged(_) | WrongType { .. } | ShardFailed { .. } | Closed)
+    use Error::{Closed, Diverged, OutOfMemory, ShardFailed, Unrelated, WrongType};
+    let is_wrong_leader = matches!(error, Unrelated(_) | Diverged(_) | WrongType { .. });
+    is_wrong_leader || matches!(error, OutOfMemory(_) | ShardFailed { .. } | Closed)
 }
 
 impl Drop for Follower {

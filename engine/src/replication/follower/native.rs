@@ -3,6 +3,9 @@
 //! One thread decodes the next batch while another commits the last. A batch is made of whole cuts,
 //! as many as have arrived, so a follower that is behind shares its syncs more widely. Only one is
 //! ever being committed: a later one must not succeed where an earlier one has failed.
+//!
+//! A cut does not say which of its writes were a batch on the leader, so all of it has to be in
+//! memory at once. The follower's store has headroom for that, whatever its budget.
 
 use std::thread;
 
@@ -28,6 +31,16 @@ const BATCH_WRITES: usize = 16 << 10;
 const BATCH_BYTES: usize = 1 << 20;
 /// The pages that a write may pin, beyond those that its own weight accounts for.
 const WRITE_PAGES: usize = 4;
+/// However small a write to a variable collection is, the slot that it replaces may be of the
+/// largest class.
+const REPLACED_PAGES: usize = INLINE_BYTES_MAX.div_ceil(PAGE_BYTES);
+/// The most writes that a leader of any release puts in a cut, unless it has a batch to keep whole.
+const PLAIN_CUT_WRITES_MAX: usize = 512;
+/// Room for such a cut, or for as many writes in front of a leader's batch.
+pub const HEADROOM_PAGES: usize = PLAIN_CUT_WRITES_MAX * (WRITE_PAGES + REPLACED_PAGES);
+/// How far cuts may be gathered beyond the size of a shard's cache, so that even a follower with
+/// next to no cache shares its syncs. A shard admits several times this under any budget.
+const GATHERED_PAGES_MIN: usize = 1024;
 
 pub fn follow(shared: &Shared) -> Result<()> {
     let (mut inbound, mut out) = socket::connect(&shared.leader, &shared.options, &shared.stop)?;
@@ -101,9 +114,7 @@ impl Batch {
     #[inline]
     fn write(&mut self, raw: &Raw, write: Write<'_>) {
         let shape = raw.entry.schema.shape;
-        // However small the write, the slot that it replaces may be of the largest class.
-        let replaced_bytes = if shape == Shape::Variable { INLINE_BYTES_MAX } else { 0 };
-        self.pages += WRITE_PAGES + replaced_bytes.div_ceil(PAGE_BYTES);
+        self.pages += WRITE_PAGES + if shape == Shape::Variable { REPLACED_PAGES } else { 0 };
         self.weight_bytes += write.weight_bytes(shape);
         self.writes.write(raw, write.key, write.value);
     }
@@ -122,8 +133,8 @@ struct Reader<'a> {
 impl Reader<'_> {
     fn run(mut self, inbound: &mut Inbound) -> Result<()> {
         let (socket, core) = (inbound.socket.clone(), &self.shared.replica.0);
-        let pages = core.config.memory_budget.map_or(usize::MAX, |it| it as usize / PAGE_BYTES);
-        let pages_max = pages / core.ports().len();
+        // All of a batch's writes may be for one shard.
+        let pages_max = core.cache_pages + GATHERED_PAGES_MIN;
         loop {
             let is_full = self.forming.writes.count() >= BATCH_WRITES
                 || self.forming.weight_bytes >= BATCH_BYTES
@@ -137,6 +148,9 @@ impl Reader<'_> {
                 }
                 Message::Cut { position: Some(position), head, writes } => {
                     self.loader.take().iter_mut().try_for_each(Loader::finish)?;
+                    if holds_large_batch(writes) {
+                        self.end_batch()?;
+                    }
                     self.add(writes, &socket)?;
                     self.forming.end = Some((position, head));
                 }
@@ -190,6 +204,11 @@ impl Reader<'_> {
     }
 }
 
+/// Such a cut may need all the memory that there is, and so joins no others.
+fn holds_large_batch(mut writes: &[u8]) -> bool {
+    std::iter::from_fn(|| Write::take(&mut writes)).nth(PLAIN_CUT_WRITES_MAX).is_some()
+}
+
 /// Commits and acknowledges batches until the reader stops. The follower has caught up at `target`.
 fn commit(
     shared: &Shared,
@@ -207,8 +226,15 @@ fn commit(
             _ if replica.is_closing() => return Err(Error::Closed),
             _ => continue,
         };
+        let count = writes.count();
         bookmark.set(&position, &mut writes);
-        replica.commit(writes)?;
+        replica.commit(writes).map_err(|error| match error {
+            Error::OutOfMemory(cause) => Error::OutOfMemory(format!(
+                "the follower has no room for {count} writes from its leader, and will go on from \
+                 them if it is reopened with more: {cause}"
+            )),
+            other => other,
+        })?;
         if !std::mem::replace(&mut is_whole, true) {
             replica.set_role(Role::Follower)?;
         }

@@ -32,7 +32,8 @@ use crate::replication::wire::{Message, Write};
 
 /// A cut ends at the first chance after either of these. They keep what travels with a batch
 /// within the follower's headroom, and its pages within the smallest memory budget.
-const CUT_WRITES: usize = 512;
+/// Even a deletion can change 9 pages, and a follower of any release admits 4,096.
+const CUT_WRITES: usize = 256;
 const CUT_BYTES: usize = 128 << 10;
 /// A batch that outgrows this goes in parts.
 const PART_BYTES: usize = 256 << 10;
