@@ -108,6 +108,10 @@ fn a_scan_that_is_stepped_during_a_rescan_misses_no_key() {
     scene.begin_rescan();
     let step = |scan: &mut Scan| scan.take(FIRST_KEYS.end as usize + 500).collect();
     let beginnings: Vec<Result<Vec<u64>>> = scans.iter_mut().map(step).collect();
+    for end in [scene.tree.first(), scene.tree.last()] {
+        assert!(matches!(end, Err(Error::CatchingUp)), "{end:?}");
+    }
+    assert_eq!(scene.tree.len(), 0);
     scene.finish_rescan();
     for (beginning, rest) in beginnings.into_iter().zip(scans) {
         match beginning {
