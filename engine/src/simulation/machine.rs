@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use pinslot_ring::simulation::SimDisk;
+use smallvec::SmallVec;
 
 use crate::client::open::{Purpose, Surroundings, prepare};
 use crate::client::running::Running;
@@ -58,11 +59,23 @@ struct Task {
     woken: Arc<Flag>,
 }
 
+/// Lets a task start another.
+#[derive(Clone, Default)]
+pub struct Spawner(Rc<RefCell<Vec<Task>>>);
+
+impl Spawner {
+    pub fn spawn(&self, future: impl Future<Output = ()> + 'static) {
+        let woken = Arc::new(Flag(AtomicBool::new(true)));
+        self.0.borrow_mut().push(Task { future: Box::pin(future), woken });
+    }
+}
+
 pub struct Machine {
     random: Rng,
     now: Instant,
     threads: Vec<Thread>,
     tasks: Vec<Task>,
+    spawner: Spawner,
     /// A shard that gets no turns at all.
     pub stalled: Option<usize>,
     /// Tells the shards to close while they recover, as when one of them cannot open.
@@ -73,12 +86,13 @@ pub struct Machine {
 
 impl Machine {
     pub fn new(random: Rng) -> Self {
-        let (threads, tasks, outcomes) = Default::default();
+        let (threads, tasks, spawner, outcomes) = Default::default();
         Self {
             random,
             now: Instant::now(),
             threads,
             tasks,
+            spawner,
             stalled: None,
             abandons_opening: false,
             outcomes,
@@ -118,8 +132,15 @@ impl Machine {
     }
 
     pub fn spawn(&mut self, future: impl Future<Output = ()> + 'static) {
-        self.tasks
-            .push(Task { future: Box::pin(future), woken: Arc::new(Flag(AtomicBool::new(true))) });
+        self.spawner.spawn(future);
+    }
+
+    pub fn spawner(&self) -> Spawner {
+        self.spawner.clone()
+    }
+
+    pub fn now(&self) -> Instant {
+        self.now
     }
 
     /// Runs until `future` is done. Other tasks run meanwhile.
@@ -148,13 +169,18 @@ impl Machine {
         panic!("there is no end to this: {:#?}", self.describe());
     }
 
+    /// Runs until only a timer could make anything happen.
+    pub fn run_until_quiet(&mut self) {
+        self.run_until(|machine| machine.ready().is_empty());
+    }
+
     fn describe(&self) -> Vec<String> {
         self.threads.iter().map(|thread| thread.shard.describe()).collect()
     }
 
-    /// Gives one thread or task a turn. Returns `false` if nothing can ever run again.
-    pub fn tick(&mut self) -> bool {
-        self.now += Duration::from_micros(self.random.u64(..40));
+    /// The positions of the threads, as `Ok`, and of the tasks, as `Err`, that can run.
+    fn ready(&mut self) -> SmallVec<[Result<usize, usize>; 16]> {
+        self.tasks.append(&mut self.spawner.0.borrow_mut());
         let now = self.now;
         let can_run = |thread: &Thread| {
             thread.asleep.is_none_or(|until| {
@@ -167,7 +193,13 @@ impl Machine {
             self.stalled != Some(self.threads[at].number) && can_run(&self.threads[at])
         });
         let tasks = (0..self.tasks.len()).filter(|&at| self.tasks[at].woken.is_set());
-        let ready: smallvec::SmallVec<[_; 16]> = threads.map(Ok).chain(tasks.map(Err)).collect();
+        threads.map(Ok).chain(tasks.map(Err)).collect()
+    }
+
+    /// Gives one thread or task a turn. Returns `false` if nothing can ever run again.
+    pub fn tick(&mut self) -> bool {
+        self.now += Duration::from_micros(self.random.u64(..40));
+        let ready = self.ready();
         match self.random.choice(ready) {
             Some(Ok(thread)) => self.run_thread(thread),
             Some(Err(task)) => self.run_task(task),

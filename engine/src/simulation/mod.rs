@@ -4,10 +4,12 @@
 //! | variable | effect |
 //! |---|---|
 //! | `PINSLOT_CRASHES=1000000` | how many crashes `random_crashes` runs |
-//! | `PINSLOT_FIRST_SEED=7` | where its seeds start |
+//! | `PINSLOT_RUNS=100000` | how many lives `unruly_callers` runs |
+//! | `PINSLOT_FIRST_SEED=7` | where their seeds start |
 //! | `PINSLOT_SEED=7` | runs only this seed, to replay a failure |
 
 mod bystanders;
+mod callers;
 mod full_disk;
 mod life;
 mod machine;
@@ -33,8 +35,8 @@ fn variable(name: &str) -> Option<u64> {
     Some(text.parse().unwrap_or_else(|_| panic!("{name} is not a number")))
 }
 
-/// Runs seeds on every core until `run` has reported `crashes` in all.
-fn campaign(test: &str, crashes: u64, run: impl Fn(u64) -> u64 + Sync) {
+/// Runs seeds on every core until `run` has reported `count` crashes or lives in all.
+fn campaign(test: &str, count: u64, run: impl Fn(u64) -> u64 + Sync) {
     if let Some(seed) = variable("PINSLOT_SEED") {
         run(seed);
         return;
@@ -42,7 +44,7 @@ fn campaign(test: &str, crashes: u64, run: impl Fn(u64) -> u64 + Sync) {
     let next_seed = AtomicU64::new(variable("PINSLOT_FIRST_SEED").unwrap_or(0));
     let (done, has_failed) = (AtomicU64::new(0), AtomicBool::new(false));
     let work = || {
-        while done.load(Ordering::Relaxed) < crashes && !has_failed.load(Ordering::Relaxed) {
+        while done.load(Ordering::Relaxed) < count && !has_failed.load(Ordering::Relaxed) {
             let seed = next_seed.fetch_add(1, Ordering::Relaxed);
             let Ok(count) = catch_unwind(AssertUnwindSafe(|| run(seed))) else {
                 has_failed.store(true, Ordering::Relaxed);
@@ -54,7 +56,7 @@ fn campaign(test: &str, crashes: u64, run: impl Fn(u64) -> u64 + Sync) {
     std::thread::scope(|scope| {
         (0..crate::host::parallelism()).for_each(|_| drop(scope.spawn(work)))
     });
-    println!("{test}: {} crashes", done.into_inner());
+    println!("{test}: {} in all", done.into_inner());
 }
 
 /// Opens the store with nothing going wrong, and checks it.
