@@ -16,7 +16,8 @@ impl Engine {
     /// writes go on. `shards` gives the copy another shard count.
     ///
     /// A copy that was interrupted does not open. While this runs it takes the memory of a second
-    /// set of indexes, and it fails if its snapshot [expires](crate::Error::SnapshotExpired).
+    /// set of indexes, and it fails if its snapshot [expires](crate::Error::SnapshotExpired), or if
+    /// a collection is dropped before it has been copied.
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;

@@ -25,8 +25,9 @@ use crate::memory::resident::Peek;
 /// [`Durability`](crate::Durability).
 ///
 /// Every method that can wait has an `_async` twin, which works on any executor and never blocks
-/// it. Dropping such a future is safe: each write in it happens whole or not at all. Futures that
-/// are in flight together take effect in no particular order.
+/// it. Dropping such a future is safe: each write in it happens whole or not at all. If it happens,
+/// that is before any later write to its key. Futures that are in flight together take effect in no
+/// particular order.
 ///
 /// # Errors
 ///
@@ -37,6 +38,7 @@ use crate::memory::resident::Peek;
 /// | [`Damaged`](Error::Damaged), [`Io`](Error::Io) | It needed data that cannot be read. |
 /// | [`CatchingUp`](Error::CatchingUp) | The store is a follower with a partial copy. |
 /// | [`Closed`](Error::Closed) | The engine has been closed. |
+/// | [`Forked`](Error::Forked) | The engine belongs to this process's parent. |
 ///
 /// | a write | |
 /// |---|---|
@@ -119,8 +121,8 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     }
 
     /// How many keys there are. Under concurrent writes this adds up each shard's count at a
-    /// slightly different moment. It is zero for a collection that has been dropped, and on a
-    /// follower with a partial copy.
+    /// slightly different moment. It is zero for a collection that has been dropped, on a
+    /// follower with a partial copy, and in a forked child.
     #[must_use]
     pub fn len(&self) -> usize {
         block_on(self.len_async())

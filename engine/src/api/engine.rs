@@ -21,7 +21,8 @@ use crate::stats::Stats;
 /// Handles are cheap to clone and can be shared between threads. The engine closes when
 /// [`close`](Self::close) is called, or when the last handle on it, on one of its collections or
 /// on a snapshot is dropped. That blocks, so async code should call
-/// [`close_async`](Self::close_async) first.
+/// [`close_async`](Self::close_async) first. If a waker drops it on one of the engine's own threads,
+/// the engine closes in the background.
 ///
 /// ```
 /// use pinslot::{Config, Engine, FixedMap};
@@ -263,6 +264,9 @@ impl Engine {
 
     /// Makes all accepted writes durable, takes a last checkpoint, stops the threads and unlocks
     /// the directory. From then on every call that can fail returns [`Error::Closed`].
+    ///
+    /// It waits until every [hook](Collection::hook) has seen every write that has returned, but for
+    /// one that is making this call. Meanwhile only hooks can write.
     ///
     /// Dropping the last handle does the same, but can only log an error. Closing again returns
     /// what the first call did.
