@@ -274,7 +274,9 @@ impl Drop for Queue {
             }
             while self.reap().is_some() {}
         }
-        // Closing would return the locked memory too, but only some time later.
+        // Closing would let go of the files and the locked memory too, but only some time later,
+        // and until then the file system could not be unmounted.
+        let _ = self.kernel().unregister_files();
         if self.reservation.is_some() {
             let _ = self.kernel().unregister_buffers();
         }
