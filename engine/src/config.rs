@@ -54,10 +54,14 @@ impl Durability {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Pinning {
-    /// Spread over the cores that the opening thread may use.
+    /// Spread over the cores that the opening thread may use. The engines of a process share them
+    /// out evenly, and use every physical core before a second hardware thread of any. Separate
+    /// processes start from a random core, so they may overlap.
     #[default]
     Auto,
     /// Shard `i` runs on the `i`th of these cores, wrapping round if there are fewer than shards.
+    /// They may lie outside the opening thread's affinity mask, as `isolcpus` cores do, but not
+    /// outside its cpuset.
     Cores(Vec<usize>),
     /// Wherever the scheduler likes.
     Off,
@@ -166,7 +170,8 @@ impl Default for Config {
 
 impl Config {
     /// The shard count of a new store, from 1 to 255. An existing store keeps its own. The
-    /// default is the number of cores that the affinity mask and the CPU quota allow.
+    /// default is the number of cores that the affinity mask and the CPU quota allow, but at most
+    /// one for every 64 files that the process may open: 16 under `ulimit -n 1024`.
     pub fn shards(self, count: usize) -> Self {
         Self { shards: Some(count), ..self }
     }
@@ -236,7 +241,7 @@ impl Config {
     }
 
     /// Gives each shard a kernel thread that polls for submissions, which wants a core of its own.
-    /// The default is no.
+    /// It never gets the core that its shard is pinned to. The default is no.
     pub fn sqpoll(self, sqpoll: bool) -> Self {
         Self { sqpoll, ..self }
     }

@@ -33,7 +33,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[non_exhaustive]
 pub enum Error {
     /// The operating system refused something.
-    #[error("cannot {action} {}: {cause}", path.display())]
+    #[error("cannot {action} {}: {cause}{}", path.display(), advice(cause))]
     #[non_exhaustive]
     Io {
         /// What was being done.
@@ -203,6 +203,18 @@ impl Error {
             StorageFull | QuotaExceeded | FileTooLarge => Self::DiskFull { path, cause },
             _ => Self::Io { action, path, cause },
         }
+    }
+}
+
+/// What to do about an error of the operating system, where its own words do not say.
+fn advice(cause: &io::Error) -> &'static str {
+    match cause.raw_os_error() {
+        Some(libc::EMFILE) => {
+            "; each shard keeps 6 files open, and 1 or 2 more for each collection, so raise \
+             `ulimit -n` (LimitNOFILE in a systemd unit) or use fewer shards"
+        }
+        Some(libc::ENFILE) => "; the whole host is at its limit, so raise the fs.file-max sysctl",
+        _ => "",
     }
 }
 

@@ -202,6 +202,8 @@ pub struct RingOptions {
     pub depth: u32,
     /// Have a kernel thread poll the submission queue.
     pub sqpoll: bool,
+    /// The core for that thread. Without one, it gets a core that the caller is not on just now.
+    pub sqpoll_core: Option<usize>,
     /// Poll the device for the completions of direct reads.
     pub iopoll: bool,
     /// How many buffers to register.
@@ -216,6 +218,7 @@ impl Default for RingOptions {
             backend: Backend::Auto,
             depth: 256,
             sqpoll: false,
+            sqpoll_core: None,
             iopoll: false,
             registered_buffers: 4,
             registered_buffer_bytes: 256 << 10,

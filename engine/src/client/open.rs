@@ -1,5 +1,6 @@
 //! From a path to running shards.
 
+use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::path::Path;
 use std::sync::Arc;
@@ -15,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::format::history::OpeningId;
 use crate::format::journal::Salt;
 use crate::format::name::{CREATING_MARKER, INCOMPLETE_MARKER};
-use crate::host;
+use crate::host::{self, Placement, Placer};
 use crate::ids::{HashSeed, ShardId, StoreId};
 use crate::link::intake::Intake;
 use crate::link::joint::Ledger;
@@ -67,7 +68,8 @@ pub fn prepare(
             return Err(refuse("it is empty"));
         }
         (Contents::Vacant, _) => {
-            let shard_count = config.shards.map_or_else(host::parallelism, |count| count as u8);
+            let shard_count =
+                config.shards.map_or_else(host::default_shard_count, |count| count as u8);
             // If io_uring is required and denied, find out before there is anything to clean up.
             let probe = directory.ring(&Limits::new(&config, shard_count, memory_bytes).ring);
             probe.map_err(|cause| Error::io("set up I/O for", directory.path(), cause))?;
@@ -163,12 +165,25 @@ impl Core {
         }
         Ok(verdict)
     }
+
+    /// Says once what any shard was refused. A limit may let the first few through and no more.
+    fn warn_of_shortfalls(&self) {
+        let mut shards_by_shortfall = BTreeMap::<String, usize>::new();
+        for port in self.ports() {
+            for shortfall in &lock(&port.meter.io).shortfalls {
+                *shards_by_shortfall.entry(shortfall.clone()).or_default() += 1;
+            }
+        }
+        for (shortfall, shards) in shards_by_shortfall {
+            tracing::warn!("on {shards} of {} shards, {shortfall}", self.ports().len());
+        }
+    }
 }
 
 impl Running {
     pub fn start(path: &Path, config: Config, purpose: Purpose) -> Result<(Self, Vec<Loss>)> {
         config.validate()?;
-        let cores = host::cores(&config.pinning)?;
+        let placer = Placer::new(&config.pinning)?;
         let existed = path.exists();
         let directory = lock_directory(path, &config)?;
         let around = Surroundings {
@@ -182,8 +197,9 @@ impl Running {
                 let _ = std::fs::remove_dir(path);
             }
         })?;
+        let placements = placer.place(setups.len(), core.config.sqpoll);
         let running = Self::new(core);
-        match running.recover(setups, &cores, purpose) {
+        match running.recover(setups, placements, purpose) {
             Ok(losses) => Ok((running, losses)),
             // A shard that gave up knows why.
             Err(Error::Closed) => Err(running.close().err().unwrap_or(Error::Closed)),
@@ -195,16 +211,16 @@ impl Running {
     pub fn recover(
         &self,
         setups: Vec<Setup>,
-        cores: &[usize],
+        placements: Vec<Placement>,
         purpose: Purpose,
     ) -> Result<Vec<Loss>> {
-        let mut exchanges = Vec::new();
+        let (mut exchanges, mut placements) = (Vec::new(), placements.into_iter());
         for (setup, at) in setups.into_iter().zip(0usize..) {
             let (evidence, evidence_in) = crossbeam_channel::bounded(1);
             let (verdict_out, verdict) = crossbeam_channel::bounded(1);
             let (ready, ready_in) = crossbeam_channel::bounded(1);
-            let core = at.checked_rem(cores.len()).map(|at| cores[at]);
-            let run = move || thread::run(setup, core, Handshake { evidence, verdict, ready });
+            let placement = placements.next().unwrap_or_default();
+            let run = move || thread::run(setup, placement, Handshake { evidence, verdict, ready });
             self.spawn_shard(at, run)?;
             exchanges.push((evidence_in, verdict_out, ready_in));
         }
@@ -219,6 +235,7 @@ impl Running {
         for (.., ready) in &exchanges {
             losses.extend(ready.recv().map_err(|_| Error::Closed)?);
         }
+        self.core.warn_of_shortfalls();
         Ok(losses)
     }
 }

@@ -45,6 +45,7 @@ impl Limits {
                 backend: config.io_backend.for_ring(),
                 depth: config.ring_depth,
                 sqpoll: config.sqpoll,
+                sqpoll_core: None,
                 iopoll: config.iopoll,
                 registered_buffers: 3,
                 registered_buffer_bytes: transfer_bytes,

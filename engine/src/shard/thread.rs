@@ -10,7 +10,7 @@ use super::Shard;
 use super::recovery::{Evidence, Loss, Recovery, Setup, Verdict};
 use crate::config::Durability;
 use crate::error::{Error, Result, panic_message};
-use crate::host;
+use crate::host::{self, Placement};
 use crate::link::doorbell::Urgency;
 use crate::link::port::Outlook;
 use crate::link::request::REQUEST_BYTES;
@@ -30,13 +30,14 @@ pub struct Handshake {
 }
 
 /// Returns how the shard ended. Nothing is left waiting for it, even if it panicked.
-pub fn run(setup: Setup, core: Option<usize>, handshake: Handshake) -> Result<()> {
+pub fn run(mut setup: Setup, placement: Placement, handshake: Handshake) -> Result<()> {
     let (port, ledger) = (Arc::clone(&setup.port), Arc::clone(&setup.ledger));
     let mut running = None;
     let outcome = catch_unwind(AssertUnwindSafe(|| {
+        setup.limits.ring.sqpoll_core = placement.poller_core();
         // The ring comes first, so that its helper threads do not inherit the pinning.
         let ring = setup.ring()?;
-        match core {
+        match placement.shard_core() {
             Some(core) if host::pin(core) => drop(port.meter.core.set(core)),
             Some(core) => tracing::warn!(shard = port.id.0, core, "cannot pin the shard's thread"),
             None => {}

@@ -44,8 +44,9 @@ pub(super) fn main_ring(
     let depth = options.depth.clamp(DEPTH_MIN, DEPTH_MAX);
     let mut ring = None;
     if options.sqpoll {
-        let built = cores
-            .opposite_this_thread()
+        let built = options
+            .sqpoll_core
+            .or_else(|| cores.opposite_this_thread())
             .ok_or_else(|| io::Error::other("its thread needs a second core"))
             .and_then(|core| build(Flavour::Sqpoll { core }, depth));
         ring = mode.optional("SQPOLL", built);
@@ -144,7 +145,10 @@ fn check_usable(ring: &IoUring) -> io::Result<()> {
 pub(super) fn explain(error: io::Error) -> io::Error {
     let advice = match error.raw_os_error() {
         None => "",
-        Some(libc::ENOMEM) => "; rings count against RLIMIT_MEMLOCK, so raise `ulimit -l`",
+        Some(libc::ENOMEM) => {
+            "; the rings of all this user's processes count against RLIMIT_MEMLOCK, so raise \
+             `ulimit -l`"
+        }
         Some(libc::EMFILE | libc::ENFILE) => "; each ring is an open file, so raise `ulimit -n`",
         Some(_) => {
             "; the usual causes are a container's seccomp profile and the \

@@ -22,7 +22,7 @@ fn open(disk: &SimDisk, durability: Durability) -> Engine {
     let around = Surroundings { directory, memory_bytes: 64 << 20, random: &mut host::random };
     let (core, setups) = prepare(around, config, Purpose::Use).unwrap();
     let running = Running::new(core);
-    running.recover(setups, &[], Purpose::Use).unwrap();
+    running.recover(setups, Vec::new(), Purpose::Use).unwrap();
     Engine { running: Arc::new(running) }
 }
 

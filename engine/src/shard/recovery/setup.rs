@@ -115,9 +115,6 @@ impl Setup {
             shortfalls
                 .push("the file system does not do direct I/O, so the page cache is used".into());
         }
-        if self.port.id.0 == 0 {
-            shortfalls.iter().for_each(|shortfall| tracing::warn!("{shortfall}"));
-        }
         *lock(&self.port.meter.io) = IoMode {
             io_uring: ring.io_uring,
             direct,

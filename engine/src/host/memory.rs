@@ -1,46 +1,9 @@
-//! What the machine allows this process: cores and memory.
+//! How much memory this process may use.
 
 use std::fs;
 use std::path::Path;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rustix::process::{Resource, getrlimit};
-
-use crate::config::Pinning;
-use crate::error::{Error, Result};
-
-/// The default shard count. The standard library weighs both the affinity mask and the CPU quota.
-pub fn parallelism() -> u8 {
-    std::thread::available_parallelism().map_or(1, |cores| cores.get().min(255) as u8)
-}
-
-/// The cores to deal out to shards in turn; none if they are not to be pinned.
-pub fn cores(pinning: &Pinning) -> Result<Vec<usize>> {
-    let allowed = core_affinity::get_core_ids().unwrap_or_default();
-    let mut allowed: Vec<_> = allowed.into_iter().map(|core| core.id).collect();
-    match pinning {
-        Pinning::Off => Ok(Vec::new()),
-        Pinning::Auto => {
-            // Engines with fewer shards than cores should not all crowd onto the first.
-            static ENGINES: AtomicUsize = AtomicUsize::new(0);
-            let turn = ENGINES.fetch_add(1, Ordering::Relaxed) + std::process::id() as usize;
-            let first = turn.checked_rem(allowed.len()).unwrap_or(0);
-            allowed.rotate_left(first);
-            Ok(allowed)
-        }
-        Pinning::Cores(cores) => match cores.iter().find(|core| !allowed.contains(core)) {
-            None => Ok(cores.clone()),
-            Some(core) => Err(Error::Invalid(format!(
-                "bad config: cannot pin to core {core}; this thread may use only {allowed:?}"
-            ))),
-        },
-    }
-}
-
-/// Pins the calling thread, and says whether that worked.
-pub fn pin(core: usize) -> bool {
-    core_affinity::set_for_current(core_affinity::CoreId { id: core })
-}
 
 /// The least of the machine's memory, the limits of the enclosing cgroups, and what a limit on
 /// address space leaves once arenas have reserved their margins.
@@ -70,12 +33,6 @@ fn cgroup_limit(root: &Path, membership: &str) -> Option<u64> {
         group.ancestors().map(move |level| mount.join(level).join(file))
     });
     files.filter_map(|file| fs::read_to_string(file).ok()?.trim().parse().ok()).min()
-}
-
-/// Unpredictable bits, for ids, salts and the index's seed.
-pub fn random() -> u64 {
-    use std::hash::{BuildHasher, RandomState};
-    RandomState::new().hash_one(std::time::SystemTime::now())
 }
 
 #[cfg(test)]
