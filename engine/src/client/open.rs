@@ -1,12 +1,10 @@
 //! From a path to running shards.
 
 use std::collections::BTreeMap;
-use std::io::ErrorKind;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
-use pinslot_ring::{Access, Directory, DirectoryOptions, OsDirectory};
+use pinslot_ring::{Access, Directory};
 
 use super::Core;
 use super::catalog::Catalog;
@@ -27,9 +25,6 @@ use crate::shard::recovery::{Evidence, Loss, Setup, Verdict};
 use crate::shard::thread::{self, Handshake};
 use crate::store::{self, Contents, Store};
 use crate::sync::lock;
-
-/// A process that was killed holds its lock until the kernel has ended its I/O.
-const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
@@ -70,9 +65,6 @@ pub fn prepare(
         (Contents::Vacant, _) => {
             let shard_count =
                 config.shards.map_or_else(host::default_shard_count, |count| count as u8);
-            // If io_uring is required and denied, find out before there is anything to clean up.
-            let probe = directory.ring(&Limits::new(&config, shard_count, memory_bytes).ring);
-            probe.map_err(|cause| Error::io("set up I/O for", directory.path(), cause))?;
             let id = StoreId(u128::from(random()) << 64 | u128::from(random()));
             let marker = if purpose == Purpose::Fill { INCOMPLETE_MARKER } else { CREATING_MARKER };
             let store = Store::create(Arc::clone(&directory), id, shard_count, marker)?;
@@ -184,27 +176,21 @@ impl Running {
     pub fn start(path: &Path, config: Config, purpose: Purpose) -> Result<(Self, Vec<Loss>)> {
         config.validate()?;
         let placer = Placer::new(&config.pinning)?;
-        let existed = path.exists();
-        let directory = lock_directory(path, &config)?;
-        let around = Surroundings {
-            directory,
-            memory_bytes: host::memory_bytes(),
-            random: &mut host::random,
-        };
-        let (core, setups) = prepare(around, config, purpose).inspect_err(|_| {
-            if !existed {
-                // This removes only an empty directory.
-                let _ = std::fs::remove_dir(path);
+        store::with_directory(path, &config.clone(), |directory| {
+            let (memory_bytes, random) = (host::memory_bytes(), &mut host::random);
+            let (core, setups) =
+                prepare(Surroundings { directory, memory_bytes, random }, config, purpose)?;
+            let placements = placer.place(setups.len(), core.config.sqpoll);
+            let running = Self::new(core);
+            match running.recover(setups, placements, purpose) {
+                Ok(losses) => Ok((running, losses)),
+                Err(error) => match (error, running.close()) {
+                    // A shard that gave up knows why.
+                    (Error::Closed, Err(cause)) => Err(cause),
+                    (error, _) => Err(error),
+                },
             }
-        })?;
-        let placements = placer.place(setups.len(), core.config.sqpoll);
-        let running = Self::new(core);
-        match running.recover(setups, placements, purpose) {
-            Ok(losses) => Ok((running, losses)),
-            // A shard that gave up knows why.
-            Err(Error::Closed) => Err(running.close().err().unwrap_or(Error::Closed)),
-            Err(error) => Err(error),
-        }
+        })
     }
 
     /// Starts a thread for each shard, and waits until all have recovered.
@@ -237,21 +223,5 @@ impl Running {
         }
         self.core.warn_of_shortfalls();
         Ok(losses)
-    }
-}
-
-fn lock_directory(path: &Path, config: &Config) -> Result<Arc<dyn Directory>> {
-    let create = config.create && !config.read_only;
-    let (shared, direct) = (config.read_only, config.direct_io);
-    let options = DirectoryOptions { create, shared, direct, lock_patience: LOCK_PATIENCE };
-    let refuse = |reason: &str| Error::NotAStore { path: path.into(), reason: reason.into() };
-    match OsDirectory::open(path, options) {
-        Ok(directory) => Ok(Arc::new(directory)),
-        Err(cause) => Err(match cause.kind() {
-            ErrorKind::WouldBlock => Error::Locked { path: path.into() },
-            ErrorKind::NotFound if !create => refuse("there is no such directory"),
-            ErrorKind::NotADirectory | ErrorKind::AlreadyExists => refuse("it is not a directory"),
-            _ => Error::io("open", path, cause),
-        }),
     }
 }

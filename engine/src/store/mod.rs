@@ -2,15 +2,20 @@
 //!
 //! Everything here blocks, and none of it is on the path of a read or a write.
 
+mod claim;
 mod file;
 mod missing;
+mod survey;
 mod twins;
 
+use std::io::ErrorKind;
 use std::sync::Arc;
 
 use pinslot_ring::{Access, Buffer, Directory};
 
+pub use self::claim::with_directory;
 pub use self::file::StoreFile;
+pub use self::survey::{Contents, survey};
 pub use self::twins::{Loaded, Twins};
 use crate::error::{Error, Result};
 use crate::format::PAGE_BYTES;
@@ -21,6 +26,8 @@ use crate::format::manifest::Manifest;
 use crate::format::name::{CREATING_MARKER, FileName, INCOMPLETE_MARKER};
 use crate::format::slot::Shape;
 use crate::ids::{CollectionId, ShardId, Side, StoreId};
+
+const MARKERS: [&str; 2] = [INCOMPLETE_MARKER, CREATING_MARKER];
 
 /// A locked directory that holds a store.
 #[derive(Clone)]
@@ -37,32 +44,6 @@ pub struct TableFiles {
     pub blobs: Option<StoreFile>,
 }
 
-/// What a directory holds.
-#[derive(Debug, PartialEq, Eq)]
-pub enum Contents {
-    /// Nothing, or only what an interrupted creation left.
-    Vacant,
-    Store,
-}
-
-/// Looks at a directory without changing it.
-pub fn survey(directory: &dyn Directory) -> Result<Contents> {
-    let mut names = names(directory)?;
-    // The root of a fresh file system is as good as empty.
-    names.retain(|name| name != "lost+found");
-    let has = |marker| names.iter().any(|name| name == marker);
-    let refuse = |reason| Err(Error::NotAStore { path: directory.path().to_owned(), reason });
-    if has(INCOMPLETE_MARKER) {
-        refuse("it is a backup or a salvage that did not finish; delete it".into())
-    } else if names.is_empty() || has(CREATING_MARKER) {
-        Ok(Contents::Vacant)
-    } else if names.iter().any(|name| FileName::parse(name).is_some()) {
-        Ok(Contents::Store)
-    } else {
-        refuse(format!("it holds other files, such as {:?}; use an empty directory", names[0]))
-    }
-}
-
 impl Store {
     /// Creates a store in a vacant directory, which does not open until [`Store::unmark`] removes
     /// `marker`. That one step is what makes creation atomic.
@@ -74,11 +55,12 @@ impl Store {
     ) -> Result<Self> {
         let store = Self { directory, id, access: Access::Write };
         let directory = &*store.directory;
-        directory
-            .open(marker, Access::Create)
-            .map_err(|cause| Error::io("create a file in", directory.path(), cause))?;
-        store.sync()?;
-        store.remove_files(|_| true)?;
+        mark(directory, marker)?;
+        if marker != CREATING_MARKER {
+            store.remove_creating_marker()?;
+        }
+        // The manifest carries the lock, so it is overwritten and not replaced.
+        store.remove_files(|name| !matches!(name, FileName::Manifest(_)))?;
         for shard in ShardId::all(shard_count) {
             for side in Side::BOTH {
                 store.create_file(FileName::Journal(shard, side), FILE_BYTES_MIN as usize)?;
@@ -93,11 +75,17 @@ impl Store {
 
     /// Declares the store whole.
     pub fn unmark(&self) -> Result<()> {
-        let markers = [CREATING_MARKER, INCOMPLETE_MARKER];
-        for name in names(&*self.directory)?.iter().filter(|name| markers.contains(&&***name)) {
-            self.remove(name)?;
-        }
+        MARKERS.iter().try_for_each(|marker| self.remove(marker))?;
         self.sync()
+    }
+
+    /// Removes a marker that is left from claiming the directory.
+    fn remove_creating_marker(&self) -> Result<()> {
+        if names(&*self.directory)?.iter().any(|name| name == CREATING_MARKER) {
+            self.remove(CREATING_MARKER)?;
+            self.sync()?;
+        }
+        Ok(())
     }
 
     /// Reads the manifest of an existing store.
@@ -119,6 +107,7 @@ impl Store {
             manifest.twins.save(&*self.directory, &manifest.document.encode())?;
             self.sync()?;
         }
+        self.remove_creating_marker()?;
         let listed = |id| manifest.document.collections.iter().any(|(other, _)| *other == id);
         self.remove_files(|name| name.collection().is_some_and(|id| !listed(id)))
     }
@@ -148,7 +137,7 @@ impl Store {
     }
 
     pub fn sync(&self) -> Result<()> {
-        self.directory.sync().map_err(|cause| Error::io("sync", self.directory.path(), cause))
+        sync(&*self.directory)
     }
 
     fn create_file(&self, name: FileName, bytes: usize) -> Result<StoreFile> {
@@ -160,8 +149,7 @@ impl Store {
     }
 
     fn remove(&self, name: &str) -> Result<()> {
-        let failed = |cause| Error::io("remove", &self.directory.path().join(name), cause);
-        self.directory.remove(name).map_err(failed)
+        remove(&*self.directory, name)
     }
 }
 
@@ -177,6 +165,52 @@ impl TableFiles {
         let blobs = (shape == Shape::Variable).then(|| file(FileName::Blobs(shard, id)));
         Ok(Self { slots, blobs: blobs.transpose()? })
     }
+}
+
+/// Removes all that a failed creation made, as far as the host allows. A crash on the way leaves the
+/// directory vacant.
+fn discard(directory: &dyn Directory) {
+    // The failure may have been for want of a descriptor, which a listing needs and a removal does
+    // not.
+    let present = names(directory).ok();
+    if present.as_deref().is_some_and(survey::holds_collections) {
+        return;
+    }
+    let _ = mark(directory, CREATING_MARKER);
+    let of_shard = |shard| {
+        Side::BOTH.map(|side| [FileName::Journal(shard, side), FileName::Checkpoint(shard, side)])
+    };
+    let files = ShardId::all(u8::MAX).flat_map(of_shard).flatten();
+    let removed = files
+        .chain([Side::B, Side::A].map(FileName::Manifest))
+        .map(|name| name.to_string())
+        .filter(|name| present.as_ref().is_none_or(|present| present.contains(name)))
+        .try_for_each(|name| remove(directory, &name));
+    if removed.is_ok() {
+        let _ = sync(directory);
+        MARKERS.iter().for_each(|marker| _ = remove(directory, marker));
+    }
+}
+
+/// Creates a marker, durably.
+fn mark(directory: &dyn Directory, marker: &str) -> Result<()> {
+    let failed = |cause| Error::io("create a file in", directory.path(), cause);
+    directory.open(marker, Access::Create).map_err(failed)?;
+    sync(directory)
+}
+
+/// A file that is gone already is no error.
+fn remove(directory: &dyn Directory, name: &str) -> Result<()> {
+    match directory.remove(name) {
+        Err(cause) if cause.kind() != ErrorKind::NotFound => {
+            Err(Error::io("remove", &directory.path().join(name), cause))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn sync(directory: &dyn Directory) -> Result<()> {
+    directory.sync().map_err(|cause| Error::io("sync", directory.path(), cause))
 }
 
 fn names(directory: &dyn Directory) -> Result<Vec<String>> {

@@ -9,10 +9,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustix::fs::{AtFlags, Dir, Mode, OFlags, fsync, unlinkat};
+use rustix::fs::{AtFlags, Dir, fsync, statat, unlinkat};
 use rustix::io::{Errno, retry_on_intr};
 
-use super::{Cores, DirectoryLock, OsFile};
+use super::{Cores, DirectoryLock, LockTerms, OsFile};
 use crate::blocking::BlockingRing;
 use crate::uring::UringRing;
 use crate::{Access, Backend, Directory, File, Ring, RingOptions};
@@ -43,13 +43,47 @@ impl OsDirectory {
     ///
     /// The helper threads of its rings stay within the cores that the calling thread may use now.
     pub fn open(path: &Path, options: DirectoryOptions) -> io::Result<Self> {
-        if options.create {
-            create_durably(&std::path::absolute(path)?)?;
-        }
-        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-        let directory = retry_on_intr(|| rustix::fs::open(path, flags, Mode::empty()))?;
-        let lock = Arc::new(DirectoryLock::take(directory, options.shared, options.lock_patience)?);
+        let terms = LockTerms::new(options.shared, options.lock_patience);
+        let lock = loop {
+            if options.create {
+                create_durably(&std::path::absolute(path)?)?;
+            }
+            match DirectoryLock::take(path, terms) {
+                // The last holder may have removed it while we waited.
+                Err(error)
+                    if error.kind() == ErrorKind::NotFound
+                        && options.create
+                        && !terms.is_out_of_patience() => {}
+                result => break Arc::new(result?),
+            }
+        };
         Ok(Self { path: path.to_owned(), options, lock, cores: Cores::of_this_thread() })
+    }
+
+    /// Locks a file too, which unlike a directory excludes other mounts of NFS or FUSE. It stays
+    /// locked as long as the directory, and the rings made from now on hold it after a kill.
+    ///
+    /// Fails with [`ErrorKind::WouldBlock`] if it stays locked by another, and with
+    /// [`ErrorKind::NotFound`] if that one removes it.
+    pub fn lock_file(&self, name: &str, create: bool) -> io::Result<()> {
+        self.check(name, if create { Access::Create } else { Access::Read })?;
+        self.lock.add_file(name, create)
+    }
+
+    /// Whether [`lock_file`](Self::lock_file) has succeeded for `name`.
+    pub fn has_locked(&self, name: &str) -> bool {
+        self.lock.has_file(name)
+    }
+
+    /// Whether only the directory is locked. Where the file system cannot lock files, as on SMB or
+    /// on NFS without its lock service, [`lock_file`](Self::lock_file) succeeds and this stays true.
+    pub fn is_lock_local(&self) -> bool {
+        self.lock.is_local()
+    }
+
+    /// Whether it has a file of this name. Unlike listing it, this needs no spare descriptor.
+    pub fn contains(&self, name: &str) -> bool {
+        retry_on_intr(|| statat(&self.lock, name, AtFlags::empty())).is_ok()
     }
 
     fn check(&self, name: &str, access: Access) -> io::Result<()> {

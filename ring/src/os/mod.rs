@@ -10,5 +10,5 @@ mod process;
 pub(crate) use cores::Cores;
 pub use directory::{DirectoryOptions, OsDirectory};
 pub(crate) use file::OsFile;
-pub(crate) use lock::DirectoryLock;
+pub(crate) use lock::{DirectoryLock, LockTerms};
 pub use process::Process;

@@ -1,10 +1,10 @@
 //! A ring's table of registered files.
 //!
-//! Slot 0 holds the directory lock. Any other slot is freed only when its file is detached and its
+//! The first slots hold the locks. Any other slot is freed only when its file is detached and its
 //! last job has ended, because the kernel looks a slot up when an entry runs, not when it is queued.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::os::fd::{AsRawFd, RawFd};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -41,10 +41,11 @@ impl FileTable {
     pub(super) fn register(kernel: &Submitter<'_>, lock: &DirectoryLock) -> io::Result<Self> {
         // The kernel refuses a table longer than the limit on open files.
         let slots = getrlimit(Resource::Nofile).current.unwrap_or(SLOTS_MAX).clamp(1, SLOTS_MAX);
-        let mut table = vec![VACANT; slots as usize];
-        table[0] = lock.as_fd().as_raw_fd();
+        let mut table = lock.descriptors();
+        let locks = table.len();
+        table.resize(locks.max(slots as usize), VACANT);
         kernel.register_files(&table)?;
-        Ok(Self { vacant: (1..slots as u32).rev().collect() })
+        Ok(Self { vacant: (locks as u32..slots as u32).rev().collect() })
     }
 
     pub(super) fn admit(&mut self, kernel: &Submitter<'_>, file: Arc<OsFile>) -> Target {

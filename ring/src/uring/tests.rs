@@ -4,6 +4,7 @@ use std::fs;
 use std::io::Write;
 
 use super::*;
+use crate::os::LockTerms;
 use crate::{Access, BLOCK_BYTES, Directory, DirectoryOptions, OsDirectory};
 
 #[test]
@@ -15,8 +16,8 @@ fn polled_reads_complete_or_step_down() {
     let file =
         OsDirectory::open(scratch.path(), options).unwrap().open("data", Access::Read).unwrap();
 
-    let descriptor = fs::File::open(scratch.path()).unwrap().into();
-    let lock = Arc::new(DirectoryLock::take(descriptor, true, Duration::ZERO).unwrap());
+    let terms = LockTerms::new(true, Duration::ZERO);
+    let lock = Arc::new(DirectoryLock::take(scratch.path(), terms).unwrap());
     let cores = Cores::of_this_thread();
     let ring = UringRing::new(&lock, &cores, &RingOptions::default());
     let (Ok(mut ring), true) = (ring, file.is_direct()) else {

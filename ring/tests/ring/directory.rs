@@ -103,3 +103,27 @@ fn readers_share_the_lock_and_change_nothing() {
     assert_eq!(refusal(first.open("data", Access::Write)), Some(ErrorKind::PermissionDenied));
     assert_eq!(refusal(first.remove("data")), Some(ErrorKind::PermissionDenied));
 }
+
+#[test]
+fn a_directory_that_its_last_holder_removed_is_made_again() {
+    let scratch = tempfile::tempdir().unwrap();
+    let path = scratch.path().join("new");
+    let options =
+        DirectoryOptions { create: true, lock_patience: PATIENCE, ..DirectoryOptions::default() };
+    let holder = OsDirectory::open(&path, options).unwrap();
+    let descriptors = || {
+        let links = fs::read_dir("/proc/self/fd").unwrap().flatten();
+        let path = path.canonicalize().unwrap();
+        links.filter(|link| fs::read_link(link.path()).is_ok_and(|target| target == path)).count()
+    };
+    thread::scope(|scope| {
+        let waiter = scope.spawn(|| OsDirectory::open(&path, options)?.open("x", Access::Create));
+        while descriptors() < 2 && !waiter.is_finished() {
+            thread::yield_now();
+        }
+        fs::remove_dir(&path).unwrap();
+        drop(holder);
+        waiter.join().unwrap().unwrap();
+    });
+    assert!(path.join("x").exists());
+}
