@@ -45,7 +45,7 @@ impl Machine {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 pub struct Drive {
     pub file_system: Option<String>,
     pub mount_options: Vec<String>,

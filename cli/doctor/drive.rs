@@ -34,8 +34,15 @@ fn file_system(drive: &Drive) -> Finding {
             "remount it read-write",
         )
         .short_if(
-            kind.starts_with("nfs") || kind.starts_with("fuse") || matches!(kind, "cifs" | "9p"),
-            "syncs and the directory lock are only as good as the server behind it",
+            kind.starts_with("nfs") || kind.starts_with("fuse") || kind == "9p",
+            "syncs are only as good as the server behind it. The lock keeps out other hosts and \
+             mounts only if the server is told of file locks, and never keeps out pinslot 0.1.0 there",
+            elsewhere,
+        )
+        .short_if(
+            matches!(kind, "cifs" | "smb3")
+                || ["nolock", "local_lock=flock", "local_lock=all"].into_iter().any(has),
+            "the lock does not reach the server, so another host can open the store and ruin it",
             elsewhere,
         )
         .short_if(
@@ -102,4 +109,21 @@ fn write_cache(drive: &Drive) -> Finding {
         "safe, but each sync waits for the drive to empty its cache",
         "share syncs with put_many or more writers, or use a drive with power-loss protection",
     )
+}
+
+#[test]
+fn a_lock_that_stays_on_this_host_is_pointed_out() {
+    let cost = |kind: &str, option: &str| {
+        let (file_system, mount_options) = (Some(kind.into()), vec![option.into()]);
+        match self::file_system(&Drive { file_system, mount_options, ..Drive::default() }).status {
+            super::Status::Shortfall { cost, .. } => cost,
+            _ => "",
+        }
+    };
+    for (kind, option) in [("nfs", "nolock"), ("nfs4", "local_lock=flock"), ("cifs", "rw")] {
+        assert!(cost(kind, option).contains("does not reach the server"), "{kind} {option}");
+    }
+    for (kind, option) in [("nfs4", "local_lock=none"), ("fuse.sshfs", "rw")] {
+        assert!(cost(kind, option).contains("only if the server is told"), "{kind} {option}");
+    }
 }

@@ -3,6 +3,7 @@
 //! It opens no store and leaves no file, so it is safe beside a running application.
 
 mod drive;
+mod open_files;
 mod system;
 
 use std::fmt::Display;
@@ -72,6 +73,7 @@ impl Doctor {
     pub fn run(self, out: &mut Output) -> Result {
         let (machine, drive) = (Machine::describe(), Drive::under(&self.dir)?);
         let mut findings = system::examine(&machine);
+        findings.push(open_files::examine(&self.dir, machine.usable_cores));
         findings.extend(drive::examine(&self.dir, &drive));
         let is_short = |finding: &&Finding| matches!(finding.status, Status::Shortfall { .. });
         let shortfalls = findings.iter().filter(is_short).count() as u64;

@@ -92,11 +92,14 @@ fn memlock(shards: usize) -> Finding {
         return Finding::new("memlock", "unlimited");
     };
     let wanted = MEMLOCK_BYTES_PER_SHARD * shards as u64;
-    let found =
-        format!("{}; a shard on each core can use {}", units::bytes(limit), units::bytes(wanted));
+    let found = format!(
+        "{} for all of this user's processes; a shard on each core can use {}",
+        units::bytes(limit),
+        units::bytes(wanted)
+    );
     Finding::new("memlock", found).short_if(
         limit < wanted,
-        "some shards go without registered buffers, so the kernel pins pages for every I/O",
+        "some shards go without registered buffers, or beside other processes without io_uring",
         format!(
             "`ulimit -l {}`, or LimitMEMLOCK={}M in the systemd unit",
             wanted >> 10,
@@ -124,6 +127,9 @@ fn cores(usable: usize) -> Finding {
 
 fn huge_pages() -> Finding {
     const SETTING: &str = "/sys/kernel/mm/transparent_hugepage/enabled";
+    if rustix::param::page_size() > 4096 {
+        return Finding::new("huge pages", "not used: on this kernel each is too large");
+    }
     let choices = host::read(SETTING).unwrap_or_default();
     match choices.split(['[', ']']).nth(1) {
         None => Finding::unknown("huge pages", "the kernel does not say"),
