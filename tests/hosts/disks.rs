@@ -94,3 +94,22 @@ fn a_read_only_mount_opens_read_only_even_after_a_crash() {
         }
     });
 }
+
+#[test]
+fn a_file_system_unmounts_straight_after_a_close() {
+    let mount = |scratch: &Path| Mount::ext4(&scratch.join("disk"), 512, DISK_BYTES);
+    in_child_with(mount, |scratch| {
+        let [uring, blocking] = BACKENDS.map(|backend| workload::config().io_backend(backend));
+        let configs = [uring.clone(), uring.clone().sqpoll(true), uring.read_only(true), blocking];
+        for (round, config) in configs.iter().cycle().take(40).enumerate() {
+            let point = scratch.join(round.to_string());
+            let mount = Mount::bind(&scratch.join("disk"), &point).unwrap();
+            let engine = Engine::open(point.join("store"), config.clone()).unwrap();
+            // The handles outlive the close, and must hold no file either.
+            let map = engine.bytes_map("map").unwrap();
+            assert!(matches!(map.put(b"key", &[0; 40_000]), Ok(()) | Err(Error::ReadOnly)));
+            engine.close().unwrap();
+            assert_eq!(mount.unmount_at_once(), Ok(()), "{config:?}");
+        }
+    });
+}

@@ -6,6 +6,7 @@
 
 mod checker;
 mod cores;
+mod creation;
 mod disks;
 mod faults;
 mod fork;
@@ -14,6 +15,7 @@ mod handles;
 mod idle;
 mod kill;
 mod limits;
+mod locks;
 mod panics;
 mod sandbox;
 mod support;

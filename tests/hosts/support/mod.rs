@@ -96,6 +96,30 @@ pub fn exercise(store: &Path, config: &Config) -> Stats {
     Receipts::default().exercise(store, config)
 }
 
+/// A reason to skip a test, for [`child::in_child_with`].
+pub fn needs_io_uring(scratch: &Path) -> Result<(), String> {
+    let config = Config::default().shards(1).io_backend(IoBackend::IoUring);
+    Engine::open(scratch.join("probe"), config).map(drop).map_err(|error| error.to_string())
+}
+
+pub fn needs_two_cores(_: &Path) -> Result<(), String> {
+    let cores = thread::available_parallelism().unwrap().get();
+    if cores > 1 { Ok(()) } else { Err("needs two cores".into()) }
+}
+
+/// What a directory holds, sorted.
+pub fn names(directory: &Path) -> Vec<String> {
+    let name = |entry: io::Result<fs::DirEntry>| entry.unwrap().file_name().into_string().unwrap();
+    let mut names: Vec<_> = fs::read_dir(directory).unwrap().map(name).collect();
+    names.sort();
+    names
+}
+
+/// Every file of a store, with its bytes.
+pub fn contents(store: &Path) -> Vec<(Vec<u8>, String)> {
+    names(store).into_iter().map(|name| (fs::read(store.join(&name)).unwrap(), name)).collect()
+}
+
 pub fn copy_store(from: &Path, to: &Path) {
     fs::create_dir(to).unwrap();
     for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {

@@ -36,6 +36,25 @@ impl Mount {
         mount
     }
 
+    /// A view of `source` through FUSE, which forwards locks on files as a network file system does.
+    pub fn fuse(source: &Path, point: &Path) -> Result<Self, String> {
+        fs::create_dir(point).unwrap();
+        let arguments = ["--multithreaded", "--enable-lock-forwarding", source.to_str().unwrap()];
+        run("bindfs", &arguments, point).map(|_| Self(point.into()))
+    }
+
+    /// A second mount of `source`, which is busy only while files are open through it.
+    pub fn bind(source: &Path, point: &Path) -> Result<Self, String> {
+        Self::new(point, &["--bind", source.to_str().unwrap()])
+    }
+
+    /// Makes one attempt, with none of the delay of starting a program.
+    pub fn unmount_at_once(self) -> rustix::io::Result<()> {
+        rustix::mount::unmount(&self.0, rustix::mount::UnmountFlags::empty())?;
+        std::mem::forget(self);
+        Ok(())
+    }
+
     fn new(point: &Path, arguments: &[&str]) -> Result<Self, String> {
         fs::create_dir(point).unwrap();
         run("mount", arguments, point).map(|_| Self(point.into()))

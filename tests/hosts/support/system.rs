@@ -64,6 +64,10 @@ pub fn signal_thread(thread: i32, signal: c_int) {
 pub struct Call {
     pub bytes: u64,
     pub offset: u64,
+    /// The flags of an `openat`.
+    pub open_flags: c_int,
+    /// The id of the thread that made it.
+    pub thread: u32,
 }
 
 pub enum Answer {
@@ -118,7 +122,7 @@ fn answer_one(listener: &OwnedFd, decide: &mut impl FnMut(Call) -> Answer) {
     };
     let (number, [file, buffer, bytes, offset, ..]) = (notice.data.nr.into(), notice.data.args);
     let mut response = libc::seccomp_notif_resp { id: notice.id, val: 0, error: 0, flags: 0 };
-    match decide(Call { bytes, offset }) {
+    match decide(Call { bytes, offset, open_flags: bytes as c_int, thread: notice.pid }) {
         Answer::Proceed => response.flags = libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32,
         Answer::Fail(errno) => response.error = -errno,
         Answer::Shorten(count) => {
