@@ -36,7 +36,7 @@ fn file_system(drive: &Drive) -> Finding {
         .short_if(
             kind.starts_with("nfs") || kind.starts_with("fuse") || kind == "9p",
             "syncs are only as good as the server behind it. The lock keeps out other hosts and \
-             mounts only if the server is told of file locks, and never keeps out pinslot 0.1.0 there",
+             mounts only if the server is told of file locks, and both run a release after 0.1.0",
             elsewhere,
         )
         .short_if(

@@ -136,7 +136,7 @@ fn check_permitted(cores: &[usize]) -> Result<&[usize]> {
     match cores.iter().find(|core| !permitted.contains(core)) {
         None => Ok(cores),
         Some(core) => Err(Error::Invalid(format!(
-            "bad config: cannot pin to core {core}; the kernel allows this process only {permitted:?}"
+            "bad config: cannot pin to core {core}; this process may use only {permitted:?}"
         ))),
     }
 }

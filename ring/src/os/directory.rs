@@ -76,7 +76,7 @@ impl OsDirectory {
     }
 
     /// Whether only the directory is locked. Where the file system cannot lock files, as on SMB or
-    /// on NFS without its lock service, [`lock_file`](Self::lock_file) succeeds and this stays true.
+    /// on NFS without its lock service, [`lock_file`](Self::lock_file) succeeds all the same.
     pub fn is_lock_local(&self) -> bool {
         self.lock.is_local()
     }

@@ -1,4 +1,4 @@
-//! `flock` on a directory's own descriptor and on chosen files in it. Neither needs a writable mount.
+//! `flock` on a directory's own descriptor and on chosen files. A reader needs no write access.
 //!
 //! NFS and FUSE keep a directory's lock to the mount that it was taken through. They pass a regular
 //! file's on to the server, so only that excludes other mounts and other hosts.

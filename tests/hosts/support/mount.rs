@@ -36,7 +36,7 @@ impl Mount {
         mount
     }
 
-    /// A view of `source` through FUSE, which forwards locks on files as a network file system does.
+    /// A view of `source` through FUSE, which forwards locks on files as NFS does.
     pub fn fuse(source: &Path, point: &Path) -> Result<Self, String> {
         fs::create_dir(point).unwrap();
         let arguments = ["--multithreaded", "--enable-lock-forwarding", source.to_str().unwrap()];
