@@ -23,8 +23,9 @@ fn a_hook_sees_every_change_that_the_leader_made() {
     });
 
     // Each key is written several times in one of the leader's groups, and is gone soon after.
-    let value =
-        |turn: u64| vec![turn as u8; if turn % 97 == 0 { 40_000 } else { turn as usize % 300 }];
+    let value = |turn: u64| {
+        vec![turn as u8; if turn.is_multiple_of(97) { 40_000 } else { turn as usize % 300 }]
+    };
     for first in (0..1000).step_by(50) {
         map.put_many((3 * first..3 * first + 150).map(|turn| (turn / 3, value(turn)))).unwrap();
         let mut batch = Batch::new();

@@ -183,7 +183,7 @@ fn a_spawned_task_can_map_borrowed_items_into_the_bulk_calls() {
     let (_scratch, engine) = store(config());
     let map = engine.fixed_map::<u64, u64>("map").unwrap();
     let task = async move {
-        let rows = vec![(1, 10), (2, 20)];
+        let rows = [(1, 10), (2, 20)];
         map.put_many_async(rows.iter().map(|row| (row.0, row.1))).await?;
         map.put_many_async(rows.iter().map(|(key, value)| (value, key))).await?;
         let live = map.get_many_async(rows.iter().map(|row| &row.0)).await?;

@@ -10,7 +10,7 @@ use crate::link::hook_queue::Producer;
 use crate::link::joint::Ledger;
 use crate::link::marks::Marks;
 use crate::link::reply::{self, Receipt};
-use crate::link::request::{Observe, Summary, Task};
+use crate::link::request::{Observe, Observed, Summary, Task};
 use crate::memory::ordered::Node;
 
 pub struct View {
@@ -47,7 +47,7 @@ impl View {
 /// A view that the shards have been asked for.
 struct Requested {
     expiry: Expiry,
-    receipts: Vec<Receipt<Option<(ChangeNo, Vec<Summary>)>>>,
+    receipts: Vec<Receipt<Option<Observed>>>,
 }
 
 type Hook = (CollectionId, Arc<Producer>);
@@ -96,7 +96,9 @@ impl Core {
     async fn await_view(&self, Requested { expiry, receipts }: Requested) -> Result<View> {
         let (mut tables, mut cut) = (BTreeMap::new(), Vec::new());
         for (port, receipt) in self.ports().iter().zip(receipts) {
-            let Some((change, summaries)) = port.answer(receipt).await? else { continue };
+            let Some(Observed { change, summaries }) = port.answer(receipt).await? else {
+                continue;
+            };
             cut.push(change);
             tables.extend(summaries.into_iter().map(|table| ((table.collection, port.id), table)));
         }

@@ -270,3 +270,45 @@ impl Ledger {
         shards.iter().for_each(|shard| self.ports[shard.index()].wake());
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::{Duration, Instant};
+
+    use super::*;
+    use crate::format::slot::Stored;
+    use crate::ids::{CollectionId, HashSeed, KeyHash};
+    use crate::link::intake::Intake;
+    use crate::link::ops::{Op, Verb};
+    use crate::link::reply;
+    use crate::link::request::Observe;
+
+    /// Otherwise a put could be acknowledged behind the snapshot on one shard, and a later write of
+    /// the same caller's could still get ahead of it on another.
+    #[test]
+    fn no_part_of_a_snapshot_is_queued_until_every_intake_is_paused() {
+        let port = |id| Port::new(id, 1 << 20, Some(Intake::new(1 << 16, HashSeed(0))));
+        let (ports, inboxes): (Vec<_>, Vec<_>) = ShardId::all(2).map(port).unzip();
+        let ledger = Arc::new(Ledger::new(ports.into_iter().map(Arc::new).collect(), true));
+        let (verb, collection, hash) = (Verb::Put, CollectionId(1), KeyHash(0));
+        let put = Op { verb, collection, hash, key: b"key", value: Stored::EMPTY };
+        let open = || ledger.ports.iter().filter(|port| port.try_queue(&put, || false)).count();
+        let snapshot = |_, part| {
+            let (marks, hook, pause, reply) = (None, None, None, reply::pair().0);
+            Task::Observe(Box::new(Observe { part, marks, hook, pause, reply }))
+        };
+
+        std::thread::scope(|scope| {
+            let (_posting, started) = (lock(&ledger.posting), Instant::now());
+            scope.spawn(|| ledger.post(ShardId::all(2).collect(), false, snapshot).unwrap());
+            while open() > 0 {
+                assert!(started.elapsed() < Duration::from_secs(30), "an intake is still open");
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            assert!(inboxes.iter().all(|inbox| inbox.is_empty()));
+        });
+        assert_eq!(open(), 0);
+        inboxes.iter().for_each(|inbox| drop(inbox.try_recv().unwrap()));
+        assert_eq!(open(), 2);
+    }
+}

@@ -107,7 +107,14 @@ pub struct Observe {
     /// Report changes to a hook. The snapshot then covers only the hook's collection.
     pub hook: Option<(CollectionId, Arc<Producer>)>,
     pub pause: Option<Pause>,
-    pub reply: Reply<Option<(ChangeNo, Vec<Summary>)>>,
+    /// `None` if another shard has refused.
+    pub reply: Reply<Option<Observed>>,
+}
+
+pub struct Observed {
+    /// How far the shard had got.
+    pub change: ChangeNo,
+    pub summaries: Vec<Summary>,
 }
 
 /// A table as a snapshot found it.

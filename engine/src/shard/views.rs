@@ -16,7 +16,7 @@ use crate::ids::{CollectionId, KeyHash, ShardId, SlotId};
 use crate::link::hook_queue::HookQueue;
 use crate::link::joint::Decision;
 use crate::link::marks::{self, Marks};
-use crate::link::request::{Fetched, Observe, Summary};
+use crate::link::request::{Fetched, Observe, Observed, Summary};
 use crate::memory::ordered::KeyBytes;
 
 /// What a saved slot costs beyond its key and value.
@@ -175,6 +175,6 @@ impl Shard {
             self.views.enforce_limit();
         }
         drop(observe.pause);
-        observe.reply.send(Ok(Some((self.pipeline.published, summaries))));
+        observe.reply.send(Ok(Some(Observed { change: self.pipeline.published, summaries })));
     }
 }
