@@ -5,6 +5,7 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::task::{Context, Waker};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -55,10 +56,14 @@ impl Store {
         Self::open(disk, 0, Config::default())
     }
 
+    /// Polls `call` straight away, so that calls reach the shards in the order of their starts.
     fn start(&mut self, call: impl Future<Output = Result<()>> + 'static) -> Call {
         let result = Call::default();
         let slot = Rc::clone(&result);
-        self.machine.spawn(async move { *slot.borrow_mut() = Some(call.await) });
+        let mut task = Box::pin(async move { *slot.borrow_mut() = Some(call.await) });
+        if task.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
+            self.machine.spawn(task);
+        }
         result
     }
 
@@ -207,19 +212,40 @@ fn two_blocks(first_byte: u8, last: u8) -> [(u32, Value); 4] {
 
 #[test]
 fn the_next_record_never_completes_one_that_was_refused() {
-    for seed in 0..12 {
-        let mut it = Store::new(seed, Overwrites::Copied, one_shard());
-        it.disk.set_full(true);
-        assert_full(it.run(it.commit(&two_blocks(7, 1))));
-        it.disk.set_full(false);
-        let (call, mut seen) = (it.start(it.commit(&two_blocks(8, 1))), 0);
-        while call.borrow().is_none() {
-            it.machine.tick();
-            if std::mem::replace(&mut seen, it.disk.operations()) != seen {
-                (0..12).for_each(|_| assert_ne!(it.crashed().get([0]), [Some(7)]));
+    for seed in 0..6 {
+        for cut in 0.. {
+            let mut it = Store::new(seed, Overwrites::Copied, one_shard());
+            it.disk.set_full(true);
+            assert_full(it.run(it.commit(&two_blocks(7, 1))));
+            it.disk.set_full(false);
+            it.disk.cut_power_after(cut);
+            if it.run(it.commit(&two_blocks(8, 1))).is_ok() {
+                assert_eq!(it.crashed().get([0]), [Some(8)]);
+                break;
             }
+            (0..30).for_each(|_| assert_ne!(it.crashed().get([0]), [Some(7)]));
         }
-        assert_eq!(it.crashed().get([0]), [Some(8)]);
+    }
+}
+
+/// The second refused record lacks only zeros, where the first has left other bytes for now.
+#[test]
+fn a_crash_never_completes_a_refused_record_by_losing_an_earlier_one() {
+    for seed in 0..16 {
+        let mut it = Store::new(seed, Overwrites::Copied, one_shard());
+        let put =
+            |blobs: BytesMap, value: Vec<u8>| async move { blobs.put_async(&[0], &value).await };
+        it.disk.set_full(true);
+        assert_full(it.run(put(it.blobs.clone(), vec![1; 28_000])));
+        it.disk.set_full(false);
+        it.run(it.put(0, 1)).unwrap();
+        it.disk.set_full(true);
+        let call = it.start(put(it.blobs.clone(), vec![0; 6000]));
+        it.pause();
+        if let Some(result) = call.take() {
+            assert_full(result);
+            (0..200).for_each(|_| assert!(!it.crashed().holds_large(0)));
+        }
     }
 }
 
@@ -266,13 +292,15 @@ fn a_file_is_not_cut_under_the_header_of_a_refused_record() {
 }
 
 #[test]
-fn a_checkpoint_that_was_marked_behind_refused_writes_still_ends_its_lap() {
+fn a_checkpoint_and_a_flush_do_without_the_refused_writes_before_them() {
     for seed in 0..20 {
         let mut it = Store::new(seed, Overwrites::Copied, one_shard());
         it.run(it.put(0, 1)).unwrap();
         it.disk.set_full(true);
         let calls = [it.start(it.put(1, 1)), it.start(it.checkpoint(false))];
+        let flush = it.start(it.flush());
         calls.iter().for_each(|call| assert_full(it.finish(call)));
+        it.finish(&flush).unwrap();
         it.disk.set_full(false);
         it.run(it.put(2, 1)).unwrap();
         it.pause();
@@ -374,6 +402,33 @@ fn a_batch_that_one_shard_cannot_journal_waits_and_holds_up_no_later_call() {
         }
         assert!(halves > 0, "both parts were always durable together");
     }
+}
+
+#[test]
+fn writes_that_a_vote_rests_on_are_not_withdrawn() {
+    let mut waits = 0;
+    for seed in 0..10 {
+        let config = Config::default().shards(2).durability(Durability::SyncEach);
+        let mut it = Store::new(seed, Overwrites::Copied, config);
+        let keys = [key_on(0), key_on(1)];
+        // The first shard stages two records and votes, and the disk fills behind the first.
+        it.machine.stalled = Some(1);
+        let calls = [
+            it.start(it.put(keys[0], 1)),
+            it.start(it.put(keys[0], 2)),
+            it.start(it.commit(&keys.map(|key| (key, [3; 1000])))),
+        ];
+        let operations = it.disk.operations();
+        it.machine.run_until(|_| it.disk.operations() > operations);
+        it.disk.set_full(true);
+        it.pause();
+        waits += u32::from(calls[1].borrow().is_none());
+        it.disk.set_full(false);
+        it.machine.stalled = None;
+        calls.iter().for_each(|call| it.finish(call).unwrap());
+        assert_eq!(it.crashed().get(keys), [Some(3); 2]);
+    }
+    assert!(waits > 0, "both records were always written before the disk filled");
 }
 
 #[test]
