@@ -1,4 +1,6 @@
 //! What keeps a shard from writing: a failure, which is for good, or a full disk, which may pass.
+//!
+//! A full disk that refuses a commit itself is dealt with in [`stall`](super::stall).
 
 use std::time::{Duration, Instant};
 

@@ -98,7 +98,7 @@ impl Journal {
         self.files[side.index()].written_bytes
     }
 
-    /// Cuts a file whose lap is dead.
+    /// Cuts a file whose lap is dead, unless it holds a torn record that has yet to be erased.
     pub fn truncate(&mut self, side: Side, bytes: u64) -> Result<()> {
         if self.torn.is_some_and(|place| place.side == side) {
             // Recovery would hold the file to the length that the header there vouches for.
@@ -279,10 +279,13 @@ impl Shard {
                 return self.handle_full_commit(error, commit.was_closing);
             }
             Err(error) => return self.fail(&error),
-            // That was no record, but the erasing of one.
-            Ok(()) if self.journal.torn.is_some() => return self.journal.torn = None,
-            Ok(()) => self.set_stall(None),
+            Ok(()) => {}
         }
+        if self.journal.torn.take().is_some() {
+            // That was no record, but the erasing of one.
+            return;
+        }
+        self.set_stall(None);
         let mut groups = self.pipeline.groups.iter_mut();
         let group = groups.find(|group| group.state == GroupState::Writing).expect("it was marked");
         group.state = GroupState::Durable;
