@@ -140,7 +140,7 @@ pub struct Config {
     pub(crate) iopoll: bool,
     pub(crate) ring_depth: u32,
     pub(crate) spin: Duration,
-    /// How many more pages a batch may change on a shard than a caller's may. A follower sets it.
+    /// How many more pages a follower's batch may change on a shard than a caller's may.
     pub(crate) batch_headroom_pages: usize,
 }
 

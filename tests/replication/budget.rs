@@ -101,3 +101,16 @@ fn a_batch_that_cannot_fit_stops_the_follower_until_it_has_more_memory() {
     assert_keeps_up(&primary, &follower);
     assert_eq!(follower.status().rescans, 0);
 }
+
+/// Its own followers could not take such a batch.
+#[test]
+fn a_promoted_follower_admits_no_larger_batch_than_any_other_engine() {
+    let (primary, there) = (Primary::with(config(1), Options::default()), directory());
+    fill(&primary.engine.bytes_map("values").unwrap(), 700, &LARGE);
+    let follower = open(&there, small(), &primary);
+    assert_keeps_up(&primary, &follower);
+    let (engine, mut batch) = (follower.promote().unwrap(), Batch::new());
+    let map = engine.bytes_map("values").unwrap();
+    (0..700u32).for_each(|key| _ = batch.delete(&map, &key.to_be_bytes()));
+    assert!(matches!(engine.commit(batch), Err(Error::OutOfMemory(_))));
+}

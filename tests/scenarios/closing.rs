@@ -72,6 +72,25 @@ fn a_shard_can_drop_the_futures_that_it_wakes() {
 }
 
 #[test]
+fn a_waker_that_the_close_runs_can_call_the_engine() {
+    let (_scratch, engine) = store(config().shards(1).memory_budget(1));
+    let (map, held) = (write_500(&engine), Held::shard(&engine, 0));
+    let (inner, (done, outcome)) = (engine.clone(), mpsc::channel());
+    let waker = run_on_wake(move || done.send(inner.collections()).unwrap());
+    // The last of these wait for room in the shard's queue.
+    let put = async |key| map.put_async(&key, &0).await;
+    let mut puts: Vec<_> = (0..1000).map(|key| Box::pin(put(key))).collect();
+    for put in &mut puts {
+        assert!(put.as_mut().poll(&mut Context::from_waker(&waker)).is_pending());
+    }
+    thread::scope(|scope| {
+        let _held = held;
+        scope.spawn(|| engine.close().unwrap());
+        assert_fails!(outcome.recv().unwrap(), Error::Closed);
+    });
+}
+
+#[test]
 fn a_blocking_call_on_a_shards_thread_is_refused() {
     let (scratch, engine) = store(never_syncing());
     let (map, (done, outcomes)) = (write_500(&engine), mpsc::channel());

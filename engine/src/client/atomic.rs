@@ -192,16 +192,20 @@ impl Atomic {
         let shards =
             ShardId::all(self.shares.len() as u8).filter(|id| is_used(&self.shares[id.index()]));
         let (shards, may_retry): (ShardSet, _) = (shards.collect(), !self.large.is_empty());
-        // A follower's batch is many of its leader's writes, and each of those was a change.
-        let keeps_history = (self.collections.iter())
-            .any(|(raw, _)| raw.entry.is_privileged && raw.entry.throttle.has_hooks());
+        let is_followers = self.collections.iter().any(|(raw, _)| raw.entry.is_privileged);
+        let is_hooked = || self.collections.iter().any(|(raw, _)| raw.entry.throttle.has_hooks());
         let mut receipts: SmallVec<[(ShardId, Receipt<Outcome>); 2]> = SmallVec::new();
         let mut write = |shard: ShardId, manner| {
             let (reply, receipt) = reply::pair();
             receipts.push((shard, receipt));
             let share = &mut self.shares[shard.index()];
-            let history = keeps_history.then(|| resolve(share.writes.iter(), &leases));
-            let retained = Retained::new(leases.clone(), history);
+            let mut retained = Retained::leases(leases.clone());
+            if is_followers {
+                // It stands for many of the leader's writes, and each of those was a change.
+                let retained = retained.get_or_insert_default();
+                retained.history = is_hooked().then(|| resolve(share.writes.iter(), &leases));
+                retained.has_headroom = true;
+            }
             Task::Write(Write { ops: share.assemble(&leases, may_retry), manner, retained, reply })
         };
         match shards.iter().collect::<SmallVec<[_; 2]>>()[..] {

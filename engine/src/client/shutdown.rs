@@ -54,6 +54,7 @@ impl Hooks {
 impl Core {
     /// `shards_stopped` is first polled after they have been told to, and gives the outcome.
     pub async fn shut_down(&self, shards_stopped: impl Future<Output = Result<()>>) -> Result<()> {
+        let _stopping = self.ledger.begin_stopping();
         if !self.hooks.all().is_empty() {
             self.drain_hooks().await;
         }
@@ -87,8 +88,10 @@ impl Core {
     /// Tells the shards to finish what they have accepted, checkpoint and stop.
     pub fn begin_close(&self) {
         // Under the lock, so that no collection is left half created.
-        let _catalog = lock(&self.catalog);
+        let catalog = lock(&self.catalog);
         self.ports().iter().for_each(|port| port.begin_close());
+        drop(catalog);
+        self.ports().iter().for_each(|port| port.notify());
     }
 
     pub fn is_closing(&self) -> bool {

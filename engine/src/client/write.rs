@@ -93,7 +93,7 @@ impl Raw {
         leases: Vec<Lease>,
     ) -> Result<Receipt<Outcome>> {
         self.await_hooks().await?;
-        let retained = Retained::new(leases, None);
+        let retained = Retained::leases(leases);
         self.port(shard).post(|reply| Task::Write(Write { ops, manner, retained, reply })).await
     }
 

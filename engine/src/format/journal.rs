@@ -1,8 +1,9 @@
 //! Journal records: a header, then entries, padded to a block.
 //!
 //! A record counts only under the salt of the current checkpoint and at the expected sequence
-//! number. Every open draws a new salt and no number is used twice under one, so neither an
-//! earlier lap nor a tail that an earlier recovery dropped can pass for a record.
+//! number. Every open draws a new salt, and a number is used again under one only when the record
+//! that had it was withdrawn and its header is gone. So neither an earlier lap nor a tail that an
+//! earlier recovery dropped can pass for a record.
 
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};

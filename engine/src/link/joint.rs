@@ -106,6 +106,18 @@ pub struct Ledger {
     doomed_from: CachePadded<AtomicU64>,
     /// How many shards the books list as stalled.
     stalled_count: CachePadded<AtomicUsize>,
+    /// How many [`Stopping`]s there are.
+    stopping_count: AtomicUsize,
+}
+
+/// Somebody is stopping the engine or its follower, which has to end every call that is under way.
+/// Until this is dropped, a stalled journal gets one more attempt and then fails its shard.
+pub struct Stopping<'a>(&'a Ledger);
+
+impl Drop for Stopping<'_> {
+    fn drop(&mut self) {
+        self.0.stopping_count.fetch_sub(1, Ordering::AcqRel);
+    }
 }
 
 #[derive(Default)]
@@ -133,6 +145,7 @@ impl Ledger {
             committed: CachePadded::default(),
             doomed_from: CachePadded::new(AtomicU64::new(u64::MAX)),
             stalled_count: CachePadded::default(),
+            stopping_count: AtomicUsize::new(0),
         }
     }
 
@@ -174,7 +187,10 @@ impl Ledger {
         };
         let sent: Result<smallvec::SmallVec<[_; 4]>> = tasks.into_iter().map(enqueue).collect();
         drop(posting);
-        sent?.into_iter().for_each(|(shard, urgency)| self.ports[shard.index()].ring(urgency));
+        let notify = |_: &Error| shards.iter().for_each(|id| self.ports[id.index()].notify());
+        sent.inspect_err(notify)?
+            .into_iter()
+            .for_each(|(shard, urgency)| self.ports[shard.index()].ring(urgency));
         Ok(())
     }
 
@@ -250,6 +266,16 @@ impl Ledger {
         self.ports.iter().for_each(|port| port.wake());
     }
 
+    pub fn begin_stopping(&self) -> Stopping<'_> {
+        self.stopping_count.fetch_add(1, Ordering::AcqRel);
+        Stopping(self)
+    }
+
+    #[inline]
+    pub fn is_stopping(&self) -> bool {
+        self.stopping_count.load(Ordering::Acquire) > 0
+    }
+
     /// The full disk that keeps `batch` from being committed, if one does.
     #[inline]
     pub fn stall(&self, batch: BatchId) -> Option<Error> {
@@ -273,15 +299,44 @@ impl Ledger {
 
 #[cfg(test)]
 mod tests {
+    use std::pin::pin;
+    use std::task::{Context, Wake, Waker};
     use std::time::{Duration, Instant};
 
     use super::*;
     use crate::format::slot::Stored;
     use crate::ids::{CollectionId, HashSeed, KeyHash};
     use crate::link::intake::Intake;
-    use crate::link::ops::{Op, Verb};
+    use crate::link::ops::{Op, Ops, Verb};
     use crate::link::reply;
-    use crate::link::request::Observe;
+    use crate::link::request::{Manner, Observe, Write};
+
+    struct NotesPosting(Arc<Ledger>, OnceLock<bool>);
+
+    impl Wake for NotesPosting {
+        fn wake(self: Arc<Self>) {
+            self.1.get_or_init(|| self.0.posting.try_lock().is_err());
+        }
+    }
+
+    /// A waker may poll its task, and that may post a batch of its own.
+    #[test]
+    fn a_refused_batch_wakes_nobody_while_it_holds_the_lock() {
+        let (port, _inbox) = Port::new(ShardId(0), 0, None);
+        let ledger = Arc::new(Ledger::new([Arc::new(port)].into(), false));
+        let noted = Arc::new(NotesPosting(Arc::clone(&ledger), OnceLock::new()));
+        let (shards, waker) = (ShardId::all(1).collect(), Waker::from(Arc::clone(&noted)));
+        let mut admission = pin!(ledger.admit(shards));
+        assert!(admission.as_mut().poll(&mut Context::from_waker(&waker)).is_pending());
+
+        ledger.ports[0].admit_only_hooks();
+        let write = |_, part| {
+            let (ops, manner, reply) = (Ops::default(), Manner::Joint(part), reply::pair().0);
+            Task::Write(Write { ops, manner, retained: None, reply })
+        };
+        assert!(matches!(ledger.post(shards, true, write), Err(Error::Closed)));
+        assert_eq!(noted.1.get(), Some(&false));
+    }
 
     /// Otherwise a put could be acknowledged behind the snapshot on one shard, and a later write of
     /// the same caller's could still get ahead of it on another.

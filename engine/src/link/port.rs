@@ -163,11 +163,12 @@ impl Port {
 
     #[inline]
     pub fn send(&self, request: Request) -> Result<()> {
-        self.enqueue(request).map(|urgency| self.ring(urgency))
+        self.enqueue(request).map(|urgency| self.ring(urgency)).inspect_err(|_| self.notify())
     }
 
     /// Queues a request without waking the shard. If this returns `Ok` for the write lane, the
     /// shard will see the request: it does not close while that lane has anything charged to it.
+    /// After an error, call [`Port::notify`].
     #[inline]
     pub fn enqueue(&self, request: Request) -> Result<Urgency> {
         // Under `Batched`, a caller that waits would wait for the shard's timer.
@@ -178,8 +179,7 @@ impl Port {
         let used = self.charge(lane, cost);
         let is_refused = self.refuses(&request);
         if is_refused || self.sender.send((self.queued_end(), request)).is_err() {
-            self.release(lane, cost);
-            self.wake();
+            self.used[lane as usize].fetch_sub(cost, Ordering::SeqCst);
             return Err(if is_refused { Error::Closed } else { self.absence() });
         }
         Ok(if can_wait { Urgency(used as u64) } else { Urgency::NOW })
@@ -265,6 +265,13 @@ impl Port {
         }
     }
 
+    /// Has the shard and all waiting callers look again. This runs their wakers, so hold no lock.
+    #[cold]
+    pub fn notify(&self) {
+        self.changed.notify();
+        self.wake();
+    }
+
     /// Makes the shard look at everything that it shares, soon.
     pub fn wake(&self) {
         self.ring(Urgency::NOW);
@@ -311,13 +318,11 @@ impl Port {
         self.admits_only_hooks.store(true, Ordering::SeqCst);
     }
 
-    /// Refuses all further requests, lock-free reads included, and tells the shard to wind up.
+    /// Refuses all further requests, lock-free reads included. Call [`Port::notify`] next.
     pub fn begin_close(&self) {
         self.admit_only_hooks();
         if !self.closing.swap(true, Ordering::SeqCst) {
             self.gate.raise();
-            self.changed.notify();
-            self.wake();
         }
     }
 

@@ -65,14 +65,15 @@ pub struct Retained {
     /// If a batch stands for a series of writes that hooks have to hear of: all of those, even the
     /// ones that a later one overrides.
     pub history: Option<Ops>,
+    /// It is a follower's batch, which may change more pages than a caller's.
+    pub has_headroom: bool,
     pause: Option<Pause>,
 }
 
 impl Retained {
     #[inline]
-    pub fn new(leases: Vec<Lease>, history: Option<Ops>) -> Option<Box<Self>> {
-        let is_needed = !leases.is_empty() || history.is_some();
-        is_needed.then(|| Box::new(Self { _leases: leases, history, pause: None }))
+    pub fn leases(leases: Vec<Lease>) -> Option<Box<Self>> {
+        (!leases.is_empty()).then(|| Box::new(Self { _leases: leases, ..Self::default() }))
     }
 }
 

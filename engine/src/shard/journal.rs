@@ -44,7 +44,7 @@ struct Commit {
     started: Instant,
     /// The length that its sync covers.
     file_bytes: u64,
-    was_closing: bool,
+    is_last_attempt: bool,
 }
 
 /// What a crash could find of a record whose commit failed.
@@ -133,6 +133,7 @@ impl Journal {
         file.read(&mut first_block, place.offset)?;
         let header = RecordHeader::decode(self.salt, &first_block);
         let Some(header) = header.filter(|header| header.number() == place.number) else {
+            // A crash can bring back older sectors, but never a header that was not written.
             return Ok(Remains::NotWhole);
         };
         // Without this, a crash could find older sectors than the read does.
@@ -265,8 +266,8 @@ impl Shard {
         let file = &self.journal.files[place.side.index()].attached;
         let (offset, sync) = (place.offset, Some(self.limits.sync_method));
         self.io.submit(file, Operation::Write { offset, buffer, sync }, Purpose::Commit);
-        let was_closing = self.port.is_closing();
-        self.journal.commit = Some(Commit { started: self.now, file_bytes, was_closing });
+        let is_last_attempt = self.port.is_closing() || self.ledger.is_stopping();
+        self.journal.commit = Some(Commit { started: self.now, file_bytes, is_last_attempt });
         self.active = true;
     }
 
@@ -276,7 +277,7 @@ impl Shard {
             _ if self.port.failure().is_some() => return,
             Err(error @ Error::DiskFull { .. }) => {
                 self.journal.may_lack_zeros = true;
-                return self.handle_full_commit(error, commit.was_closing);
+                return self.handle_full_commit(error, commit.is_last_attempt);
             }
             Err(error) => return self.fail(&error),
             Ok(()) => {}

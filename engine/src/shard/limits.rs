@@ -73,7 +73,12 @@ impl Limits {
     /// The most pages that may be in memory while a batch, or a replay that may not write, needs
     /// them all at once.
     pub fn pages_max(&self) -> usize {
-        2 * self.cache_pages + 4096 + self.batch_headroom_pages
+        self.batch_pages_max(true)
+    }
+
+    /// The same for one batch. Only a follower's has headroom, even once it has been promoted.
+    pub fn batch_pages_max(&self, has_headroom: bool) -> usize {
+        2 * self.cache_pages + 4096 + if has_headroom { self.batch_headroom_pages } else { 0 }
     }
 
     /// A store that filled its indexes has to open again, though a new seed splits them differently.

@@ -24,9 +24,9 @@ use crate::format::journal::record_bytes;
 const FREE_BYTES_UNUSABLE: u64 = 4 << 20;
 
 impl Shard {
-    /// `was_closing` says whether the engine was already closing when the commit started.
+    /// `is_last_attempt` if somebody was already stopping the engine when the commit started.
     #[cold]
-    pub(super) fn handle_full_commit(&mut self, error: Error, was_closing: bool) {
+    pub(super) fn handle_full_commit(&mut self, error: Error, is_last_attempt: bool) {
         let mut groups = self.pipeline.groups.iter_mut();
         // There is none if what failed was the erasing of an earlier record.
         let attempted = groups.find(|group| group.state == GroupState::Writing).map(|group| {
@@ -44,7 +44,7 @@ impl Shard {
                 self.set_stall(None);
             }
             // Closing cannot wait for space, but it gets one attempt of its own.
-            Ok(Remains::PerhapsWhole) if was_closing => return self.fail(&error),
+            Ok(Remains::PerhapsWhole) if is_last_attempt => return self.fail(&error),
             Ok(Remains::PerhapsWhole) => self.set_stall(Some(&error)),
             Err(error) => return self.fail(&error),
         }

@@ -74,6 +74,10 @@ impl WriteJob {
         matches!(self.origin, Origin::Intake { .. })
     }
 
+    fn has_headroom(&self) -> bool {
+        matches!(&self.origin, Origin::Caller { retained: Some(it), .. } if it.has_headroom)
+    }
+
     /// Whether it has promised other shards to go through.
     pub fn has_voted(&self) -> bool {
         matches!(&self.manner, Manner::Joint(part) if part.has_voted())
@@ -164,6 +168,7 @@ impl Shard {
     }
 
     fn write_atomically(&mut self, job: &mut WriteJob) -> Result<Staged, Stop> {
+        let pages_max = self.limits.batch_pages_max(job.has_headroom());
         let WriteJob { ops, manner, .. } = job;
         if matches!(manner, Manner::Joint(part) if matches!(part.decision(), Some(Decision::Abandoned)))
         {
@@ -177,7 +182,7 @@ impl Shard {
         while let Some((op, next)) = ops.at(job.cursor) {
             self.look_ahead(ops, job.cursor, &mut job.ahead);
             self.tend_ring(next.passed);
-            if self.cache.pages() > self.limits.pages_max() {
+            if self.cache.pages() > pages_max {
                 return Err(Stop::Refuse(Error::OutOfMemory(
                     "the pages that this batch changes are more than twice the memory budget; \
                      split it, or raise Config::memory_budget"

@@ -484,3 +484,22 @@ fn a_collection_that_there_is_no_space_to_drop_stays_as_it_was() {
     it.engine.drop_collection("map").unwrap();
     assert_eq!(it.crashed().get([0]), [None]);
 }
+
+#[test]
+fn closing_ends_the_wait_of_a_stalled_write_though_there_is_a_hook() {
+    let stall = |seed| {
+        let mut store = Store::new(seed, Overwrites::CopiedLate, one_shard());
+        let blobs = store.engine.core().collections().unwrap().remove(0);
+        let (installing, runner) = blobs.new_hook(false).unwrap();
+        store.machine.spawn(runner.run(async |_| Ok(())));
+        store.machine.block_on(installing.finish()).unwrap();
+        store.disk.set_full(true);
+        let call = store.start(store.put(1, 1));
+        store.pause();
+        let is_waiting = call.borrow().is_none();
+        is_waiting.then_some((store, call))
+    };
+    let (mut store, call) = (0..100).find_map(stall).expect("only the sync fails in some");
+    assert!(matches!(store.machine.shut_down(&store.engine), Err(Error::ShardFailed { .. })));
+    assert!(matches!(store.finish(&call), Err(Error::ShardFailed { .. })));
+}

@@ -12,6 +12,7 @@ use std::task::{Context, Poll, Wake, Waker};
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
+use futures_channel::oneshot;
 use pinslot_ring::simulation::SimDisk;
 use smallvec::SmallVec;
 
@@ -157,6 +158,20 @@ impl Machine {
         engine.running.core.begin_close();
         self.run_until(|machine| machine.threads.is_empty());
         self.outcomes.drain(..).collect()
+    }
+
+    /// Closes an engine as `Running::close` does, hooks and all. Any other has to stay open.
+    pub fn shut_down(&mut self, engine: &Engine) -> Result<()> {
+        let (core, outcome) = (Arc::clone(engine.core()), Rc::new(RefCell::new(None)));
+        let ((stopped, have_stopped), slot) = (oneshot::channel(), Rc::clone(&outcome));
+        self.spawn(async move {
+            let shards_stopped = async { have_stopped.await.expect("it is sent below") };
+            slot.replace(Some(core.shut_down(shards_stopped).await));
+        });
+        self.run_until(|machine| machine.outcomes.len() == engine.core().ports().len());
+        stopped.send(self.outcomes.drain(..).collect()).expect("the task is waiting");
+        self.run_until(|_| outcome.borrow().is_some());
+        outcome.take().expect("it is done")
     }
 
     pub fn run_until(&mut self, mut is_done: impl FnMut(&mut Self) -> bool) {

@@ -40,7 +40,7 @@ pub fn with_directory<T>(
     open: impl FnOnce(Arc<dyn Directory>) -> Result<T>,
 ) -> Result<T> {
     let create = config.create && !config.read_only;
-    let made = if create { missing_directories(path) } else { Vec::new() };
+    let mut made = if create { missing_directories(path) } else { Vec::new() };
     let outcome = lock_directory(path, config, create).and_then(|directory| {
         let directory = Arc::new(directory);
         let is_creator = claim(&directory, create)?;
@@ -61,7 +61,9 @@ pub fn with_directory<T>(
                     discard(&*directory);
                 }
                 // While it is locked, so that it does not vanish under the next opener.
-                made.iter().take(1).for_each(|path| _ = fs::remove_dir(path));
+                if made.first().is_some_and(|path| fs::remove_dir(path).is_ok()) {
+                    made.remove(0);
+                }
                 Err(error)
             }
         }
@@ -167,5 +169,28 @@ fn remove_if_empty(path: &Path) {
             return;
         }
         thread::sleep(DELETION_RETRY_INTERVAL);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failed_creation_spares_the_directory_of_the_next_opener() {
+        let scratch = tempfile::tempdir().unwrap();
+        for path in (0..50).map(|turn| scratch.path().join(turn.to_string())) {
+            thread::scope(|scope| {
+                let fail = |_| {
+                    scope.spawn(|| while fs::create_dir(&path).is_err() {});
+                    Err::<(), _>(Error::Closed)
+                };
+                assert!(matches!(
+                    with_directory(&path, &Config::default(), fail),
+                    Err(Error::Closed)
+                ));
+            });
+            assert!(path.exists());
+        }
     }
 }

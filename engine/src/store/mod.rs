@@ -167,8 +167,8 @@ impl TableFiles {
     }
 }
 
-/// Removes all that a failed creation made, as far as the host allows. A crash on the way leaves
-/// the directory vacant.
+/// Removes all that a failed creation made, as far as the host allows. The marker goes back first,
+/// if it can, so that a crash on the way leaves the directory vacant.
 fn discard(directory: &dyn Directory) {
     // The failure may have been for want of a descriptor, which a listing needs and a removal does
     // not.

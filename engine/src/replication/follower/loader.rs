@@ -60,7 +60,7 @@ impl<'a> Loader<'a> {
     fn send(&mut self, shard: ShardId, lease: Option<Lease>) -> Result<()> {
         let (port, ops) = &mut self.filling[shard.index()];
         if ops.count() > 0 {
-            let (ops, retained) = (std::mem::take(ops), Retained::new(Vec::from_iter(lease), None));
+            let (ops, retained) = (std::mem::take(ops), Retained::leases(Vec::from_iter(lease)));
             let write = |reply| Write { ops, manner: Manner::InOrder, retained, reply };
             let receipt = block_on(port.post(|reply| Task::Write(write(reply))))?;
             self.unanswered.push_back((port, receipt));

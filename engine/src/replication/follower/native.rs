@@ -5,7 +5,7 @@
 //! ever being committed: a later one must not succeed where an earlier one has failed.
 //!
 //! A cut does not say which of its writes were a batch on the leader, so all of it has to be in
-//! memory at once. The follower's store has headroom for that, whatever its budget.
+//! memory at once. Whatever its budget, the follower has headroom for a cut that holds no batch.
 
 use std::thread;
 

@@ -1,16 +1,16 @@
-//! A follower on the simulated disk, which loses power at random while its leader takes writes.
+//! A follower on the simulated disk, which loses power or fills while its leader takes writes.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::Instant;
 
-use pinslot_ring::simulation::SimDisk;
+use pinslot_ring::simulation::{Overwrites, SimDisk};
 
 use super::*;
 use crate::client::open::{Purpose, Surroundings, prepare};
 use crate::client::running::Running;
 use crate::replication::Leader;
-use crate::{Batch, BytesMap, Durability, FixedMap, Pinning};
+use crate::{Batch, BytesMap, Durability, FixedMap, Health, Pinning};
 
 const ACCOUNTS: u64 = 64;
 const CUTS: usize = 40;
@@ -133,4 +133,32 @@ fn a_follower_survives_power_loss_at_any_point() {
     let follower = follow(open(&disk, Durability::Sync), &leader);
     leader.wait_for_followers(1, PATIENCE).unwrap();
     assert_eq!(audit(follower.engine()).unwrap(), transfers);
+}
+
+/// Some of these disks fail only the sync of a commit, which then waits for space.
+#[test]
+fn a_follower_can_be_dropped_while_its_disk_is_full() {
+    let directory = tempfile::tempdir().unwrap();
+    let engine = Engine::open(&directory, Config::default().shards(2)).unwrap();
+    let map: FixedMap<u64, u64> = engine.fixed_map("map").unwrap();
+    let leader = Leader::start(&engine, "127.0.0.1:0", Options::default()).unwrap();
+    for seed in 0..200 {
+        let (disk, address) = (SimDisk::new(seed), leader.address().to_string());
+        disk.set_overwrites(Overwrites::CopiedLate);
+        let copy = open(&disk, Durability::Sync);
+        let follower = Follower::start(copy.clone(), &address, Options::default()).unwrap();
+        follower.wait_until_streaming(PATIENCE).unwrap();
+        disk.set_full(true);
+        map.put(&seed, &0).unwrap();
+        thread::sleep(Duration::from_millis(50));
+
+        let (dropped, is_dropped) = std::sync::mpsc::channel();
+        thread::spawn(move || (drop(follower), dropped.send(())));
+        is_dropped.recv_timeout(PATIENCE).expect("it is waiting for space");
+        let mut shards = copy.stats().shards.into_iter();
+        if shards.any(|shard| matches!(shard.health, Health::Failed(_))) {
+            return;
+        }
+    }
+    panic!("no commit ever waited for space");
 }

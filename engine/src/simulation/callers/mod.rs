@@ -14,12 +14,10 @@ use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::pin::Pin;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
 use fastrand::Rng;
-use futures_channel::oneshot;
 use pinslot_ring::simulation::SimDisk;
 
 use self::hooks::Hooks;
@@ -126,12 +124,7 @@ fn run(seed: u64) -> u64 {
     machine.run_until(|_| hooked.get() == 0 || is_time_to_close());
     assert!(machine.now() - started < INTERVAL / 2, "something waited for the next sync");
 
-    let (core, (stopped, have_stopped)) = (Arc::clone(engine.core()), oneshot::channel());
-    let close = async move { core.shut_down(async { have_stopped.await.unwrap() }).await };
-    let closing = start(&mut machine, vec![Box::pin(close)]);
-    machine.run_until(|machine| machine.outcomes.len() == shard_count);
-    stopped.send(machine.outcomes.drain(..).collect()).unwrap();
-    machine.run_until(|_| closing.get() == 0);
+    machine.shut_down(&engine).unwrap();
     hooks.check();
     machine.run_until(|_| unhooked.get() + hooked.get() == 0);
     stage.parked.take();
