@@ -1,13 +1,15 @@
 //! An idle engine costs nothing.
 
+use std::num::NonZeroU64;
 use std::time::Duration;
-use std::{fs, thread};
+use std::{fs, io, thread};
 
-use pinslot::Engine;
+use futures::FutureExt;
+use pinslot::{Config, Engine};
 
 use crate::support::child::in_child;
 use crate::support::system::other_threads;
-use crate::support::{BACKENDS, MODES, Receipts};
+use crate::support::{BACKENDS, MODES, Receipts, wait_until};
 use crate::workload;
 
 /// For every other thread: its context switches, its CPU time and its I/O.
@@ -51,5 +53,27 @@ fn an_idle_engine_never_wakes() {
             changes = after.0.into_iter().filter(|line| !before.0.contains(line)).collect();
         }
         panic!("the engines never came to rest: {changes:#?}");
+    });
+}
+
+#[test]
+fn dropped_futures_leave_no_thread_running() {
+    in_child(|scratch| {
+        let engine = Engine::open(scratch.join("store"), Config::default()).unwrap();
+        engine
+            .fixed_map::<u64, u64>("map")
+            .unwrap()
+            .put_many((0..10_000).map(|key| (key, 0)))
+            .unwrap();
+        for turn in 0..50 {
+            let mut verify = engine.verify_async(NonZeroU64::new(1)).boxed();
+            assert!((&mut verify).now_or_never().is_none());
+            thread::sleep(Duration::from_millis(turn % 10 * 3));
+        }
+        let is_worker = |task: io::Result<fs::DirEntry>| {
+            let name = fs::read_to_string(task.unwrap().path().join("comm"));
+            name.is_ok_and(|name| name.trim() == "pinslot-task")
+        };
+        wait_until("they end", || !fs::read_dir("/proc/self/task").unwrap().any(is_worker));
     });
 }

@@ -63,3 +63,23 @@ fn a_stuck_hook_holds_a_follower_back_but_does_not_keep_it_from_being_promoted()
     drop(release);
     assert!(held_at < KEYS as usize);
 }
+
+#[test]
+fn a_hook_is_not_told_of_entries_that_the_leader_only_moves() {
+    let (primary, directory) = (Primary::new(), directory());
+    let (numbers, follower) = (primary.numbers(), follow(&directory, primary.address()));
+    numbers.put_many((0..2000).map(|key| (key, key))).unwrap();
+    let mut batch = Batch::new();
+    (0..1500).for_each(|key| _ = batch.delete(&numbers, &key));
+    primary.engine.commit(batch).unwrap();
+    primary.assert_copied_to(&[&follower]);
+    let (keys, seen) = mpsc::channel();
+    let copy = follower.engine().fixed_map::<u64, u64>("numbers").unwrap();
+    let hook = copy.hook(Existing::Skip, move |&key, _, _| keys.send(key).unwrap()).unwrap();
+
+    primary.engine.shrink().unwrap();
+    numbers.put(&1999, &0).unwrap();
+    primary.assert_copied_to(&[&follower]);
+    hook.wait().unwrap();
+    assert!(seen.try_iter().eq([1999]));
+}

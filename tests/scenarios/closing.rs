@@ -2,7 +2,7 @@
 
 use std::pin::Pin;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, mpsc};
+use std::sync::{Arc, Barrier, Mutex, mpsc};
 use std::task::Context;
 use std::thread;
 use std::time::Duration;
@@ -234,4 +234,71 @@ fn closing_syncs_before_it_waits_for_a_stuck_hook() {
         scope.spawn(|| engine.close().unwrap());
         eventually("the writes are durable", || total(&engine, |shard| shard.writes) == 500);
     });
+}
+
+#[test]
+fn a_waker_that_panics_does_the_shard_no_harm() {
+    let (scratch, engine) = store(never_syncing().shards(1).memory_budget(1));
+    let (map, held) = (write_500(&engine), Held::shard(&engine, 0));
+    // The first waits for its answer, and the last for room in the shard's queue.
+    let swap = async |key| map.swap_async(&key, &0).await;
+    let mut swaps: Vec<_> = (1000..2000).map(|key| Box::pin(swap(key))).collect();
+    for (number, swap) in swaps.iter_mut().enumerate() {
+        let waker = run_on_wake(move || assert!(number % 999 > 0, "the executor has gone"));
+        assert!(swap.as_mut().poll(&mut Context::from_waker(&waker)).is_pending());
+    }
+    drop(held);
+    map.swap(&0, &0).unwrap();
+    engine.close().unwrap();
+    assert_eq!(count_when_closed(&scratch), 500);
+}
+
+#[test]
+fn every_other_closer_waits_for_a_hook_that_closes_the_engine_too() {
+    let (_scratch, engine) = store(config());
+    let (map, inner) = (engine.bytes_map("map").unwrap(), engine.clone());
+    let (release, gate) = mpsc::channel::<()>();
+    let close_and_dawdle = move || {
+        gate.recv().unwrap_or(());
+        inner.close().unwrap();
+        dawdle();
+    };
+    let seen = count_changes(&map, close_and_dawdle).1;
+    map.put_many((0..100).map(|key| ([key], *b"value"))).unwrap();
+    drop(release);
+    assert_eq!(in_parallel(3, |_| engine.close().map(|()| seen.load(SeqCst)).unwrap()), [100; 3]);
+}
+
+#[test]
+fn the_hooks_of_two_engines_can_close_each_other() {
+    let (stores, (done, outcomes)) = ([(); 2].map(|()| store(config())), mpsc::channel());
+    let meeting = Arc::new(Barrier::new(2));
+    for (own, other) in [(0, 1), (1, 0)] {
+        let (other, meeting, done) = (stores[other].1.clone(), Arc::clone(&meeting), done.clone());
+        let map = stores[own].1.bytes_map("map").unwrap();
+        count_changes(&map, move || {
+            meeting.wait();
+            done.send(other.close()).unwrap();
+        });
+        map.put(b"key", b"value").unwrap();
+    }
+    outcomes.iter().take(2).for_each(Result::unwrap);
+}
+
+#[test]
+fn a_hook_can_close_an_engine_whose_hook_is_waiting_for_it() {
+    let [(_first, closing), (_second, closed)] = [(); 2].map(|()| store(config().memory_budget(1)));
+    let [behind, feeding] = [&closing, &closed].map(|engine| engine.bytes_map("map").unwrap());
+    let ((release, gate), (done, outcome)) = (mpsc::channel::<()>(), mpsc::channel());
+    let (target, mut to_close) = (behind.clone(), Some(closed));
+    count_changes(&behind, move || {
+        gate.recv().unwrap_or(());
+        to_close.take().into_iter().for_each(|engine| done.send(engine.close()).unwrap());
+    });
+    let fed = count_changes(&feeding, move || put_large(&target, 0).unwrap()).1;
+    feeding.put_many((0..20).map(|key| ([key], *b"value"))).unwrap();
+    eventually("the first hook is behind", || fed.load(SeqCst) >= 3);
+    drop(release);
+    outcome.recv().unwrap().unwrap();
+    assert_eq!(fed.load(SeqCst), 20);
 }

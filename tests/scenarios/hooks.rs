@@ -218,3 +218,19 @@ fn a_stuck_hook_holds_writers_back_but_not_readers() {
     hook.wait().unwrap();
     assert_eq!(map.len(), WRITES as usize);
 }
+
+#[test]
+fn a_replay_misses_nothing_though_its_hook_is_removed() {
+    let (_scratch, engine) = store(config().snapshot_bytes_max(64 << 10));
+    let map = engine.fixed_map::<u64, u64>("map").unwrap();
+    map.put_many((0..20_000).map(|key| (key, 0))).unwrap();
+    let ((release, gate), (values, seen)) = (mpsc::channel::<()>(), mpsc::channel());
+    let hook = map.hook(Existing::Replay, move |_, _, new| {
+        gate.recv().unwrap_or(());
+        values.send(new.copied()).unwrap();
+    });
+    hook.unwrap().remove();
+    map.put_many((0..20_000).map(|key| (key, 1))).unwrap();
+    drop(release);
+    assert!(seen.iter().eq([Some(0); 20_000]));
+}

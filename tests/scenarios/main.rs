@@ -9,6 +9,7 @@ mod bank;
 mod batches;
 mod budget;
 mod bytes;
+mod cancellation;
 mod closing;
 mod collections;
 mod hooks;

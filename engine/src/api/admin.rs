@@ -2,14 +2,19 @@
 
 use std::num::NonZeroU64;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Engine;
+use crate::client::Core;
 use crate::client::copy::{self, Salvage};
 use crate::client::verify::Verification;
 use crate::config::Config;
 use crate::error::Result;
 use crate::link::wait::{block_on, unblock};
+
+/// How soon a slow `verify` notices that it is no longer wanted.
+const PAUSE_MAX: Duration = Duration::from_millis(50);
 
 impl Engine {
     /// Copies a snapshot to a new store in `directory`, which must be empty or absent, while
@@ -44,7 +49,7 @@ impl Engine {
         shards: Option<usize>,
     ) -> Result<()> {
         let directory = directory.as_ref().to_owned();
-        self.unblock(move |engine| engine.backup(directory, shards)).await
+        self.unblock(move |core| core.copy_to(&directory, shards, None).map(drop)).await
     }
 
     /// Reads all data from the disk and checks it, while writes go on, at no more than
@@ -61,18 +66,12 @@ impl Engine {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn verify(&self, bytes_per_second: Option<NonZeroU64>) -> Result<Verification> {
-        let started = Instant::now();
-        block_on(self.core().verify(|bytes| {
-            if let Some(rate) = bytes_per_second {
-                let due = Duration::from_secs_f64(bytes as f64 / rate.get() as f64);
-                std::thread::sleep(due.saturating_sub(started.elapsed()));
-            }
-        }))
+        verify(self.core(), bytes_per_second)
     }
 
     /// See [`verify`](Self::verify).
     pub async fn verify_async(&self, bytes_per_second: Option<NonZeroU64>) -> Result<Verification> {
-        self.unblock(move |engine| engine.verify(bytes_per_second)).await
+        self.unblock(move |core| verify(core, bytes_per_second)).await
     }
 
     /// Returns unused space to the file system, while writes go on. This is for after a mass
@@ -86,7 +85,7 @@ impl Engine {
 
     /// See [`shrink`](Self::shrink).
     pub async fn shrink_async(&self) -> Result<()> {
-        self.unblock(Self::shrink).await
+        self.unblock(|core| block_on(core.shrink())).await
     }
 
     /// Copies what is intact of the store in `source` to a new one in `destination`, and lists what
@@ -125,4 +124,16 @@ impl Engine {
         let (source, destination) = (source.as_ref().to_owned(), destination.as_ref().to_owned());
         unblock(move || Self::salvage(source, destination, config)).await
     }
+}
+
+fn verify(core: &Arc<Core>, bytes_per_second: Option<NonZeroU64>) -> Result<Verification> {
+    let started = Instant::now();
+    let is_wanted = || !core.is_closing() && core.ports()[0].check_caller().is_ok();
+    block_on(core.verify(|bytes| {
+        let Some(rate) = bytes_per_second else { return };
+        let due = Duration::from_secs_f64(bytes as f64 / rate.get() as f64);
+        while let Some(left) = due.checked_sub(started.elapsed()).filter(|_| is_wanted()) {
+            std::thread::sleep(left.min(PAUSE_MAX));
+        }
+    }))
 }

@@ -8,9 +8,9 @@ use super::{
     Batch, BytesMap, BytesTree, Collection, CollectionInfo, CollectionOptions, FixedMap, FixedTree,
     Key, Order, Snapshot, Value,
 };
-use crate::client::Core;
 use crate::client::open::Purpose;
 use crate::client::running::Running;
+use crate::client::{Core, Raw};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::link::wait::{block_on, unblock};
@@ -81,13 +81,14 @@ impl Engine {
         &self.running.core
     }
 
-    /// Runs blocking work on another thread.
+    /// Runs blocking work on another thread. That has no handle, which would outlive a dropped
+    /// future and keep the drop of the caller's last handle from closing the engine.
     pub(super) async fn unblock<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&Arc<Core>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let engine = self.clone();
-        unblock(move || work(&engine)).await
+        let core = Arc::clone(self.core());
+        unblock(move || work(&core)).await
     }
 
     /// Opens or creates a [`FixedMap`], as [`collection`](Self::collection) does by default.
@@ -146,7 +147,8 @@ impl Engine {
         name: &str,
         options: CollectionOptions,
     ) -> Result<Collection<K, V, O>> {
-        self.open_as(CollectionInfo::of::<K, V, O>(name, &options), options.sets_routing())
+        let info = CollectionInfo::of::<K, V, O>(name, &options);
+        Ok(Collection::new(self, open_raw(self.core(), info, options.sets_routing())?))
     }
 
     /// See [`collection`](Self::collection). This is how async code opens every kind.
@@ -155,8 +157,9 @@ impl Engine {
         name: &str,
         options: CollectionOptions,
     ) -> Result<Collection<K, V, O>> {
-        let name = name.to_owned();
-        self.unblock(move |engine| engine.collection(&name, options)).await
+        let info = CollectionInfo::of::<K, V, O>(name, &options);
+        let raw = self.unblock(move |core| open_raw(core, info, options.sets_routing())).await?;
+        Ok(Collection::new(self, raw))
     }
 
     /// Opens or creates the collection that `info` describes, for a tool that does not know its
@@ -178,29 +181,17 @@ impl Engine {
             let (name, stored) = (info.name.clone(), info.to_string());
             return Err(Error::WrongType { name, stored, requested: "tree".into() });
         }
-        self.open_as(info.clone(), true)
-    }
-
-    fn open_as<K: Key + ?Sized, V: Value + ?Sized, O: Order>(
-        &self,
-        info: CollectionInfo,
-        routing_matters: bool,
-    ) -> Result<Collection<K, V, O>> {
-        let raw = self.core().open_collection(&info.to_schema()?)?;
-        info.check_against(&raw.entry.schema, routing_matters)?;
-        Ok(Collection::new(self, raw))
+        Ok(Collection::new(self, open_raw(self.core(), info.clone(), true)?))
     }
 
     /// The collections, in order of name.
     pub fn collections(&self) -> Result<Vec<CollectionInfo>> {
-        let collections = self.core().collections()?;
-        let schemas = collections.iter().map(|raw| &*raw.entry.schema);
-        Ok(schemas.filter(|schema| !schema.is_hidden()).map(CollectionInfo::from_schema).collect())
+        list(self.core())
     }
 
     /// See [`collections`](Self::collections).
     pub async fn collections_async(&self) -> Result<Vec<CollectionInfo>> {
-        self.unblock(Self::collections).await
+        self.unblock(list).await
     }
 
     /// Deletes a collection and all its data, durably. Its handles, and reads of it through
@@ -214,7 +205,7 @@ impl Engine {
     /// See [`drop_collection`](Self::drop_collection).
     pub async fn drop_collection_async(&self, name: &str) -> Result<()> {
         let name = name.to_owned();
-        self.unblock(move |engine| engine.drop_collection(&name)).await
+        self.unblock(move |core| core.drop_collection(&name)).await
     }
 
     /// Applies all of `batch` or none of it, in one round of syncs. [`Batch`] has an example.
@@ -274,10 +265,21 @@ impl Engine {
         self.running.close()
     }
 
-    /// See [`close`](Self::close).
+    /// See [`close`](Self::close). Once the future has been polled, dropping it does not stop that.
     pub async fn close_async(&self) -> Result<()> {
-        self.unblock(Self::close).await
+        unblock(self.running.closer()).await
     }
+}
+
+fn open_raw(core: &Arc<Core>, info: CollectionInfo, routing_matters: bool) -> Result<Raw> {
+    let raw = core.open_collection(&info.to_schema()?)?;
+    info.check_against(&raw.entry.schema, routing_matters).map(|()| raw)
+}
+
+fn list(core: &Arc<Core>) -> Result<Vec<CollectionInfo>> {
+    let collections = core.collections()?;
+    let schemas = collections.iter().map(|raw| &*raw.entry.schema);
+    Ok(schemas.filter(|schema| !schema.is_hidden()).map(CollectionInfo::from_schema).collect())
 }
 
 impl fmt::Debug for Engine {

@@ -17,7 +17,8 @@ pub enum Existing {
     /// Nothing.
     Skip,
     /// Each of them, as an insertion, before any change. None is missed or shown twice, whatever
-    /// is being written meanwhile.
+    /// is being written meanwhile. If the collection is dropped first, or a follower rescans, the
+    /// replay ends there and [`Hook::wait`] says why.
     Replay,
 }
 

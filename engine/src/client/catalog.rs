@@ -11,6 +11,7 @@ use crate::error::{Error, Result};
 use crate::format::manifest::{COLLECTIONS_MAX, HIDDEN_PREFIX, Manifest, NAME_BYTES_MAX, Schema};
 use crate::format::routing::Router;
 use crate::ids::CollectionId;
+use crate::link::caller;
 use crate::link::request::{Attachment, Request, Task};
 use crate::link::wait::block_on;
 use crate::memory::resident::Resident;
@@ -40,10 +41,12 @@ impl Catalog {
 }
 
 impl Core {
-    /// Runs `work` with the catalog locked, unless the engine is closing. This blocks.
+    /// Runs `work` with the catalog locked, unless the engine is closing or the caller has given up.
+    /// This blocks.
     pub fn with_catalog<T>(&self, work: impl FnOnce(&mut Catalog) -> Result<T>) -> Result<T> {
         self.check_process()?;
         let mut catalog = lock(&self.catalog);
+        caller::unless_cancelled(|| ())?;
         work(catalog.as_mut().filter(|_| !self.is_closing()).ok_or(Error::Closed)?)
     }
 
@@ -159,13 +162,13 @@ impl Core {
             let _ = block_on(self.ask_all(Task::CatchUp));
         }
         self.with_catalog(|catalog| {
-            if catalog.entries.contains_key(name) {
-                // Where overwrites need space, this finds the disk full while nothing has changed.
-                catalog.save()?;
-            }
-            let entry =
-                catalog.entries.remove(name).ok_or_else(|| Error::NoSuchCollection(name.into()))?;
-            entry.state.fetch_or(DROPPED, Ordering::SeqCst);
+            let entry = catalog.entries.get(name).cloned();
+            let entry = entry.ok_or_else(|| Error::NoSuchCollection(name.into()))?;
+            // Where overwrites need space, this finds the disk full while nothing has changed.
+            catalog.save()?;
+            // Writes take no lock, so for them this is the moment of the drop.
+            caller::unless_cancelled(|| entry.state.fetch_or(DROPPED, Ordering::SeqCst))?;
+            catalog.entries.remove(name);
             catalog.manifest.document.collections.retain(|(id, _)| *id != entry.id);
             // Until this succeeds the shards must keep the collection in their checkpoints.
             catalog.save_change()?;

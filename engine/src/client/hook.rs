@@ -192,7 +192,7 @@ impl Runner {
 
 impl Drop for Departure {
     fn drop(&mut self) {
-        self.0.queue.excuse();
+        self.0.queue.end();
     }
 }
 

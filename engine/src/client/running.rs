@@ -20,6 +20,8 @@ pub struct Running {
 struct Threads {
     shards: Mutex<Vec<JoinHandle<Result<()>>>>,
     hooks: Mutex<Vec<JoinHandle<()>>>,
+    /// Held while the hooks' threads are joined, so that other callers wait for that too.
+    joining: Mutex<()>,
     /// The first caller closes the engine, and any others wait here.
     outcome: OnceLock<Result<()>>,
 }
@@ -75,9 +77,15 @@ impl Running {
         self.threads.close(&self.core)
     }
 
-    fn close_in_background(&self) {
+    /// What closes the engine on another thread, without keeping a handle on it.
+    pub fn closer(&self) -> impl FnOnce() -> Result<()> + Send + use<> {
         let (core, threads) = (Arc::clone(&self.core), Arc::clone(&self.threads));
-        if spawn("pinslot-close".into(), move || threads.close_and_log(&core)).is_err() {
+        move || core.check_process().and_then(|()| threads.close(&core))
+    }
+
+    fn close_in_background(&self) {
+        let close = self.closer();
+        if spawn("pinslot-close".into(), || log_failure(close())).is_err() {
             // The shards need nobody's help to finish their writes and stop.
             self.core.begin_close();
         }
@@ -86,20 +94,17 @@ impl Running {
 
 impl Threads {
     fn close(&self, core: &Core) -> Result<()> {
-        core.hooks.excuse_caller();
+        caller::ignore_cancellation();
+        let excuse = core.hooks.excuse_caller();
         let shut_down = || block_on(core.shut_down(async { self.join_shards() }));
         let outcome = self.outcome.get_or_init(shut_down).clone();
+        drop(excuse);
         if caller::hook().is_none() && !caller::is_shard() {
+            let _joining = lock(&self.joining);
             let hooks = std::mem::take(&mut *lock(&self.hooks));
             hooks.into_iter().for_each(|thread| drop(thread.join()));
         }
         outcome
-    }
-
-    fn close_and_log(&self, core: &Core) {
-        if let Err(error) = self.close(core) {
-            tracing::error!(%error, "the engine did not close cleanly");
-        }
     }
 
     fn join_shards(&self) -> Result<()> {
@@ -122,7 +127,13 @@ impl Drop for Running {
         } else if caller::is_shard() {
             self.close_in_background();
         } else {
-            self.threads.close_and_log(&self.core);
+            log_failure(self.threads.close(&self.core));
         }
+    }
+}
+
+fn log_failure(outcome: Result<()>) {
+    if let Err(error) = outcome {
+        tracing::error!(%error, "the engine did not close cleanly");
     }
 }

@@ -5,14 +5,14 @@
 //! 3. The shards finish what they have accepted, take a checkpoint and stop.
 //! 4. The hooks see whatever is left, and the directory is unlocked.
 //!
-//! A hook that is itself closing the engine is excused from all of this.
+//! A hook is not waited for while it is itself closing an engine that has hooks, this one or another.
 
 use std::sync::{Arc, Mutex};
 
 use super::Core;
 use crate::error::Result;
 use crate::link::caller;
-use crate::link::hook_queue::HookQueue;
+use crate::link::hook_queue::{Excuse, HookQueue};
 use crate::link::port::Lane;
 use crate::link::request::Task;
 use crate::sync::lock;
@@ -28,16 +28,14 @@ pub struct Hooks(Mutex<Vec<Arc<HookQueue>>>);
 impl Hooks {
     pub fn add(&self, queue: &Arc<HookQueue>) {
         let mut queues = lock(&self.0);
-        queues.retain(|other| !other.is_excused());
+        queues.retain(|other| !other.has_ended());
         queues.push(Arc::clone(queue));
     }
 
-    /// Call this before waiting for the engine to close.
-    pub fn excuse_caller(&self) {
-        let Some(hook) = caller::hook() else { return };
-        if self.all().iter().any(|other| Arc::ptr_eq(other, &hook)) {
-            hook.excuse();
-        }
+    /// Hold this while waiting for the engine to close. If the caller is a hook, even of another
+    /// engine, these hooks may be waiting for it.
+    pub fn excuse_caller(&self) -> Option<Excuse> {
+        caller::hook().filter(|_| !self.all().is_empty()).map(HookQueue::excuse)
     }
 
     fn all(&self) -> Vec<Arc<HookQueue>> {
@@ -46,7 +44,7 @@ impl Hooks {
 
     async fn await_deliveries(&self) {
         for queue in self.all() {
-            queue.await_deliveries().await;
+            queue.await_deliveries_or_excuse().await;
         }
     }
 }

@@ -45,6 +45,8 @@ pub struct Settled {
     pub images: Images,
     /// The runs of changes that have to appear together, in order.
     pub atomic: Vec<Range<ChangeNo>>,
+    /// The changes that only move a value to another slot, in order.
+    pub relocations: Vec<ChangeNo>,
 }
 
 impl Settled {
@@ -53,6 +55,7 @@ impl Settled {
         2 * size_of::<Self>()
             + size_of_val(&self.images.payload[..])
             + size_of_val(&self.atomic[..])
+            + size_of_val(&self.relocations[..])
             + blob_bytes as usize / BLOB_DISCOUNT
     }
 }

@@ -1,12 +1,15 @@
 //! Who is calling the engine, where that limits what the call may wait for.
 //!
 //! The application's code also runs on the engine's own threads: a hook on its thread, and a waker,
-//! with whatever that polls or drops, on a shard's. Neither may wait for itself.
+//! with whatever that polls or drops, on a shard's. Neither may wait for itself. And a thread that
+//! does blocking work for a future has to stop when that future is dropped.
 
 use std::cell::{Cell, RefCell};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use super::hook_queue::HookQueue;
+use crate::error::{Error, Result};
+use crate::sync::lock;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Thread {
@@ -14,11 +17,24 @@ enum Thread {
     Shard,
     /// A shard's, inside a blocking call.
     BlockedShard,
+    /// One with a [`Cancellation`].
+    Worker,
+}
+
+/// Whether the future that a thread is working for has been dropped.
+#[derive(Clone, Default)]
+pub struct Cancellation(Arc<Mutex<bool>>);
+
+impl Cancellation {
+    pub fn cancel(&self) {
+        *lock(&self.0) = true;
+    }
 }
 
 thread_local! {
     static THREAD: Cell<Thread> = const { Cell::new(Thread::Other) };
     static HOOK: RefCell<Option<Arc<HookQueue>>> = const { RefCell::new(None) };
+    static CANCELLATION: RefCell<Option<Cancellation>> = const { RefCell::new(None) };
 }
 
 /// Marks this thread as a shard's, for the rest of its life.
@@ -27,13 +43,41 @@ pub fn become_shard() {
 }
 
 pub fn is_shard() -> bool {
-    THREAD.get() != Thread::Other
+    matches!(THREAD.get(), Thread::Shard | Thread::BlockedShard)
 }
 
-/// Whether a shard stands still until the present call returns.
+/// From now on, this thread's requests fail once `cancellation` is cancelled.
+pub fn become_worker(cancellation: Cancellation) {
+    THREAD.set(Thread::Worker);
+    CANCELLATION.set(Some(cancellation));
+}
+
+/// For work that has to be finished once it is begun.
+pub fn ignore_cancellation() {
+    if THREAD.get() == Thread::Worker {
+        THREAD.set(Thread::Other);
+    }
+}
+
+/// Takes `step`, which must not wait, either before the caller's future is dropped or not at all.
+pub fn unless_cancelled<T>(step: impl FnOnce() -> T) -> Result<T> {
+    if THREAD.get() != Thread::Worker {
+        return Ok(step());
+    }
+    let cancellation = CANCELLATION.with_borrow(Clone::clone).expect("a worker has one");
+    let is_cancelled = lock(&cancellation.0);
+    // Nobody is left to see the error.
+    if *is_cancelled { Err(Error::Closed) } else { Ok(step()) }
+}
+
+/// Fails if this thread must not ask a shard for anything.
 #[inline(always)]
-pub fn is_blocking_shard() -> bool {
-    THREAD.get() == Thread::BlockedShard
+pub fn check() -> Result<()> {
+    match THREAD.get() {
+        Thread::Other | Thread::Shard => Ok(()),
+        Thread::BlockedShard => Err(Error::blocks_shard()),
+        Thread::Worker => unless_cancelled(|| ()),
+    }
 }
 
 /// A blocking call on a shard's thread, until it is dropped.

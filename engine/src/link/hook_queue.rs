@@ -43,7 +43,7 @@ pub struct HookQueue {
     state: Mutex<State>,
     /// Notified of a new delivery, and when there will be no more.
     arrived: Signal,
-    /// Notified when the hook has finished a delivery, or has been excused.
+    /// Notified when the hook has finished a delivery, has ended or is excused.
     advanced: Signal,
     /// The collections that the present call has written to while their hooks were behind, each
     /// with its excess at the first such write.
@@ -60,7 +60,8 @@ struct State {
     finished: DeliveryNo,
     slows_writers: bool,
     is_fed: bool,
-    is_excused: bool,
+    has_ended: bool,
+    excuses: usize,
     /// Why it has missed a change, since it was last asked.
     trouble: Option<Error>,
 }
@@ -74,6 +75,17 @@ impl Drop for Producer {
         self.0.throttle.remove_hook();
         self.0.update(|state| state.is_fed = false);
         self.0.arrived.notify();
+    }
+}
+
+/// The hook is waiting for an engine to close, and so for other hooks. Until this is dropped, neither
+/// those nor any close waits for it.
+pub struct Excuse(Arc<HookQueue>);
+
+impl Drop for Excuse {
+    fn drop(&mut self) {
+        self.0.throttle.remove_excuse();
+        self.0.update(|state| state.excuses -= 1);
     }
 }
 
@@ -98,7 +110,8 @@ impl HookQueue {
             finished: DeliveryNo(0),
             slows_writers: true,
             is_fed: true,
-            is_excused: false,
+            has_ended: false,
+            excuses: 0,
             trouble: None,
         });
         let (arrived, advanced, overfed) = Default::default();
@@ -143,23 +156,42 @@ impl HookQueue {
         self.update(|state| state.slows_writers = false);
     }
 
-    /// Lets go of all who wait for the hook, which is about to wait for them, or is gone.
-    pub fn excuse(&self) {
-        self.update(|state| (state.slows_writers, state.is_excused) = (false, true));
+    /// Lets go of all who wait for the hook, which is gone.
+    pub fn end(&self) {
+        self.update(|state| (state.slows_writers, state.has_ended) = (false, true));
         self.advanced.notify();
     }
 
-    /// Waits until the hook has seen all that it has been given so far, and says if it has. If not,
-    /// it has been excused.
-    pub async fn await_deliveries(&self) -> bool {
-        let target = self.delivered();
-        let has_seen = || lock(&self.state).finished >= target;
-        self.advanced.until(|| has_seen() || self.is_excused()).await;
-        has_seen()
+    pub fn has_ended(&self) -> bool {
+        lock(&self.state).has_ended
     }
 
-    pub fn is_excused(&self) -> bool {
-        lock(&self.state).is_excused
+    pub fn excuse(self: Arc<Self>) -> Excuse {
+        self.update(|state| state.excuses += 1);
+        self.advanced.notify();
+        self.throttle.add_excuse();
+        Excuse(self)
+    }
+
+    /// Waits until the hook has seen all that it has been given so far, and says if it has. If not,
+    /// it has ended.
+    pub async fn await_deliveries(&self) -> bool {
+        let target = self.delivered();
+        self.await_state(|state| state.finished >= target).await;
+        lock(&self.state).finished >= target
+    }
+
+    pub async fn await_deliveries_or_excuse(&self) {
+        let target = self.delivered();
+        self.await_state(|state| state.finished >= target || state.excuses > 0).await;
+    }
+
+    async fn await_state(&self, holds: impl Fn(&State) -> bool) {
+        let is_over = || {
+            let state = lock(&self.state);
+            state.has_ended || holds(&state)
+        };
+        self.advanced.until(is_over).await;
     }
 
     pub fn take_trouble(&self) -> Result<()> {

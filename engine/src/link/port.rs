@@ -133,13 +133,13 @@ impl Port {
             || self.outlook.load(Ordering::SeqCst) >= refusing as u8
     }
 
-    /// Fails if the caller would wait for ever for the shard. Every request is checked here first.
+    /// Fails if the caller would wait for ever, or has given up. Every request is checked here first.
     #[inline]
     pub fn check_caller(&self) -> Result<()> {
         if !self.process.is_current() {
             return Err(Error::Forked);
         }
-        if caller::is_blocking_shard() { Err(Error::blocks_shard()) } else { Ok(()) }
+        caller::check()
     }
 
     #[inline]

@@ -5,6 +5,7 @@
 
 use futures_channel::oneshot;
 
+use super::signal::waking;
 use crate::error::Result;
 
 pub struct Reply<T>(oneshot::Sender<Result<T>>);
@@ -20,7 +21,7 @@ pub fn pair<T>() -> (Reply<T>, Receipt<T>) {
 impl<T> Reply<T> {
     pub fn send(self, result: Result<T>) {
         // The caller may have stopped waiting, which changes nothing here.
-        let _ = self.0.send(result);
+        waking(|| drop(self.0.send(result)));
     }
 }
 

@@ -3,11 +3,13 @@
 //! A waker is the caller's code, and may do anything: one whose executor has gone drops its task on
 //! the spot, and with it the very future that is waiting here. So no lock is held while one runs.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering, fence};
 
 use futures_channel::oneshot;
 
+use crate::error::panic_message;
 use crate::sync::lock;
 
 #[derive(Default)]
@@ -52,8 +54,16 @@ impl Signal {
             self.has_waiters.store(false, Ordering::Relaxed);
             let woken = std::mem::take(&mut *waiters);
             drop(waiters);
-            drop(woken);
+            woken.into_iter().for_each(|waiter| waking(|| drop(waiter)));
         }
+    }
+}
+
+/// Runs `wake`, which runs a waker. If that panics, it is no reason for a shard to fail.
+#[inline]
+pub fn waking(wake: impl FnOnce()) {
+    if let Err(payload) = catch_unwind(AssertUnwindSafe(wake)) {
+        tracing::error!(cause = panic_message(&*payload), "a waker panicked");
     }
 }
 

@@ -19,6 +19,8 @@ pub struct Throttle {
     hooks: AtomicUsize,
     /// How far its hooks are behind, beyond what each is allowed.
     excess_bytes: AtomicUsize,
+    /// How many of its hooks other hooks must not wait for just now.
+    excuses: AtomicUsize,
     has_halted_following: AtomicBool,
     relieved: Signal,
 }
@@ -50,6 +52,15 @@ impl Throttle {
 
     pub(super) fn remove_hook(&self) {
         self.hooks.fetch_sub(1, Ordering::AcqRel);
+    }
+
+    pub(super) fn add_excuse(&self) {
+        self.excuses.fetch_add(1, Ordering::AcqRel);
+        self.relieved.notify();
+    }
+
+    pub(super) fn remove_excuse(&self) {
+        self.excuses.fetch_sub(1, Ordering::AcqRel);
     }
 
     /// Replaces one hook's share of the excess. Call `notify` next, with no lock held.
@@ -85,7 +96,8 @@ impl Throttle {
     pub(super) async fn await_relief_from(self: &Arc<Self>, own: &Arc<Self>) {
         let [from, to] = [own, self].map(|throttle| Arc::as_ptr(throttle).addr());
         if let Some(_waiting) = Waiting::begin(Wait { from, to }) {
-            self.await_relief().await;
+            let is_excused = || self.excuses.load(Ordering::Acquire) > 0;
+            self.relieved.until(|| self.excess_bytes() == 0 || is_excused()).await;
         }
     }
 }

@@ -9,7 +9,7 @@ use std::thread;
 use std::time::Duration;
 
 use super::bell::{AWAITED, Sleeper};
-use super::caller;
+use super::caller::{self, Cancellation};
 use super::spin::Spinner;
 use crate::error::{Error, Result, panic_message};
 use crate::ids::ShardId;
@@ -79,15 +79,25 @@ pub fn block_on<T>(future: impl Future<Output = T>) -> T {
     PARKER.try_with(&mut run).unwrap_or_else(|_| run(&Parker::new()))
 }
 
-/// Runs blocking work on a thread of its own, which finishes it even if the future is dropped.
+struct CancelOnDrop(Cancellation);
+
+impl Drop for CancelOnDrop {
+    fn drop(&mut self) {
+        self.0.cancel();
+    }
+}
+
+/// Runs blocking work on a thread of its own. Dropping the future fails its next request.
 pub async fn unblock<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
     let (sender, receiver) = futures_channel::oneshot::channel();
-    let hook = caller::hook();
+    let (hook, cancellation) = (caller::hook(), Cancellation::default());
+    let _cancel = CancelOnDrop(cancellation.clone());
     spawn("pinslot-task".into(), move || {
         // A hook that waits for this work must not be waited for by it.
         caller::set_hook(hook);
+        caller::become_worker(cancellation);
         let _ = sender.send(std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)));
     })?;
     match receiver.await.expect("the thread always answers") {

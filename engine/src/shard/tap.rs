@@ -3,7 +3,7 @@
 
 use std::sync::{Arc, Weak};
 
-use super::group::Group;
+use super::group::{Effect, Group};
 use super::pipeline::Pipeline;
 use super::read::READAHEAD_PAGES;
 use super::table::Tables;
@@ -59,10 +59,13 @@ fn copy(Group { first, contents, .. }: &Group, tables: &mut Tables) -> Settled {
             }
         }
     }
+    let numbered = (first.0..).zip(&contents.changes);
+    let relocations = numbered.filter(|(_, it)| matches!(it.effect, Effect::Relocate { .. }));
     Settled {
         changes: *first..ChangeNo(first.0 + contents.changes.len() as u64),
         images: Images::new(contents.payload.clone(), leases),
         atomic: contents.atomic.clone(),
+        relocations: relocations.map(|(number, _)| ChangeNo(number)).collect(),
     }
 }
 

@@ -13,7 +13,6 @@ use super::group::Change;
 use super::table::Table;
 use crate::error::{Error, Result};
 use crate::ids::{CollectionId, KeyHash, ShardId, SlotId};
-use crate::link::hook_queue::HookQueue;
 use crate::link::joint::Decision;
 use crate::link::marks::{self, Marks};
 use crate::link::request::{Fetched, Observe, Observed, Summary};
@@ -34,15 +33,9 @@ struct View {
     marks: Arc<Marks>,
     tables: BTreeMap<CollectionId, TableView>,
     bytes: usize,
-    /// The hook that it is for, if any.
-    hook: Option<Arc<HookQueue>>,
-}
-
-impl View {
-    /// A hook's view is bounded otherwise, while each change that it saves also slows the writers.
-    fn can_expire(&self) -> bool {
-        self.hook.as_ref().is_none_or(|hook| !hook.slows_writers())
-    }
+    /// A hook's view must miss nothing. Each change that it saves also slows the writers, and even
+    /// once the hook is removed it saves no slot twice.
+    can_expire: bool,
 }
 
 pub struct Views {
@@ -128,7 +121,7 @@ impl Views {
     /// There is always room for one snapshot that has saved nothing.
     fn enforce_limit(&mut self) {
         while self.bytes > self.bytes_max.max(marks::SHARD_WORDS * 8)
-            && let Some(at) = self.open.iter().position(View::can_expire)
+            && let Some(at) = self.open.iter().position(|view| view.can_expire)
         {
             let oldest = self.open.remove(at);
             self.bytes -= oldest.bytes;
@@ -152,7 +145,7 @@ impl Shard {
         }
         // Events so far are for the hooks that were there before.
         self.publish_tables();
-        let (only, hook) = observe.hook.as_ref().map(|(id, it)| (*id, Arc::clone(&it.0))).unzip();
+        let only = observe.hook.as_ref().map(|&(collection, _)| collection);
         if let Some((collection, queue)) = observe.hook
             && let Some(table) = self.tables.get_mut(&collection)
         {
@@ -161,7 +154,8 @@ impl Shard {
         let mut summaries = Vec::new();
         if let Some(marks) = observe.marks {
             let bytes = marks::SHARD_WORDS * 8;
-            let mut view = View { marks, tables: BTreeMap::new(), bytes, hook };
+            let mut view =
+                View { marks, tables: BTreeMap::new(), bytes, can_expire: only.is_none() };
             for table in self.tables.values().filter(|table| only.is_none_or(|id| id == table.id)) {
                 let (saved, by_key) = Default::default();
                 view.tables

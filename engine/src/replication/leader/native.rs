@@ -124,6 +124,7 @@ impl Sender<'_> {
         if !self.packer.is_whole {
             self.copy()?;
         }
+        self.tails.skip_relocations();
         loop {
             let head = self.drain()?;
             self.packer.out.flush()?;

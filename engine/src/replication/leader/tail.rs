@@ -20,6 +20,7 @@ pub struct Tail {
     backlog: Arc<Backlog>,
     pub next: ChangeNo,
     within: Option<Within>,
+    skips_relocations: bool,
 }
 
 /// The group that holds the next change.
@@ -53,7 +54,7 @@ pub fn slots(images: &Images) -> impl Iterator<Item = (SlotWrite, &[u64])> {
 
 impl Tail {
     pub fn new(backlog: Arc<Backlog>, next: ChangeNo) -> Self {
-        Self { backlog, next, within: None }
+        Self { backlog, next, within: None, skips_relocations: false }
     }
 
     /// How far the shard has settled.
@@ -64,15 +65,17 @@ impl Tail {
     /// Passes the next change, which has settled, and all that have to appear with it here.
     #[inline]
     pub fn step(&mut self, visit: &mut impl Visit) -> Result<()> {
-        let next = self.next;
+        let (next, skips_relocations) = (self.next, self.skips_relocations);
         let within = self.enter()?;
         let together =
             within.group.atomic.get(within.atomic_passed).filter(|run| run.start <= next);
         let end = together.map_or(ChangeNo(next.0 + 1), |run| run.end);
         within.atomic_passed += usize::from(together.is_some());
         let mut rest = within.rest();
-        for _ in next.0..end.0 {
-            if let Entry::Slot(write, image) = take(&mut rest) {
+        for change in (next.0..end.0).map(ChangeNo) {
+            if let Entry::Slot(write, image) = take(&mut rest)
+                && !(skips_relocations && within.group.relocations.binary_search(&change).is_ok())
+            {
                 visit(write, image, &within.group.images)?;
             }
         }
@@ -121,6 +124,12 @@ pub struct Tails {
 impl Tails {
     pub fn new(by_shard: Vec<Tail>) -> Self {
         Self { by_shard, turn: 0 }
+    }
+
+    /// For a follower that has every key, and whose hooks would take a move for a change. A copy
+    /// needs them, since a key can move behind it.
+    pub fn skip_relocations(&mut self) {
+        self.by_shard.iter_mut().for_each(|tail| tail.skips_relocations = true);
     }
 
     pub fn position(&self) -> Vec<ChangeNo> {
