@@ -55,13 +55,26 @@ pub struct ShardStats {
     pub bytes_read: u64,
     /// Memory that holds slots.
     pub cache_bytes: u64,
-    /// Memory that holds indexes. The ordered part of a tree's is an estimate.
+    /// Memory that holds indexes.
     pub index_bytes: u64,
     /// Old versions held for snapshots.
     pub snapshot_bytes: u64,
+    /// Changes that hooks have yet to see.
+    pub hook_bytes: u64,
+    /// Changes that a replication leader keeps for its followers.
+    pub replication_bytes: u64,
+    /// Buffers for I/O, writes on their way to the journal, and bitmaps.
+    pub buffer_bytes: u64,
 }
 
 impl ShardStats {
+    /// All the memory that it holds: the sum of the six kinds above.
+    #[must_use]
+    pub fn memory_bytes(&self) -> u64 {
+        let held_for_others = self.snapshot_bytes + self.hook_bytes + self.replication_bytes;
+        self.cache_bytes + self.index_bytes + self.buffer_bytes + held_for_others
+    }
+
     /// How many writes have shared a sync, on average.
     #[must_use]
     pub fn writes_per_sync(&self) -> f64 {

@@ -13,10 +13,10 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::io::Errno;
 
 use crate::attachments::{Attachments, downcast};
-use crate::doorbell::{Doorbell, SLEEP_MAX};
 use crate::job::{Backlog, Job};
 use crate::os::{Cores, DirectoryLock, OsFile};
 use crate::pool::Pool;
+use crate::waker::{EventWaker, SLEEP_MAX};
 use crate::{Buffer, Completion, File, FileId, Operation, Ring, RingMode, lock};
 
 const WORKERS_MAX: usize = 8;
@@ -39,7 +39,7 @@ struct Shared {
     backlog: Mutex<Option<Backlog<Arc<OsFile>>>>,
     work_arrived: Condvar,
     finished: mpsc::Sender<Completion>,
-    doorbell: Arc<Doorbell>,
+    waker: Arc<EventWaker>,
     cores: Cores,
 }
 
@@ -69,7 +69,7 @@ impl Shared {
 
     fn finish(&self, completion: Completion) {
         self.finished.send(completion).expect("a ring outlives its workers");
-        self.doorbell.wake_by_ref();
+        self.waker.wake_by_ref();
     }
 }
 
@@ -84,7 +84,7 @@ impl BlockingRing {
             backlog: Mutex::new(Some(Backlog::new())),
             work_arrived: Condvar::new(),
             finished: sender,
-            doorbell: Doorbell::new()?,
+            waker: EventWaker::new()?,
             cores,
         };
         Ok(Self {
@@ -146,14 +146,14 @@ impl Ring for BlockingRing {
         timeout: Option<Duration>,
         completions: &mut Vec<Completion>,
     ) -> io::Result<()> {
-        // Every completion rings the doorbell, so there is no need to look for one first.
-        let doorbell = &self.shared.doorbell;
-        doorbell.unless_rung(|| sleep_until_signalled(doorbell, timeout))?;
+        // Every completion wakes the waker, so there is no need to look for one first.
+        let waker = &self.shared.waker;
+        waker.unless_woken(|| sleep_until_signalled(waker, timeout))?;
         self.poll(completions)
     }
 
     fn waker(&self) -> Waker {
-        Arc::clone(&self.shared.doorbell).into()
+        Arc::clone(&self.shared.waker).into()
     }
 
     fn mode(&self) -> RingMode {
@@ -172,11 +172,11 @@ impl Drop for BlockingRing {
     }
 }
 
-fn sleep_until_signalled(doorbell: &Doorbell, timeout: Option<Duration>) -> io::Result<()> {
+fn sleep_until_signalled(waker: &EventWaker, timeout: Option<Duration>) -> io::Result<()> {
     let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout.min(SLEEP_MAX)).ok());
-    match rustix::event::poll(&mut [PollFd::new(doorbell, PollFlags::IN)], timeout.as_ref()) {
+    match rustix::event::poll(&mut [PollFd::new(waker, PollFlags::IN)], timeout.as_ref()) {
         Ok(0) | Err(Errno::INTR) => Ok(()),
-        Ok(_) => Ok(rustix::io::read(doorbell, &mut [0; 8]).map(drop)?),
+        Ok(_) => Ok(rustix::io::read(waker, &mut [0; 8]).map(drop)?),
         Err(error) => Err(error.into()),
     }
 }

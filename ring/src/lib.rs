@@ -40,8 +40,6 @@ mod blocking;
 #[cfg(target_os = "linux")]
 mod buffer;
 #[cfg(target_os = "linux")]
-mod doorbell;
-#[cfg(target_os = "linux")]
 mod interface;
 #[cfg(target_os = "linux")]
 mod job;
@@ -55,6 +53,8 @@ mod resume;
 pub mod simulation;
 #[cfg(target_os = "linux")]
 mod uring;
+#[cfg(target_os = "linux")]
+mod waker;
 
 #[cfg(target_os = "linux")]
 pub use buffer::Buffer;

@@ -7,14 +7,14 @@ use std::sync::Arc;
 
 use super::{CollectionInfo, Engine, Iter, Key, Order, Value};
 use crate::bytes::Bytes;
-use crate::client::Raw;
+use crate::client::RawCollection;
 use crate::error::{Error, Result};
 use crate::format::slot::{Shape, Stored};
-use crate::link::marks::Marks;
+use crate::link::changed::ChangedKeys;
 use crate::link::ops::{Ops, Verb};
 use crate::link::wait::block_on;
 use crate::memory::pages::Touch;
-use crate::memory::resident::Peek;
+use crate::memory::shared_table::Peek;
 
 /// A handle on a named set of keys and values. It is usually known by one of its aliases:
 /// [`FixedMap`](super::FixedMap), [`FixedTree`](super::FixedTree),
@@ -61,13 +61,13 @@ use crate::memory::resident::Peek;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct Collection<K: ?Sized, V: ?Sized, O> {
-    pub(super) raw: Raw,
+    pub(super) raw: RawCollection,
     pub(super) engine: Engine,
     types: PhantomData<fn(&K, &V, O)>,
 }
 
 impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
-    pub(super) fn new(engine: &Engine, raw: Raw) -> Self {
+    pub(super) fn new(engine: &Engine, raw: RawCollection) -> Self {
         Self { raw, engine: engine.clone(), types: PhantomData }
     }
 
@@ -167,7 +167,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
 
     /// `None` means that the shard has to be asked.
     #[inline(always)]
-    fn peek(&self, key: &[u8], snapshot: Option<&Arc<Marks>>) -> Option<Option<V::Owned>> {
+    fn peek(&self, key: &[u8], snapshot: Option<&Arc<ChangedKeys>>) -> Option<Option<V::Owned>> {
         if K::WIDTH.is_none() || V::WIDTH.is_none() {
             self.raw.entry.check_key(key).ok()?;
         }
@@ -183,7 +183,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     pub(super) fn get_at(
         &self,
         key: &K,
-        snapshot: Option<&Arc<Marks>>,
+        snapshot: Option<&Arc<ChangedKeys>>,
     ) -> Result<Option<V::Owned>> {
         match self.peek(key.encode().as_ref(), snapshot) {
             Some(value) => Ok(value),
@@ -192,14 +192,14 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     }
 
     #[cold]
-    fn get_slowly(&self, key: &K, snapshot: Option<&Arc<Marks>>) -> Result<Option<V::Owned>> {
+    fn get_slowly(&self, key: &K, snapshot: Option<&Arc<ChangedKeys>>) -> Result<Option<V::Owned>> {
         block_on(self.get_at_async(key, snapshot))
     }
 
     pub(super) async fn get_at_async(
         &self,
         key: &K,
-        snapshot: Option<&Arc<Marks>>,
+        snapshot: Option<&Arc<ChangedKeys>>,
     ) -> Result<Option<V::Owned>> {
         let key = key.encode();
         match self.peek(key.as_ref(), snapshot) {
@@ -208,14 +208,18 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
         }
     }
 
-    pub(super) async fn contains_at(&self, key: &K, snapshot: Option<&Arc<Marks>>) -> Result<bool> {
+    pub(super) async fn contains_at(
+        &self,
+        key: &K,
+        snapshot: Option<&Arc<ChangedKeys>>,
+    ) -> Result<bool> {
         Ok(self.raw.fetch(key.encode().as_ref(), snapshot).await?.is_some())
     }
 
     pub(super) async fn get_many_at(
         &self,
         keys: impl IntoIterator<IntoIter = impl Iterator<Item = impl Borrow<K>>>,
-        snapshot: Option<&Arc<Marks>>,
+        snapshot: Option<&Arc<ChangedKeys>>,
     ) -> Result<Vec<Option<V::Owned>>> {
         let (mut ops, mut shards) = (Ops::default(), Vec::new());
         for key in keys {

@@ -8,9 +8,9 @@ use super::{
     Batch, BytesMap, BytesTree, Collection, CollectionInfo, CollectionOptions, FixedMap, FixedTree,
     Key, Order, Snapshot, Value,
 };
-use crate::client::open::Purpose;
+use crate::client::open::OpenMode;
 use crate::client::running::Running;
-use crate::client::{Core, Raw};
+use crate::client::{Core, RawCollection};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::link::wait::{block_on, unblock};
@@ -67,7 +67,7 @@ impl Engine {
     ///
     /// The first four change nothing.
     pub fn open(directory: impl AsRef<Path>, config: Config) -> Result<Self> {
-        let (running, _) = Running::start(directory.as_ref(), config, Purpose::Use)?;
+        let (running, _) = Running::start(directory.as_ref(), config, OpenMode::Use)?;
         Ok(Self { running: Arc::new(running) })
     }
 
@@ -271,7 +271,11 @@ impl Engine {
     }
 }
 
-fn open_raw(core: &Arc<Core>, info: CollectionInfo, routing_matters: bool) -> Result<Raw> {
+fn open_raw(
+    core: &Arc<Core>,
+    info: CollectionInfo,
+    routing_matters: bool,
+) -> Result<RawCollection> {
     let raw = core.open_collection(&info.to_schema()?)?;
     info.check_against(&raw.entry.schema, routing_matters).map(|()| raw)
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::collection::{decode_key, decode_value};
 use super::{Collection, Key, Order, Ordered, Value};
 use crate::client::listing::Lister;
-use crate::client::range::{Ranger, Step};
+use crate::client::range::{Ranger, ScanStep};
 use crate::client::view::View;
 use crate::error::{Error, Result};
 use crate::link::wait::block_on;
@@ -106,10 +106,10 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Iter<K, V, O> {
             Source::Ranged(ranger) => {
                 let (raw, shape) = (&self.collection.raw, self.collection.shape());
                 match ranger.step(raw, direction, shape, V::decode) {
-                    Step::Read(key, value) => Ok(entry(key, Ok(value))),
-                    Step::Fetched(key, value) => Ok(entry(key, decode_value::<V>(value))),
-                    Step::End => Ok(None),
-                    Step::Wait => Err(()),
+                    ScanStep::Read(key, value) => Ok(entry(key, Ok(value))),
+                    ScanStep::Fetched(key, value) => Ok(entry(key, decode_value::<V>(value))),
+                    ScanStep::End => Ok(None),
+                    ScanStep::Wait => Err(()),
                 }
             }
             Source::Listed(lister) => lister

@@ -8,7 +8,7 @@ use super::key::encode_range;
 use super::{Collection, Engine, Iter, Key, KeyRange, Order, Ordered, Prefix, Value};
 use crate::client::view::View;
 use crate::error::Result;
-use crate::link::marks::Marks;
+use crate::link::changed::ChangedKeys;
 use crate::link::wait::block_on;
 
 /// The whole engine as it was at one moment, across shards and collections.
@@ -36,8 +36,11 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    fn marks<K: ?Sized, V: ?Sized, O>(&self, of: &Collection<K, V, O>) -> Result<&Arc<Marks>> {
-        self.engine.core().check_owns(&of.raw).map(|()| &self.view.marks)
+    fn changed<K: ?Sized, V: ?Sized, O>(
+        &self,
+        of: &Collection<K, V, O>,
+    ) -> Result<&Arc<ChangedKeys>> {
+        self.engine.core().check_owns(&of.raw).map(|()| &self.view.changed)
     }
 
     /// See [`Collection::get`].
@@ -46,7 +49,7 @@ impl Snapshot {
         of: &Collection<K, V, O>,
         key: &K,
     ) -> Result<Option<V::Owned>> {
-        of.get_at(key, Some(self.marks(of)?))
+        of.get_at(key, Some(self.changed(of)?))
     }
 
     /// See [`Collection::get`].
@@ -55,7 +58,7 @@ impl Snapshot {
         of: &Collection<K, V, O>,
         key: &K,
     ) -> Result<Option<V::Owned>> {
-        of.get_at_async(key, Some(self.marks(of)?)).await
+        of.get_at_async(key, Some(self.changed(of)?)).await
     }
 
     /// See [`Collection::get_many`].
@@ -73,7 +76,7 @@ impl Snapshot {
         of: &Collection<K, V, O>,
         keys: impl IntoIterator<IntoIter = impl Iterator<Item = impl Borrow<K>>>,
     ) -> Result<Vec<Option<V::Owned>>> {
-        of.get_many_at(keys, Some(self.marks(of)?)).await
+        of.get_many_at(keys, Some(self.changed(of)?)).await
     }
 
     /// See [`Collection::contains`].
@@ -91,12 +94,12 @@ impl Snapshot {
         of: &Collection<K, V, O>,
         key: &K,
     ) -> Result<bool> {
-        of.contains_at(key, Some(self.marks(of)?)).await
+        of.contains_at(key, Some(self.changed(of)?)).await
     }
 
     /// How many keys the collection had.
     pub fn len<K: ?Sized, V: ?Sized, O>(&self, of: &Collection<K, V, O>) -> Result<usize> {
-        self.marks(of).map(|_| self.view.len(&of.raw))
+        self.changed(of).map(|_| self.view.len(&of.raw))
     }
 
     /// See [`Collection::iter`].
@@ -104,7 +107,7 @@ impl Snapshot {
         &self,
         of: &Collection<K, V, O>,
     ) -> Iter<K, V, O> {
-        Iter::all(of, Some(Arc::clone(&self.view))).unless(self.marks(of).map(drop))
+        Iter::all(of, Some(Arc::clone(&self.view))).unless(self.changed(of).map(drop))
     }
 
     /// See [`Collection::range`].
@@ -114,7 +117,7 @@ impl Snapshot {
         range: impl KeyRange<K>,
     ) -> Iter<K, V, Ordered> {
         Iter::range(of, Some(Arc::clone(&self.view)), encode_range(&range))
-            .unless(self.marks(of).map(drop))
+            .unless(self.changed(of).map(drop))
     }
 
     /// See [`Collection::prefix`].
@@ -124,14 +127,14 @@ impl Snapshot {
         prefix: &(impl Prefix<K> + ?Sized),
     ) -> Iter<K, V, Ordered> {
         Iter::prefix(of, Some(Arc::clone(&self.view)), prefix.encode().as_ref())
-            .unless(self.marks(of).map(drop))
+            .unless(self.changed(of).map(drop))
     }
 }
 
 impl fmt::Debug for Snapshot {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Snapshot")
-            .field("expired", &self.view.marks.is_expired())
+            .field("expired", &self.view.changed.is_expired())
             .finish_non_exhaustive()
     }
 }

@@ -4,7 +4,7 @@ use std::borrow::Borrow;
 
 use super::{Collection, Key, Order, Value};
 use crate::error::Result;
-use crate::link::request::Manner;
+use crate::link::request::WriteMode;
 use crate::link::wait::block_on;
 
 impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
@@ -17,7 +17,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     /// See [`put`](Self::put).
     #[inline]
     pub async fn put_async(&self, key: &K, value: &V) -> Result<()> {
-        self.raw.write(key.encode().as_ref(), Some(value.encode()), Manner::Each).await.map(drop)
+        self.raw.write(key.encode().as_ref(), Some(value.encode()), WriteMode::Each).await.map(drop)
     }
 
     /// Sets many values, and waits once. If a key comes twice, the later value wins.
@@ -70,7 +70,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
 
     /// See [`delete`](Self::delete).
     pub async fn delete_async(&self, key: &K) -> Result<()> {
-        self.raw.write(key.encode().as_ref(), None, Manner::Each).await.map(drop)
+        self.raw.write(key.encode().as_ref(), None, WriteMode::Each).await.map(drop)
     }
 
     /// Sets the key's value only if it has none, and says whether it did.
@@ -92,7 +92,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     /// See [`swap`](Self::swap).
     pub async fn swap_async(&self, key: &K, value: &V) -> Result<Option<V::Owned>> {
         self.decode(
-            self.raw.write(key.encode().as_ref(), Some(value.encode()), Manner::Swap).await?,
+            self.raw.write(key.encode().as_ref(), Some(value.encode()), WriteMode::Swap).await?,
         )
     }
 
@@ -104,7 +104,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
 
     /// See [`take`](Self::take).
     pub async fn take_async(&self, key: &K) -> Result<Option<V::Owned>> {
-        self.decode(self.raw.write(key.encode().as_ref(), None, Manner::Swap).await?)
+        self.decode(self.raw.write(key.encode().as_ref(), None, WriteMode::Swap).await?)
     }
 
     /// Sets the key to `new` if it is now `expected`, byte for byte, and says whether it did.

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use hashbrown::HashTable;
 use smallvec::SmallVec;
 
-use super::{Core, Raw};
+use super::{Core, RawCollection};
 use crate::error::{Error, Result};
 use crate::format::journal::{BATCH_BYTES_MAX, ENTRY_HEADER_WORDS};
 use crate::format::slot::{BlobRef, Shape, Stored};
 use crate::ids::{ShardId, ShardSet};
 use crate::link::ops::{Op, Ops, Verb};
 use crate::link::reply::{self, Receipt};
-use crate::link::request::{Fetched, Lease, Manner, Outcome, Retained, Task, Write};
+use crate::link::request::{Fetched, Lease, Outcome, Retained, Task, WriteMode, WriteRequest};
 use crate::memory::ordered::KeyBytes;
 
 /// The most that the values of a batch that go to blob files may take together.
@@ -20,7 +20,7 @@ pub const LARGE_BYTES_MAX: usize = 256 << 20;
 
 /// A value for the blob file. Until it is resolved, its op refers to its position among these.
 struct Large {
-    raw: Raw,
+    raw: RawCollection,
     shard: ShardId,
     key: KeyBytes,
     value: Vec<u8>,
@@ -39,7 +39,7 @@ struct Share {
 #[derive(Default)]
 pub struct Atomic {
     /// Each with whether the batch writes to it.
-    collections: SmallVec<[(Raw, bool); 2]>,
+    collections: SmallVec<[(RawCollection, bool); 2]>,
     shares: Vec<Share>,
     large: Vec<Large>,
     conditions: usize,
@@ -58,11 +58,11 @@ impl Atomic {
     }
 
     #[inline]
-    pub fn write(&mut self, raw: &Raw, key: &[u8], value: Option<&[u8]>) {
+    pub fn write(&mut self, raw: &RawCollection, key: &[u8], value: Option<&[u8]>) {
         self.push(raw, if value.is_some() { Verb::Put } else { Verb::Delete }, key, value);
     }
 
-    pub fn require(&mut self, raw: &Raw, key: &[u8], value: Option<&[u8]>) {
+    pub fn require(&mut self, raw: &RawCollection, key: &[u8], value: Option<&[u8]>) {
         self.push(
             raw,
             if value.is_some() { Verb::RequireValue } else { Verb::RequireAbsent },
@@ -73,7 +73,7 @@ impl Atomic {
     }
 
     #[inline]
-    fn push(&mut self, raw: &Raw, verb: Verb, key: &[u8], value: Option<&[u8]>) {
+    fn push(&mut self, raw: &RawCollection, verb: Verb, key: &[u8], value: Option<&[u8]>) {
         self.count += 1;
         if self.error.is_none() {
             self.error = self.try_push(raw, verb, key, value).err();
@@ -81,7 +81,13 @@ impl Atomic {
     }
 
     #[inline]
-    fn try_push(&mut self, raw: &Raw, verb: Verb, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+    fn try_push(
+        &mut self,
+        raw: &RawCollection,
+        verb: Verb,
+        key: &[u8],
+        value: Option<&[u8]>,
+    ) -> Result<()> {
         let writes = matches!(verb, Verb::Put | Verb::Delete);
         match self.collections.iter_mut().find(|(known, _)| Arc::ptr_eq(&known.entry, &raw.entry)) {
             Some((_, is_written)) => *is_written |= writes,
@@ -195,7 +201,7 @@ impl Atomic {
         let is_followers = self.collections.iter().any(|(raw, _)| raw.entry.is_privileged);
         let is_hooked = || self.collections.iter().any(|(raw, _)| raw.entry.throttle.has_hooks());
         let mut receipts: SmallVec<[(ShardId, Receipt<Outcome>); 2]> = SmallVec::new();
-        let mut write = |shard: ShardId, manner| {
+        let mut write = |shard: ShardId, mode| {
             let (reply, receipt) = reply::pair();
             receipts.push((shard, receipt));
             let share = &mut self.shares[shard.index()];
@@ -206,14 +212,20 @@ impl Atomic {
                 retained.history = is_hooked().then(|| resolve(share.writes.iter(), &leases));
                 retained.has_headroom = true;
             }
-            Task::Write(Write { ops: share.assemble(&leases, may_retry), manner, retained, reply })
+            Task::Write(WriteRequest {
+                ops: share.assemble(&leases, may_retry),
+                mode,
+                retained,
+                reply,
+            })
         };
         match shards.iter().collect::<SmallVec<[_; 2]>>()[..] {
             [] => return if core.is_closing() { Err(Error::Closed) } else { Ok(None) },
-            [only] => core.ports()[only.index()].post_task(write(only, Manner::Atomic)).await?,
+            [only] => core.ports()[only.index()].post_task(write(only, WriteMode::Atomic)).await?,
             _ => {
-                core.ledger.admit(shards).await?;
-                core.ledger.post(shards, true, |shard, part| write(shard, Manner::Joint(part)))?;
+                core.coordinator.admit(shards).await?;
+                core.coordinator
+                    .post(shards, true, |shard, part| write(shard, WriteMode::CrossShard(part)))?;
             }
         }
         let (mut unmet, mut failure, mut was_abandoned) = (None, None, false);
@@ -299,7 +311,7 @@ fn check_limit(what: &str, bytes: usize, bytes_max: usize) -> Result<()> {
     )))
 }
 
-impl Raw {
+impl RawCollection {
     /// Writes `new` if the key holds `expected`, and says whether it did.
     pub async fn compare_and_swap(
         &self,

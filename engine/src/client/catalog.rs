@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering};
 
-use super::{Core, DROPPED, Entry, INCOMPLETE, Part, Raw};
+use super::{CollectionState, Core, DROPPED, INCOMPLETE, Partition, RawCollection};
 use crate::error::{Error, Result};
 use crate::format::manifest::{COLLECTIONS_MAX, HIDDEN_PREFIX, Manifest, NAME_BYTES_MAX, Schema};
 use crate::format::routing::Router;
@@ -14,14 +14,14 @@ use crate::ids::CollectionId;
 use crate::link::caller;
 use crate::link::request::{Attachment, Request, Task};
 use crate::link::wait::block_on;
-use crate::memory::resident::Resident;
+use crate::memory::shared_table::SharedTable;
 use crate::store::{Loaded, Store};
 use crate::sync::lock;
 
 pub struct Catalog {
     pub store: Store,
     pub manifest: Loaded<Manifest>,
-    pub entries: BTreeMap<String, Arc<Entry>>,
+    pub entries: BTreeMap<String, Arc<CollectionState>>,
     /// Ahead of the manifest's after a creation has failed, since a copy of that may have been
     /// written. Followers see only the manifest's, which the next open will not go back on.
     pub next_unspent: CollectionId,
@@ -29,7 +29,7 @@ pub struct Catalog {
 
 impl Catalog {
     pub fn save(&mut self) -> Result<()> {
-        self.manifest.twins.save(&*self.store.directory, &self.manifest.document.encode())
+        self.manifest.copies.save(&*self.store.directory, &self.manifest.document.encode())
     }
 
     /// Saves a creation or a drop. One that fails is not counted, so that no follower's position
@@ -50,12 +50,12 @@ impl Core {
         work(catalog.as_mut().filter(|_| !self.is_closing()).ok_or(Error::Closed)?)
     }
 
-    pub(super) fn new_entry(&self, id: CollectionId, schema: Schema) -> Arc<Entry> {
-        let part = |(port, arena)| Part {
+    pub(super) fn new_entry(&self, id: CollectionId, schema: Schema) -> Arc<CollectionState> {
+        let part = |(port, arena)| Partition {
             port: Arc::clone(port),
-            resident: Arc::new(Resident::new(Arc::clone(arena))),
+            shared: Arc::new(SharedTable::new(Arc::clone(arena))),
         };
-        Arc::new(Entry {
+        Arc::new(CollectionState {
             id,
             router: Router {
                 shard_count: self.ports().len() as u8,
@@ -71,17 +71,20 @@ impl Core {
     }
 
     /// All the collections, in order of name.
-    pub fn collections(self: &Arc<Self>) -> Result<Vec<Raw>> {
+    pub fn collections(self: &Arc<Self>) -> Result<Vec<RawCollection>> {
         self.with_catalog(|catalog| Ok(self.collections_in(catalog)))
     }
 
-    pub(super) fn collections_in(self: &Arc<Self>, catalog: &Catalog) -> Vec<Raw> {
-        let raw = |entry: &Arc<Entry>| Raw { core: Arc::clone(self), entry: Arc::clone(entry) };
+    pub(super) fn collections_in(self: &Arc<Self>, catalog: &Catalog) -> Vec<RawCollection> {
+        let raw = |entry: &Arc<CollectionState>| RawCollection {
+            core: Arc::clone(self),
+            entry: Arc::clone(entry),
+        };
         catalog.entries.values().map(raw).collect()
     }
 
     /// The collection with `schema`'s name, which is created from `schema` if there is none.
-    pub fn open_collection(self: &Arc<Self>, schema: &Schema) -> Result<Raw> {
+    pub fn open_collection(self: &Arc<Self>, schema: &Schema) -> Result<RawCollection> {
         refuse_hidden(&schema.name)?;
         let entry = self.with_catalog(|catalog| match catalog.entries.get(&schema.name) {
             Some(entry) => Ok(Arc::clone(entry)),
@@ -90,14 +93,14 @@ impl Core {
             }
             None => self.create_collection(catalog, schema),
         })?;
-        Ok(Raw { core: Arc::clone(self), entry })
+        Ok(RawCollection { core: Arc::clone(self), entry })
     }
 
     pub(super) fn create_collection(
         &self,
         catalog: &mut Catalog,
         schema: &Schema,
-    ) -> Result<Arc<Entry>> {
+    ) -> Result<Arc<CollectionState>> {
         for (what, text) in [
             ("name", &schema.name),
             ("key type", &schema.key_type),
@@ -132,14 +135,10 @@ impl Core {
 
         let entry = self.new_entry(id, schema.clone());
         for (part, files) in entry.parts.iter().zip(files) {
-            let (schema, resident) = (Arc::clone(&entry.schema), Arc::clone(&part.resident));
+            let (schema, shared) = (Arc::clone(&entry.schema), Arc::clone(&part.shared));
             // A shard that has panicked will say so when the collection is used.
-            let _ = part.port.send(Request::Attach(Box::new(Attachment {
-                id,
-                schema,
-                resident,
-                files,
-            })));
+            let _ =
+                part.port.send(Request::Attach(Box::new(Attachment { id, schema, shared, files })));
         }
         catalog.entries.insert(schema.name.clone(), Arc::clone(&entry));
         Ok(entry)
@@ -153,7 +152,7 @@ impl Core {
 
     /// The same, whatever the store's role.
     pub fn remove_collection(&self, name: &str) -> Result<()> {
-        let is_hooked = |entry: &Arc<Entry>| entry.throttle.has_hooks();
+        let is_hooked = |entry: &Arc<CollectionState>| entry.throttle.has_hooks();
         if self.config.durability.is_batched()
             && self.with_catalog(|catalog| Ok(catalog.entries.get(name).is_some_and(is_hooked)))?
         {

@@ -8,13 +8,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::listing::Lister;
-use super::open::Purpose;
+use super::open::OpenMode;
 use super::running::Running;
 use super::view::View;
-use super::{Core, Raw};
+use super::{Core, RawCollection};
 use crate::config::{Config, Durability, Pinning};
 use crate::error::{Damage, Error, Result};
 use crate::link::wait::block_on;
+use crate::shard::recovery::DamageReport;
 
 /// What [`Engine::salvage`](crate::Engine::salvage) saved, and what it could not.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -86,7 +87,7 @@ impl Core {
         losses: Option<&mut Vec<Loss>>,
     ) -> Result<u64> {
         self.ports()[0].check_caller()?;
-        let (target, _) = Running::start(path, self.copy_config(shards), Purpose::Fill)?;
+        let (target, _) = Running::start(path, self.copy_config(shards), OpenMode::Fill)?;
         let store = target.core.with_catalog(|catalog| Ok(catalog.store.clone()))?;
         let copied = block_on(self.copy_into(&target.core, losses))?;
         target.close()?;
@@ -94,10 +95,7 @@ impl Core {
     }
 
     /// Gives names to what recovery had to leave out.
-    pub fn describe_losses(
-        self: &Arc<Self>,
-        losses: Vec<crate::shard::recovery::Loss>,
-    ) -> Result<Vec<Loss>> {
+    pub fn describe_losses(self: &Arc<Self>, losses: Vec<DamageReport>) -> Result<Vec<Loss>> {
         let collections = self.collections()?;
         let name = |id| {
             collections
@@ -105,7 +103,7 @@ impl Core {
                 .find(|raw| raw.entry.id == id)
                 .map(|raw| raw.entry.schema.name.clone())
         };
-        let describe = |loss: crate::shard::recovery::Loss| Loss {
+        let describe = |loss: DamageReport| Loss {
             damage: loss.damage,
             collection: loss.collection.and_then(name),
             key: None,
@@ -115,7 +113,7 @@ impl Core {
     }
 }
 
-impl Raw {
+impl RawCollection {
     async fn copy_into(
         &self,
         view: &Arc<View>,
@@ -148,7 +146,7 @@ impl Raw {
 }
 
 pub fn salvage(source: &Path, destination: &Path, config: Config) -> Result<Salvage> {
-    let (damaged, losses) = Running::start(source, config.read_only(true), Purpose::Salvage)?;
+    let (damaged, losses) = Running::start(source, config.read_only(true), OpenMode::Salvage)?;
     let mut losses = damaged.core.describe_losses(losses)?;
     let copied = damaged.core.copy_to(destination, None, Some(&mut losses))?;
     Ok(Salvage { copied, losses })

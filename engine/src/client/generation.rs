@@ -7,7 +7,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::Raw;
+use super::RawCollection;
 use crate::error::{Error, Result};
 
 /// How many rescans had ended, since the store was opened, when a read began.
@@ -36,7 +36,7 @@ impl GenerationCounter {
     }
 }
 
-impl Raw {
+impl RawCollection {
     /// Whether the collection has been neither dropped nor incomplete at any time since `began`.
     #[inline(always)]
     pub fn is_alive_since(&self, began: Generation) -> bool {

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use super::Raw;
+use super::RawCollection;
 use super::listing::Lister;
 use super::view::View;
 use crate::bytes::Bytes;
@@ -26,7 +26,7 @@ pub struct Change {
 /// The application's end of a hook.
 #[derive(Clone)]
 pub struct Installed {
-    raw: Raw,
+    raw: RawCollection,
     queue: Arc<HookQueue>,
 }
 
@@ -47,7 +47,7 @@ pub struct Runner {
 /// Makes sure that nobody waits for a hook that has gone, even one that never began.
 struct Departure(Installed);
 
-impl Raw {
+impl RawCollection {
     /// Nothing happens until the runner is run.
     pub fn new_hook(&self, shows_existing: bool) -> Result<(Installing, Runner)> {
         self.entry.check_alive()?;

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::Raw;
+use super::RawCollection;
 use super::view::View;
 use crate::bytes::Bytes;
 use crate::error::Result;
@@ -43,7 +43,7 @@ impl Lister {
     }
 
     /// The next key, with its value or the reason why that cannot be read.
-    pub async fn next(&mut self, raw: &Raw) -> Result<Option<(KeyBytes, Result<Bytes>)>> {
+    pub async fn next(&mut self, raw: &RawCollection) -> Result<Option<(KeyBytes, Result<Bytes>)>> {
         self.fill(raw).await?;
         let Some((key, value)) = self.buffered.front().cloned() else { return Ok(None) };
         let value = raw.load(raw.entry.router.shard_of(&key), value).await;
@@ -52,13 +52,13 @@ impl Lister {
     }
 
     /// The keys of one shard's next listing. None means the end.
-    pub async fn next_keys(&mut self, raw: &Raw) -> Result<Vec<KeyBytes>> {
+    pub async fn next_keys(&mut self, raw: &RawCollection) -> Result<Vec<KeyBytes>> {
         self.fill(raw).await?;
         Ok(self.buffered.drain(..).map(|(key, _)| key).collect())
     }
 
     /// After an error there is nothing more.
-    async fn fill(&mut self, raw: &Raw) -> Result<()> {
+    async fn fill(&mut self, raw: &RawCollection) -> Result<()> {
         while let Some((shard, from)) = self.next.filter(|_| self.buffered.is_empty()) {
             let listing = self.list(raw, shard, from).await.inspect_err(|_| self.next = None)?;
             self.buffered = listing.entries.into();
@@ -70,14 +70,19 @@ impl Lister {
         Ok(())
     }
 
-    async fn list(&self, raw: &Raw, shard: ShardId, from: Option<Cursor>) -> Result<Listing> {
+    async fn list(
+        &self,
+        raw: &RawCollection,
+        shard: ShardId,
+        from: Option<Cursor>,
+    ) -> Result<Listing> {
         let began = raw.core.generation.current();
         raw.entry.check_alive()?;
         if from.is_none() && self.view.is_none() {
             raw.catch_up(shard).await?;
         }
         let (collection, from) = (raw.entry.id, from.unwrap_or(self.start));
-        let snapshot = self.view.as_ref().map(|view| Arc::clone(&view.marks));
+        let snapshot = self.view.as_ref().map(|view| Arc::clone(&view.changed));
         let scan = |reply| Read::Scan(Scan { collection, from, snapshot, reply });
         let listing = raw.answer(shard, raw.port(shard).post_read(scan).await?).await?;
         raw.core.generation.check(began).map(|()| listing)

@@ -32,14 +32,14 @@ use crate::format::manifest::Schema;
 use crate::format::routing::Router;
 use crate::format::slot::{KEY_BYTES_MAX, Shape, Stored, VALUE_BYTES_MAX};
 use crate::ids::{CollectionId, HashSeed, ShardId, ShardSet};
-use crate::link::joint::Ledger;
+use crate::link::coordinator::Coordinator;
 use crate::link::ops::{Op, Verb};
 use crate::link::port::Port;
 use crate::link::reply::Reply;
 use crate::link::request::Task;
 use crate::link::throttle::Throttle;
 use crate::memory::arena::Arena;
-use crate::memory::resident::Resident;
+use crate::memory::shared_table::SharedTable;
 
 /// The bits of an entry's state. With neither, it can be read.
 const DROPPED: u8 = 1;
@@ -49,7 +49,7 @@ const INCOMPLETE: u8 = 2;
 pub struct Core {
     pub path: PathBuf,
     pub config: Config,
-    pub ledger: Arc<Ledger>,
+    pub coordinator: Arc<Coordinator>,
     pub seed: HashSeed,
     /// The pages that each shard's cache may hold.
     #[cfg_attr(not(feature = "replication"), expect(dead_code))]
@@ -66,12 +66,12 @@ pub struct Core {
 }
 
 /// A collection, whichever handles it has.
-pub struct Entry {
+pub struct CollectionState {
     pub id: CollectionId,
     pub schema: Arc<Schema>,
     pub router: Router,
     /// By shard.
-    pub parts: Box<[Part]>,
+    pub parts: Box<[Partition]>,
     throttle: Arc<Throttle>,
     state: AtomicU8,
     /// The engine's, kept beside the state because every read checks both.
@@ -80,16 +80,16 @@ pub struct Entry {
     is_privileged: bool,
 }
 
-pub struct Part {
+pub struct Partition {
     pub port: Arc<Port>,
-    pub resident: Arc<Resident>,
+    pub shared: Arc<SharedTable>,
 }
 
 /// A collection as keys and values of bytes.
 #[derive(Clone)]
-pub struct Raw {
+pub struct RawCollection {
     pub core: Arc<Core>,
-    pub entry: Arc<Entry>,
+    pub entry: Arc<CollectionState>,
 }
 
 impl Core {
@@ -97,7 +97,7 @@ impl Core {
     fn new(
         path: PathBuf,
         config: Config,
-        ledger: Arc<Ledger>,
+        coordinator: Arc<Coordinator>,
         seed: HashSeed,
         cache_pages: usize,
         arenas: Vec<Arc<Arena>>,
@@ -109,7 +109,7 @@ impl Core {
         Self {
             path,
             config,
-            ledger,
+            coordinator,
             seed,
             cache_pages,
             process,
@@ -122,7 +122,7 @@ impl Core {
     }
 
     pub fn ports(&self) -> &[Arc<Port>] {
-        &self.ledger.ports
+        &self.coordinator.ports
     }
 
     pub fn all_shards(&self) -> ShardSet {
@@ -151,7 +151,7 @@ impl Core {
         self.role.load(Ordering::Acquire) == role as u8
     }
 
-    pub fn check_owns(self: &Arc<Self>, raw: &Raw) -> Result<()> {
+    pub fn check_owns(self: &Arc<Self>, raw: &RawCollection) -> Result<()> {
         if Arc::ptr_eq(&raw.core, self) {
             return raw.entry.check_alive();
         }
@@ -183,7 +183,7 @@ impl Core {
     }
 }
 
-impl Entry {
+impl CollectionState {
     #[inline(always)]
     pub fn is_alive(&self) -> bool {
         self.state.load(Ordering::Acquire) == 0 && self.process.is_current()
@@ -258,7 +258,7 @@ impl Entry {
     }
 }
 
-impl Raw {
+impl RawCollection {
     #[inline(always)]
     pub fn port(&self, shard: ShardId) -> &Port {
         &self.entry.parts[shard.index()].port

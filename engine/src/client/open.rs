@@ -16,18 +16,18 @@ use crate::format::journal::Salt;
 use crate::format::name::{CREATING_MARKER, INCOMPLETE_MARKER};
 use crate::host::{self, Placement, Placer};
 use crate::ids::{HashSeed, ShardId, StoreId};
-use crate::link::intake::Intake;
-use crate::link::joint::Ledger;
+use crate::link::coordinator::Coordinator;
 use crate::link::port::Port;
+use crate::link::write_buffer::WriteBuffer;
 use crate::memory::arena::Arena;
 use crate::shard::Limits;
-use crate::shard::recovery::{Evidence, Loss, Setup, Verdict};
+use crate::shard::recovery::{DamageReport, Evidence, Setup, Verdict};
 use crate::shard::thread::{self, Handshake};
 use crate::store::{self, Contents, Store};
 use crate::sync::lock;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Purpose {
+pub enum OpenMode {
     Use,
     /// A new store, which does not open again until it is unmarked.
     Fill,
@@ -46,13 +46,13 @@ pub struct Surroundings<'a> {
 pub fn prepare(
     around: Surroundings<'_>,
     config: Config,
-    purpose: Purpose,
+    mode: OpenMode,
 ) -> Result<(Arc<Core>, Vec<Setup>)> {
     let Surroundings { directory, memory_bytes, random } = around;
     let refuse =
         |reason: &str| Error::NotAStore { path: directory.path().into(), reason: reason.into() };
-    match (store::survey(&*directory)?, purpose) {
-        (Contents::Store, Purpose::Fill) => {
+    match (store::survey(&*directory)?, mode) {
+        (Contents::Store, OpenMode::Fill) => {
             let path = directory.path().display();
             return Err(Error::Invalid(format!(
                 "{path} already holds a store; use an empty directory"
@@ -66,9 +66,9 @@ pub fn prepare(
             let shard_count =
                 config.shards.map_or_else(host::default_shard_count, |count| count as u8);
             let id = StoreId(u128::from(random()) << 64 | u128::from(random()));
-            let marker = if purpose == Purpose::Fill { INCOMPLETE_MARKER } else { CREATING_MARKER };
+            let marker = if mode == OpenMode::Fill { INCOMPLETE_MARKER } else { CREATING_MARKER };
             let store = Store::create(Arc::clone(&directory), id, shard_count, marker)?;
-            if purpose != Purpose::Fill {
+            if mode != OpenMode::Fill {
                 store.unmark()?;
             }
         }
@@ -90,8 +90,8 @@ pub fn prepare(
     let (limits, batched) =
         (Limits::new(&config, shard_count, memory_bytes), config.durability.is_batched());
     let seed = HashSeed(random());
-    let intake = || batched.then(|| Intake::new(limits.intake_cells(), seed));
-    let new_port = |id| Port::new(id, limits.allowance_bytes, intake());
+    let write_buffer = || batched.then(|| WriteBuffer::new(limits.write_buffer_cells(), seed));
+    let new_port = |id| Port::new(id, limits.allowance_bytes, write_buffer());
     let (ports, inboxes): (Vec<_>, Vec<_>) = ShardId::all(shard_count).map(new_port).unzip();
     let arenas = (0..shard_count).map(|_| Arena::reserve(limits.arena_frames()).map(Arc::new));
     let arenas = arenas.collect::<std::io::Result<Vec<_>>>().map_err(|cause| {
@@ -99,10 +99,11 @@ pub fn prepare(
             "cannot reserve address space ({cause}); lower Config::memory_budget and index_bytes_max"
         ))
     })?;
-    let ledger = Arc::new(Ledger::new(ports.into_iter().map(Arc::new).collect(), batched));
+    let coordinator =
+        Arc::new(Coordinator::new(ports.into_iter().map(Arc::new).collect(), batched));
     let path = store.directory.path().to_owned();
     let role = manifest.document.lineage.role;
-    let core = Core::new(path, config, ledger, seed, limits.cache_pages, arenas, role);
+    let core = Core::new(path, config, coordinator, seed, limits.cache_pages, arenas, role);
     let entries = manifest
         .document
         .collections
@@ -114,17 +115,17 @@ pub fn prepare(
         store: store.clone(),
         limits: limits.clone(),
         port: Arc::clone(&core.ports()[at]),
-        ledger: Arc::clone(&core.ledger),
+        coordinator: Arc::clone(&core.coordinator),
         inbox,
         arena: Arc::clone(&core.arenas[at]),
         collections: entries
             .iter()
-            .map(|e| (e.id, e.schema.clone(), e.parts[at].resident.clone()))
+            .map(|e| (e.id, e.schema.clone(), e.parts[at].shared.clone()))
             .collect(),
         seed: core.seed,
         salt: Salt(random()),
         opening,
-        salvage: purpose == Purpose::Salvage,
+        salvage: mode == OpenMode::Salvage,
     });
     let setups = setups.collect();
     let entries = entries.into_iter().map(|entry| (entry.schema.name.clone(), entry)).collect();
@@ -138,19 +139,19 @@ impl Core {
     pub fn judge(
         &self,
         evidence: &[Evidence],
-        purpose: Purpose,
-        losses: &mut Vec<Loss>,
+        mode: OpenMode,
+        losses: &mut Vec<DamageReport>,
     ) -> Result<Verdict> {
         let (verdict, damage) = Verdict::reach(evidence);
         match damage {
-            Some(damage) if purpose != Purpose::Salvage => return Err(damage.into()),
-            _ => losses.extend(damage.map(|damage| Loss {
+            Some(damage) if mode != OpenMode::Salvage => return Err(damage.into()),
+            _ => losses.extend(damage.map(|damage| DamageReport {
                 damage,
                 collection: None,
                 doubtful: Vec::new(),
             })),
         }
-        self.ledger.resume_after(verdict.last);
+        self.coordinator.resume_after(verdict.last);
         if !self.config.read_only {
             // Before any checkpoint leaves out a collection that only one copy has dropped.
             self.with_catalog(|catalog| catalog.store.tidy(&mut catalog.manifest))?;
@@ -162,7 +163,7 @@ impl Core {
     fn warn_of_shortfalls(&self) {
         let mut shards_by_shortfall = BTreeMap::<String, usize>::new();
         for port in self.ports() {
-            for shortfall in &lock(&port.meter.io).shortfalls {
+            for shortfall in &lock(&port.counters.io).shortfalls {
                 *shards_by_shortfall.entry(shortfall.clone()).or_default() += 1;
             }
         }
@@ -173,16 +174,16 @@ impl Core {
 }
 
 impl Running {
-    pub fn start(path: &Path, config: Config, purpose: Purpose) -> Result<(Self, Vec<Loss>)> {
+    pub fn start(path: &Path, config: Config, mode: OpenMode) -> Result<(Self, Vec<DamageReport>)> {
         config.validate()?;
         let placer = Placer::new(&config.pinning)?;
         store::with_directory(path, &config.clone(), |directory| {
             let (memory_bytes, random) = (host::memory_bytes(), &mut host::random);
             let (core, setups) =
-                prepare(Surroundings { directory, memory_bytes, random }, config, purpose)?;
+                prepare(Surroundings { directory, memory_bytes, random }, config, mode)?;
             let placements = placer.place(setups.len(), core.config.sqpoll);
             let running = Self::new(core);
-            match running.recover(setups, placements, purpose) {
+            match running.recover(setups, placements, mode) {
                 Ok(losses) => Ok((running, losses)),
                 Err(error) => match (error, running.close()) {
                     // A shard that gave up knows why.
@@ -198,8 +199,8 @@ impl Running {
         &self,
         setups: Vec<Setup>,
         placements: Vec<Placement>,
-        purpose: Purpose,
-    ) -> Result<Vec<Loss>> {
+        mode: OpenMode,
+    ) -> Result<Vec<DamageReport>> {
         let (mut exchanges, mut placements) = (Vec::new(), placements.into_iter());
         for (setup, at) in setups.into_iter().zip(0usize..) {
             let (evidence, evidence_in) = crossbeam_channel::bounded(1);
@@ -213,8 +214,7 @@ impl Running {
         let evidence =
             exchanges.iter().map(|(evidence, ..)| evidence.recv().map_err(|_| Error::Closed));
         let mut losses = Vec::new();
-        let verdict =
-            self.core.judge(&evidence.collect::<Result<Vec<_>>>()?, purpose, &mut losses)?;
+        let verdict = self.core.judge(&evidence.collect::<Result<Vec<_>>>()?, mode, &mut losses)?;
         for (_, verdict_out, _) in &exchanges {
             verdict_out.send(verdict).map_err(|_| Error::Closed)?;
         }

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::Raw;
+use super::RawCollection;
 use super::view::View;
 use crate::bytes::Bytes;
 use crate::error::Result;
@@ -22,7 +22,7 @@ use crate::link::ops::{Ops, Verb};
 use crate::link::request::Fetched;
 use crate::memory::ordered::{self, Direction, KeyBytes, KeyRef, Run};
 use crate::memory::pages::Touch;
-use crate::memory::resident::Peek;
+use crate::memory::shared_table::Peek;
 
 /// How far ahead in its leaf a cursor prefetches slots.
 const PREFETCH_ENTRIES: usize = 8;
@@ -36,7 +36,7 @@ enum Value {
     Leased(Fetched),
 }
 
-struct Cursor {
+struct ShardCursor {
     shard: ShardId,
     run: Run,
     /// The values of the next keys, if the shard has been asked for them.
@@ -47,7 +47,7 @@ struct Cursor {
 /// A shard has its tree to itself just now, or the tree is not whole.
 struct Unavailable;
 
-pub enum Step<'a, T> {
+pub enum ScanStep<'a, T> {
     Read(&'a [u8], T),
     Fetched(&'a [u8], Bytes),
     End,
@@ -63,12 +63,12 @@ pub struct Ranger {
     /// What is left of the range: its lower and its upper bound.
     bounds: [Bound<KeyBytes>; 2],
     /// The cursors of each end, once it is in use.
-    ends: [Option<SmallVec<[Cursor; 2]>>; 2],
+    ends: [Option<SmallVec<[ShardCursor; 2]>>; 2],
     has_caught_up: bool,
     has_ended: bool,
 }
 
-impl Cursor {
+impl ShardCursor {
     /// The positions that are left, nearest first.
     #[inline(always)]
     fn position(&self, direction: Direction, ahead: usize) -> Option<usize> {
@@ -97,7 +97,7 @@ impl Ranger {
         Self { view, only: None, bounds, ends: [None, None], has_caught_up, has_ended: false }
     }
 
-    pub fn prefix(raw: &Raw, view: Option<Arc<View>>, prefix: &[u8]) -> Self {
+    pub fn prefix(raw: &RawCollection, view: Option<Arc<View>>, prefix: &[u8]) -> Self {
         let end = prefix.iter().rposition(|&byte| byte != 0xff).map_or(Bound::Unbounded, |last| {
             let mut end = KeyBytes::from_slice(&prefix[..=last]);
             end[last] += 1;
@@ -107,7 +107,7 @@ impl Ranger {
         Self { only, ..Self::new(view, [Bound::Included(prefix.into()), end]) }
     }
 
-    fn shards(&self, raw: &Raw) -> impl Iterator<Item = ShardId> + use<> {
+    fn shards(&self, raw: &RawCollection) -> impl Iterator<Item = ShardId> + use<> {
         let only = self.only;
         ShardId::all(raw.entry.router.shard_count)
             .filter(move |&id| only.is_none_or(|only| only == id))
@@ -117,23 +117,23 @@ impl Ranger {
     #[inline(always)]
     pub fn step<T>(
         &mut self,
-        raw: &Raw,
+        raw: &RawCollection,
         direction: Direction,
         shape: Shape,
         take: impl Fn(&[u8]) -> Option<T>,
-    ) -> Step<'_, T> {
+    ) -> ScanStep<'_, T> {
         let end = direction as usize;
         if self.has_ended {
-            return Step::End;
+            return ScanStep::End;
         }
         loop {
             if self.ends[end].is_none() && !self.start(raw, direction) {
-                return Step::Wait;
+                return ScanStep::Wait;
             }
             let Some(at) = self.nearest(direction) else {
                 // Like any other read, the last step fails if the collection cannot be read.
                 self.has_ended = raw.entry.is_alive();
-                return if self.has_ended { Step::End } else { Step::Wait };
+                return if self.has_ended { ScanStep::End } else { ScanStep::Wait };
             };
             let cursor = &mut self.ends[end].as_mut().expect("it was started")[at];
             let key = cursor.key(direction).to_bytes();
@@ -141,13 +141,13 @@ impl Ranger {
                 match cursor.fetched.pop_front_if(|value| !matches!(value, Value::Leased(_))) {
                     Some(Value::Ready(bytes)) => Some(Err(bytes)),
                     Some(_) => None,
-                    None if !cursor.fetched.is_empty() => return Step::Wait,
+                    None if !cursor.fetched.is_empty() => return ScanStep::Wait,
                     None => {
                         match peek(raw, self.view.as_deref(), cursor, direction, shape, &key, &take)
                         {
                             Peek::Found(value) => Some(Ok(value)),
                             Peek::Absent => None,
-                            Peek::Unknown => return Step::Wait,
+                            Peek::Unknown => return ScanStep::Wait,
                         }
                     }
                 };
@@ -157,14 +157,16 @@ impl Ranger {
                 let Bound::Excluded(key) = &self.bounds[end] else {
                     unreachable!("it was just set")
                 };
-                return value
-                    .map_or_else(|bytes| Step::Fetched(key, bytes), |read| Step::Read(key, read));
+                return value.map_or_else(
+                    |bytes| ScanStep::Fetched(key, bytes),
+                    |read| ScanStep::Read(key, read),
+                );
             }
         }
     }
 
     /// Returns `false` if the shards have to be waited for first.
-    fn start(&mut self, raw: &Raw, direction: Direction) -> bool {
+    fn start(&mut self, raw: &RawCollection, direction: Direction) -> bool {
         let is_current = |shard| raw.port(shard).is_caught_up();
         self.has_caught_up = self.has_caught_up || self.shards(raw).all(is_current);
         if self.has_caught_up {
@@ -177,12 +179,12 @@ impl Ranger {
 
     fn seek(
         &self,
-        raw: &Raw,
+        raw: &RawCollection,
         shard: ShardId,
         direction: Direction,
         fetch_entries: usize,
-    ) -> Result<Option<Cursor>, Unavailable> {
-        let root = &raw.entry.parts[shard.index()].resident.root;
+    ) -> Result<Option<ShardCursor>, Unavailable> {
+        let root = &raw.entry.parts[shard.index()].shared.root;
         let from = self.bounds[direction as usize].as_ref().map(|key| &key[..]);
         let run = match &self.view {
             Some(view) => {
@@ -196,7 +198,7 @@ impl Ranger {
             }
         };
         let Some(run) = run else { return Ok(None) };
-        let cursor = Cursor { shard, run, fetched: VecDeque::new(), fetch_entries };
+        let cursor = ShardCursor { shard, run, fetched: VecDeque::new(), fetch_entries };
         let shape = raw.entry.schema.shape;
         (0..PREFETCH_ENTRIES).for_each(|ahead| prefetch(raw, &cursor, direction, shape, ahead));
         Ok(Some(cursor))
@@ -217,7 +219,7 @@ impl Ranger {
     }
 
     #[inline(always)]
-    fn advance(&mut self, raw: &Raw, direction: Direction, at: usize, shape: Shape) {
+    fn advance(&mut self, raw: &RawCollection, direction: Direction, at: usize, shape: Shape) {
         let cursor = &mut self.ends[direction as usize].as_mut().expect("it was started")[at];
         prefetch(raw, cursor, direction, shape, PREFETCH_ENTRIES);
         let positions = &mut cursor.run.positions;
@@ -240,13 +242,13 @@ impl Ranger {
     }
 
     /// Gets what the last `step` lacked. After an error the scan has ended.
-    pub async fn wait(&mut self, raw: &Raw, direction: Direction) -> Result<()> {
+    pub async fn wait(&mut self, raw: &RawCollection, direction: Direction) -> Result<()> {
         let outcome = self.fetch(raw, direction).await;
         self.has_ended |= outcome.is_err();
         outcome
     }
 
-    async fn fetch(&mut self, raw: &Raw, direction: Direction) -> Result<()> {
+    async fn fetch(&mut self, raw: &RawCollection, direction: Direction) -> Result<()> {
         if !self.has_caught_up {
             for shard in self.shards(raw) {
                 raw.catch_up(shard).await?;
@@ -255,7 +257,7 @@ impl Ranger {
         }
         if self.ends[direction as usize].is_none() && self.view.is_none() {
             for shard in self.shards(raw) {
-                if raw.entry.parts[shard.index()].resident.root.load().is_none() {
+                if raw.entry.parts[shard.index()].shared.root.load().is_none() {
                     raw.await_publishing(shard).await?;
                 }
             }
@@ -276,7 +278,7 @@ impl Ranger {
                 raw.op(Verb::Get, &cursor.run.leaf.key(position).to_bytes(), Stored::EMPTY)?.1,
             );
         }
-        let snapshot = self.view.as_ref().map(|view| &view.marks);
+        let snapshot = self.view.as_ref().map(|view| &view.changed);
         let values = raw.look_up(cursor.shard, keys, snapshot).await?;
         cursor.fetched.extend(values.into_iter().map(|fetched| match fetched {
             None => Value::Absent,
@@ -289,10 +291,16 @@ impl Ranger {
 }
 
 #[inline(always)]
-fn prefetch(raw: &Raw, cursor: &Cursor, direction: Direction, shape: Shape, ahead: usize) {
+fn prefetch(
+    raw: &RawCollection,
+    cursor: &ShardCursor,
+    direction: Direction,
+    shape: Shape,
+    ahead: usize,
+) {
     if let Some(position) = cursor.position(direction, ahead) {
-        let resident = &raw.entry.parts[cursor.shard.index()].resident;
-        resident.pages.prefetch(resident.span(shape, cursor.run.leaf.slot(position)));
+        let shared = &raw.entry.parts[cursor.shard.index()].shared;
+        shared.pages.prefetch(shared.span(shape, cursor.run.leaf.slot(position)));
     }
 }
 
@@ -300,24 +308,23 @@ fn prefetch(raw: &Raw, cursor: &Cursor, direction: Direction, shape: Shape, ahea
 /// collection may have cut that space up differently since, so those go through the hash index.
 #[inline(always)]
 fn peek<T>(
-    raw: &Raw,
+    raw: &RawCollection,
     view: Option<&View>,
-    cursor: &Cursor,
+    cursor: &ShardCursor,
     direction: Direction,
     shape: Shape,
     key: &[u8],
     take: &impl Fn(&[u8]) -> Option<T>,
 ) -> Peek<T> {
-    let (part, marks) = (&raw.entry.parts[cursor.shard.index()], view.map(|view| &view.marks));
+    let (part, changed) = (&raw.entry.parts[cursor.shard.index()], view.map(|view| &view.changed));
     if let Some(position) = cursor.position(direction, 0)
         && shape != Shape::Variable
-        && part.port.gate.is_down()
-        && let Some(value) =
-            part.resident.glance_at(shape, cursor.run.leaf.slot(position), key, take)
-        && marks.is_none_or(|marks| marks.is_unchanged(cursor.shard, raw.core.seed.hash(key)))
+        && part.port.barrier.is_down()
+        && let Some(value) = part.shared.glance_at(shape, cursor.run.leaf.slot(position), key, take)
+        && changed.is_none_or(|changed| changed.is_unchanged(cursor.shard, raw.core.seed.hash(key)))
         && raw.entry.is_alive()
     {
         return Peek::Found(value);
     }
-    raw.peek(shape, key, marks, Touch::Pass, |value| take(value.inline()?))
+    raw.peek(shape, key, changed, Touch::Pass, |value| take(value.inline()?))
 }

@@ -5,19 +5,19 @@ use std::sync::atomic::Ordering;
 
 use pinslot_ring::Buffer;
 
-use super::{Part, Raw};
+use super::{Partition, RawCollection};
 use crate::bytes::Bytes;
 use crate::error::{Damage, DamageKind, Error, Result};
 use crate::format::name::FileName;
 use crate::format::slot::{BlobRef, Shape, Stored};
 use crate::ids::ShardId;
-use crate::link::intake::Entry;
-use crate::link::marks::Marks;
+use crate::link::changed::ChangedKeys;
 use crate::link::ops::{Op, Ops, Verb};
 use crate::link::reply::Receipt;
 use crate::link::request::{Fetched, Get, Lease, Read, Task};
+use crate::link::write_buffer::QueuedWrite;
 use crate::memory::pages::Touch;
-use crate::memory::resident::Peek;
+use crate::memory::shared_table::Peek;
 
 /// How many keys of a `get_many` have their cache misses overlapped.
 const PREFETCH_KEYS: usize = 32;
@@ -27,12 +27,12 @@ pub const REQUEST_KEYS_MAX: usize = 256;
 /// request to the shard would be.
 const ATTEMPTS: usize = 3;
 
-pub type Snapshot<'a> = Option<&'a Arc<Marks>>;
+pub type Snapshot<'a> = Option<&'a Arc<ChangedKeys>>;
 
 /// Keys to ask a shard for, and the positions in the result that they fill.
 type Lookup = (ShardId, Ops, Vec<usize>);
 
-impl Raw {
+impl RawCollection {
     /// The fastest read of the live collection, which gives up on anything unusual.
     #[inline(always)]
     pub fn glance<T>(
@@ -41,13 +41,14 @@ impl Raw {
         key: &[u8],
         take: impl Fn(&[u8]) -> Option<T>,
     ) -> Option<T> {
-        let Part { port, resident } = &self.entry.parts[self.entry.router.shard_of(key).index()];
+        let Partition { port, shared } = &self.entry.parts[self.entry.router.shard_of(key).index()];
         let op = self.get_op(key);
-        if !port.gate.is_down() || port.intake.as_ref().is_some_and(|intake| !intake.is_clear(&op))
+        if !port.barrier.is_down()
+            || port.write_buffer.as_ref().is_some_and(|write_buffer| !write_buffer.is_clear(&op))
         {
             return None;
         }
-        let value = resident.glance(shape, key, op.hash, take)?;
+        let value = shared.glance(shape, key, op.hash, take)?;
         self.entry.is_alive().then_some(value)
     }
 
@@ -74,27 +75,33 @@ impl Raw {
     #[inline(always)]
     fn peek_in<T>(
         &self,
-        Part { port, resident }: &Part,
+        Partition { port, shared }: &Partition,
         shape: Shape,
         op: Op<'_>,
         snapshot: Snapshot<'_>,
         touch: Touch,
         take: impl Fn(Stored<'_>) -> Option<T>,
     ) -> Peek<T> {
-        if !port.gate.is_down() {
+        if !port.barrier.is_down() {
             return Peek::Unknown;
         }
         let began = self.core.generation.current();
         // All that is still queued came after any snapshot.
-        let intake =
-            port.intake.as_ref().filter(|intake| snapshot.is_none() && !intake.is_clear(&op));
-        let found = match intake.and_then(|intake| intake.find(&op)).as_ref().map(Entry::value) {
+        let write_buffer = port
+            .write_buffer
+            .as_ref()
+            .filter(|write_buffer| snapshot.is_none() && !write_buffer.is_clear(&op));
+        let found = match write_buffer
+            .and_then(|write_buffer| write_buffer.find(&op))
+            .as_ref()
+            .map(QueuedWrite::value)
+        {
             Some(Some(value)) => take(value).map_or(Peek::Unknown, Peek::Found),
             Some(None) => Peek::Absent,
-            None => resident.peek(shape, op.key, op.hash, touch, take),
+            None => shared.peek(shape, op.key, op.hash, touch, take),
         };
         // Both are checked after the read, so that they vouch for it.
-        let is_current = snapshot.is_none_or(|marks| marks.is_unchanged(port.id, op.hash));
+        let is_current = snapshot.is_none_or(|changed| changed.is_unchanged(port.id, op.hash));
         if is_current && self.is_alive_since(began) { found } else { Peek::Unknown }
     }
 
@@ -112,7 +119,7 @@ impl Raw {
                 Peek::Found(value) => return Ok(Some(value)),
                 Peek::Absent => return Ok(None),
                 // The shard that has a batch to publish may be waiting for this very core.
-                Peek::Unknown if !self.port(shard).gate.is_down() => std::thread::yield_now(),
+                Peek::Unknown if !self.port(shard).barrier.is_down() => std::thread::yield_now(),
                 Peek::Unknown => std::hint::spin_loop(),
             }
         }
@@ -173,8 +180,8 @@ impl Raw {
         for shards in shards.chunks(PREFETCH_KEYS) {
             let block =
                 || shards.iter().map(|shard| &parts[shard.index()]).zip(keys.iter_from(cursor));
-            block().for_each(|(part, op)| part.resident.prefetch_index(op.hash));
-            block().for_each(|(part, op)| _ = part.resident.prefetch_slot(shape, op.hash));
+            block().for_each(|(part, op)| part.shared.prefetch_index(op.hash));
+            block().for_each(|(part, op)| _ = part.shared.prefetch_slot(shape, op.hash));
             for (&shard, op) in shards.iter().zip(keys.advance(&mut cursor)) {
                 let (part, inline) =
                     (&parts[shard.index()], |value: Stored<'_>| take(value.inline()?));
@@ -270,7 +277,7 @@ impl Raw {
         let port = self.port(shard);
         if port.is_caught_up() {
             self.entry.check_alive()
-        } else if port.intake.is_some() {
+        } else if port.write_buffer.is_some() {
             port.ask(Task::CatchUp).await.and_then(|()| self.entry.check_alive())
         } else {
             self.await_publishing(shard).await
@@ -285,9 +292,9 @@ impl Raw {
     /// If a shard cannot catch up, it counts with what it has.
     pub async fn len(&self) -> usize {
         let (began, mut total) = (self.core.generation.current(), 0);
-        for Part { port, resident } in &self.entry.parts {
+        for Partition { port, shared } in &self.entry.parts {
             let _ = self.catch_up(port.id).await;
-            total += resident.len.load(Ordering::Acquire) as usize;
+            total += shared.len.load(Ordering::Acquire) as usize;
         }
         if self.is_alive_since(began) { total } else { 0 }
     }

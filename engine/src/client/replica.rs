@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::atomic::Atomic;
-use super::{Core, Entry, INCOMPLETE, Part, Raw};
+use super::{CollectionState, Core, INCOMPLETE, Partition, RawCollection};
 use crate::error::Result;
 use crate::format::history::History;
 use crate::format::journal::{BATCH_BYTES_MAX, RECORD_BYTES_MAX};
@@ -69,7 +69,7 @@ impl Core {
     }
 
     /// Opens or creates a map of byte strings that callers do not see. This blocks.
-    pub fn open_hidden(self: &Arc<Self>, name: &str) -> Result<Raw> {
+    pub fn open_hidden(self: &Arc<Self>, name: &str) -> Result<RawCollection> {
         let [key_type, value_type] = ["[u8]"; 2].map(String::from);
         let (name, shape) = (format!("{HIDDEN_PREFIX}{name}"), Shape::Variable);
         self.open_privileged(&Schema {
@@ -83,22 +83,23 @@ impl Core {
     }
 
     /// Opens or creates a collection, even a hidden one, whatever the store's role. This blocks.
-    pub fn open_privileged(self: &Arc<Self>, schema: &Schema) -> Result<Raw> {
+    pub fn open_privileged(self: &Arc<Self>, schema: &Schema) -> Result<RawCollection> {
         let entry = self.with_catalog(|catalog| match catalog.entries.get(&schema.name) {
             Some(entry) => Ok(Arc::clone(entry)),
             None => self.create_collection(catalog, schema),
         })?;
-        Ok(Raw { core: Arc::clone(self), entry }.privileged())
+        Ok(RawCollection { core: Arc::clone(self), entry }.privileged())
     }
 }
 
-impl Raw {
+impl RawCollection {
     /// A handle that reads and writes whatever the store's role. Only the shards tell it when the
     /// collection has been dropped.
     pub fn privileged(&self) -> Self {
-        let Entry { id, schema, router, parts, .. } = &*self.entry;
-        let share = |part: &Part| Part { port: part.port.clone(), resident: part.resident.clone() };
-        let entry = Entry {
+        let CollectionState { id, schema, router, parts, .. } = &*self.entry;
+        let share =
+            |part: &Partition| Partition { port: part.port.clone(), shared: part.shared.clone() };
+        let entry = CollectionState {
             id: *id,
             schema: Arc::clone(schema),
             router: *router,

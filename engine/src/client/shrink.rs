@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use super::listing::Lister;
-use super::{Core, Raw};
+use super::{Core, RawCollection};
 use crate::error::Result;
 use crate::format::name::FileName;
 use crate::format::slot::{Shape, Stored};
 use crate::ids::SlotId;
 use crate::link::ops::{Ops, Verb};
-use crate::link::request::{Cursor, Manner, Read, Task, Write};
+use crate::link::request::{Cursor, Read, Task, WriteMode, WriteRequest};
 
 /// A pass packs each size class, which empties slabs that the next can move others into. Writers
 /// can keep making new gaps, hence a limit.
@@ -34,7 +34,7 @@ impl Core {
     }
 }
 
-impl Raw {
+impl RawCollection {
     /// For work on every collection, which dropping one of them should not fail.
     pub fn unless_dropped(&self, outcome: Result<()>) -> Result<()> {
         outcome.or_else(|error| if self.entry.is_dropped() { Ok(()) } else { Err(error) })
@@ -50,7 +50,8 @@ impl Raw {
                 for key in keys {
                     ops.push(self.op(Verb::Relocate, key, Stored::EMPTY)?.1);
                 }
-                let write = |reply| Write { ops, manner: Manner::Each, retained: None, reply };
+                let write =
+                    |reply| WriteRequest { ops, mode: WriteMode::Each, retained: None, reply };
                 self.port(shard).ask(|reply| Task::Write(write(reply))).await?;
                 has_moved = true;
             }

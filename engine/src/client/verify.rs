@@ -6,7 +6,7 @@ use pinslot_ring::Access;
 
 use super::catalog::Catalog;
 use super::listing::Lister;
-use super::{Core, Raw};
+use super::{Core, RawCollection};
 use crate::error::{Damage, Error, Result};
 use crate::format::checkpoint::Checkpoint;
 use crate::format::manifest::Manifest;
@@ -14,7 +14,7 @@ use crate::format::name::FileName;
 use crate::format::slot::Shape;
 use crate::ids::{ShardId, Side, SlotId};
 use crate::link::request::{Cursor, Read, Scrub, Task};
-use crate::store::{TableFiles, Twins};
+use crate::store::{TableFiles, TwoCopies};
 
 /// More than this says nothing new, and would only take memory.
 const DAMAGE_MAX: usize = 10_000;
@@ -72,7 +72,7 @@ impl Core {
 
     fn verify_headers(&self, catalog: &Catalog, found: &mut Verification) -> Result<()> {
         let (store, directory) = (&catalog.store, &*catalog.store.directory);
-        let manifest = Twins::load(
+        let manifest = TwoCopies::load(
             directory,
             Access::Read,
             Some(store.id),
@@ -84,8 +84,13 @@ impl Core {
         for shard in ShardId::all(catalog.manifest.document.shard_count) {
             if self.config.read_only {
                 let name = |side| FileName::Checkpoint(shard, side);
-                let checkpoint =
-                    Twins::load(directory, Access::Read, Some(store.id), name, Checkpoint::decode);
+                let checkpoint = TwoCopies::load(
+                    directory,
+                    Access::Read,
+                    Some(store.id),
+                    name,
+                    Checkpoint::decode,
+                );
                 let flaw = found.note(checkpoint)?.and_then(|loaded| loaded.flaw);
                 found.bad_copies.extend(flaw);
             } else {
@@ -107,7 +112,7 @@ impl Core {
     }
 }
 
-impl Raw {
+impl RawCollection {
     async fn verify(&self, found: &mut Verification, pace: &mut impl FnMut(u64)) -> Result<()> {
         let collection = self.entry.id;
         for port in self.core.ports() {

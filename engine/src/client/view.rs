@@ -3,18 +3,18 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{Core, Raw};
+use super::{Core, RawCollection};
 use crate::error::{Error, Result};
 use crate::ids::{ChangeNo, CollectionId, ShardId};
+use crate::link::changed::ChangedKeys;
+use crate::link::coordinator::Coordinator;
 use crate::link::hook_queue::Producer;
-use crate::link::joint::Ledger;
-use crate::link::marks::Marks;
 use crate::link::reply::{self, Receipt};
 use crate::link::request::{Observe, Observed, Summary, Task};
 use crate::memory::ordered::Node;
 
 pub struct View {
-    pub marks: Arc<Marks>,
+    pub changed: Arc<ChangedKeys>,
     /// How far each shard had got.
     #[cfg_attr(not(feature = "replication"), expect(dead_code))]
     pub cut: Vec<ChangeNo>,
@@ -24,7 +24,7 @@ pub struct View {
 }
 
 /// Ends a view when it is dropped, and wakes the shards so that even an idle one lets go of it.
-struct Expiry(Arc<Marks>, Arc<Ledger>);
+struct Expiry(Arc<ChangedKeys>, Arc<Coordinator>);
 
 impl Drop for Expiry {
     fn drop(&mut self) {
@@ -34,12 +34,12 @@ impl Drop for Expiry {
 }
 
 impl View {
-    pub fn len(&self, raw: &Raw) -> usize {
+    pub fn len(&self, raw: &RawCollection) -> usize {
         let shards = (raw.entry.id, ShardId(0))..=(raw.entry.id, ShardId(u8::MAX));
         self.tables.range(shards).map(|(_, summary)| summary.len as usize).sum()
     }
 
-    pub fn root(&self, raw: &Raw, shard: ShardId) -> Option<&Arc<Node>> {
+    pub fn root(&self, raw: &RawCollection, shard: ShardId) -> Option<&Arc<Node>> {
         self.tables.get(&(raw.entry.id, shard)).map(|summary| &summary.root)
     }
 }
@@ -62,10 +62,10 @@ impl Core {
     }
 
     /// A snapshot, and the collections that there were at its moment. This blocks in places.
-    pub async fn snapshot_with_collections(self: &Arc<Self>) -> Result<(View, Vec<Raw>)> {
+    pub async fn snapshot_with_collections(self: &Arc<Self>) -> Result<(View, Vec<RawCollection>)> {
         let began = self.generation.current();
         self.check_complete()?;
-        self.ledger.admit(self.all_shards()).await?;
+        self.coordinator.admit(self.all_shards()).await?;
         let (requested, collections) = self.with_catalog(|catalog| {
             Ok((self.request_view(true, None)?, self.collections_in(catalog)))
         })?;
@@ -77,18 +77,25 @@ impl Core {
     /// With `hook`, the view covers only that collection, and the hook gets every change after it.
     /// Without `keep_versions`, the view is of no use.
     pub async fn observe(&self, keep_versions: bool, hook: Option<Hook>) -> Result<View> {
-        self.ledger.admit(self.all_shards()).await?;
+        self.coordinator.admit(self.all_shards()).await?;
         self.await_view(self.request_view(keep_versions, hook)?).await
     }
 
     fn request_view(&self, keep_versions: bool, hook: Option<Hook>) -> Result<Requested> {
-        let expiry = Expiry(Arc::new(Marks::new(self.ports().len())), Arc::clone(&self.ledger));
+        let expiry =
+            Expiry(Arc::new(ChangedKeys::new(self.ports().len())), Arc::clone(&self.coordinator));
         let mut receipts = Vec::new();
-        self.ledger.post(self.all_shards(), false, |_, part| {
+        self.coordinator.post(self.all_shards(), false, |_, part| {
             let (reply, receipt) = reply::pair();
             receipts.push(receipt);
-            let marks = keep_versions.then(|| Arc::clone(&expiry.0));
-            Task::Observe(Box::new(Observe { part, marks, hook: hook.clone(), pause: None, reply }))
+            let changed = keep_versions.then(|| Arc::clone(&expiry.0));
+            Task::Observe(Box::new(Observe {
+                part,
+                changed,
+                hook: hook.clone(),
+                pause: None,
+                reply,
+            }))
         })?;
         Ok(Requested { expiry, receipts })
     }
@@ -106,6 +113,6 @@ impl Core {
         if was_abandoned {
             return Err(Error::Closed);
         }
-        Ok(View { marks: Arc::clone(&expiry.0), cut, tables, _expiry: expiry })
+        Ok(View { changed: Arc::clone(&expiry.0), cut, tables, _expiry: expiry })
     }
 }

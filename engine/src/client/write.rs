@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use pinslot_ring::Buffer;
 
-use super::Raw;
+use super::RawCollection;
 use crate::bytes::Bytes;
 use crate::error::Result;
 use crate::format::slot::{INLINE_BYTES_MAX, Shape, Stored};
@@ -12,7 +12,9 @@ use crate::ids::ShardId;
 use crate::link::ops::{Op, Ops, Verb};
 use crate::link::port::Lane;
 use crate::link::reply::{self, Receipt};
-use crate::link::request::{Lease, Manner, Outcome, Request, Retained, Task, Upload, Write};
+use crate::link::request::{
+    Lease, Outcome, Request, Retained, Task, Upload, WriteMode, WriteRequest,
+};
 use crate::memory::ordered::KeyBytes;
 
 /// How many of a `put_many`'s requests, and of its uploads, may be unanswered.
@@ -20,7 +22,7 @@ const OUTSTANDING_MAX: usize = 64;
 /// Small enough that a shard starts on a long `put_many` early, and finds it in the CPU's cache.
 const REQUEST_BYTES_MAX: usize = 128 << 10;
 
-impl Raw {
+impl RawCollection {
     #[inline]
     pub fn check_writable(&self) -> Result<()> {
         if self.entry.is_privileged {
@@ -46,13 +48,13 @@ impl Raw {
         port.send(Request::Upload(upload)).map(|()| receipt)
     }
 
-    /// Puts or deletes one key. With `Manner::Swap` it returns the value before.
+    /// Puts or deletes one key. With `WriteMode::Swap` it returns the value before.
     #[inline]
     pub async fn write(
         &self,
         key: &[u8],
         value: Option<&[u8]>,
-        manner: Manner,
+        mode: WriteMode,
     ) -> Result<Option<Bytes>> {
         self.check_writable()?;
         value.map_or(Ok(()), |value| self.entry.check_value(value))?;
@@ -63,10 +65,10 @@ impl Raw {
             let lease = self.answer(shard, self.upload(shard, value).await?).await?;
             op.value = Stored::Blob(*lease);
             leases.push(lease);
-        } else if matches!(manner, Manner::Each) && self.try_queue(shard, &op) {
+        } else if matches!(mode, WriteMode::Each) && self.try_queue(shard, &op) {
             return Ok(None);
         }
-        let receipt = self.submit(shard, Ops::one(op), manner, leases).await?;
+        let receipt = self.submit(shard, Ops::one(op), mode, leases).await?;
         match self.answer(shard, receipt).await? {
             Outcome::Applied(previous) => self.load_optional(key, previous).await,
             Outcome::Unmet(_) | Outcome::Abandoned => {
@@ -79,7 +81,7 @@ impl Raw {
     #[inline(always)]
     fn try_queue(&self, shard: ShardId, op: &Op<'_>) -> bool {
         let port = self.port(shard);
-        port.intake.is_some()
+        port.write_buffer.is_some()
             && !self.is_throttled()
             && port.try_queue(op, || self.entry.throttle.has_hooks())
     }
@@ -89,12 +91,14 @@ impl Raw {
         &self,
         shard: ShardId,
         ops: Ops,
-        manner: Manner,
+        mode: WriteMode,
         leases: Vec<Lease>,
     ) -> Result<Receipt<Outcome>> {
         self.await_hooks().await?;
         let retained = Retained::leases(leases);
-        self.port(shard).post(|reply| Task::Write(Write { ops, manner, retained, reply })).await
+        self.port(shard)
+            .post(|reply| Task::Write(WriteRequest { ops, mode, retained, reply }))
+            .await
     }
 
     /// Gathers many puts into few requests. `expected` is a guess at how many there will be.
@@ -115,7 +119,7 @@ impl Raw {
 
 /// Puts on their way. Those to one key apply in the order given.
 pub struct Bulk<'a> {
-    raw: &'a Raw,
+    raw: &'a RawCollection,
     request_bytes: usize,
     expected_per_shard: usize,
     filling: Vec<(Ops, Vec<Lease>)>,
@@ -154,7 +158,7 @@ impl Bulk<'_> {
                 self.uploads.push_back((shard, key.into(), self.raw.upload(shard, value).await?));
                 return self.finish_uploads(OUTSTANDING_MAX).await;
             } else if self.uploads.is_empty() {
-                self.send(shard, Manner::InOrder).await?;
+                self.send(shard, WriteMode::InOrder).await?;
             } else {
                 self.finish_uploads(0).await?;
             }
@@ -171,16 +175,16 @@ impl Bulk<'_> {
             leases.push(lease);
             // Until these are put, what they replace cannot be reused.
             if leases.len() >= OUTSTANDING_MAX {
-                self.send(shard, Manner::InOrder).await?;
+                self.send(shard, WriteMode::InOrder).await?;
             }
         }
         Ok(())
     }
 
-    async fn send(&mut self, shard: ShardId, manner: Manner) -> Result<()> {
+    async fn send(&mut self, shard: ShardId, mode: WriteMode) -> Result<()> {
         let (ops, leases) = std::mem::take(&mut self.filling[shard.index()]);
         if ops.count() > 0 {
-            let receipt = self.raw.submit(shard, ops, manner, leases).await?;
+            let receipt = self.raw.submit(shard, ops, mode, leases).await?;
             self.receipts.push_back((shard, receipt));
         }
         match self.receipts.len() > OUTSTANDING_MAX + self.filling.len() {
@@ -202,7 +206,7 @@ impl Bulk<'_> {
         }
         for shard in ShardId::all(self.filling.len() as u8) {
             if outcome.is_ok() {
-                outcome = self.send(shard, Manner::Each).await;
+                outcome = self.send(shard, WriteMode::Each).await;
             }
         }
         while !self.receipts.is_empty() {

@@ -189,12 +189,12 @@ impl Marker {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Entry<'a> {
+pub enum JournalEntry<'a> {
     Slot(SlotWrite, &'a [u64]),
     Batch(Marker),
 }
 
-impl<'a> Entry<'a> {
+impl<'a> JournalEntry<'a> {
     /// Takes the first entry off `payload`. `None` means that it is malformed.
     #[inline]
     pub fn take(payload: &mut &'a [u64]) -> Option<Self> {

@@ -69,9 +69,9 @@ impl Head {
 
 /// Binds CRCs to one slot file.
 #[derive(Clone, Copy, Debug)]
-pub struct Seal(u32);
+pub struct CrcSeed(u32);
 
-impl Seal {
+impl CrcSeed {
     pub fn new(store: StoreId, shard: ShardId, collection: CollectionId) -> Self {
         let place = [store.0, u128::from(shard.0), u128::from(collection.0)];
         Self(xxhash_rust::xxh3::xxh3_64(place.as_bytes()) as u32)
@@ -262,9 +262,14 @@ impl Shape {
 
     /// Reads the image at the start of `words`, if it is whole and was written for `slot`.
     #[inline]
-    pub fn decode_checked(self, seal: Seal, slot: SlotId, words: &[u64]) -> Option<Record<'_>> {
+    pub fn decode_checked(
+        self,
+        crc_seed: CrcSeed,
+        slot: SlotId,
+        words: &[u64],
+    ) -> Option<Record<'_>> {
         let record = self.decode(words)?;
         let image = &words[..self.image_words(record.key.len(), record.value.bytes().len())];
-        seal.is_intact(slot, image).then_some(record)
+        crc_seed.is_intact(slot, image).then_some(record)
     }
 }

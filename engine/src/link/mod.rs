@@ -2,21 +2,21 @@
 
 #[cfg_attr(not(feature = "replication"), allow(dead_code))]
 pub mod backlog;
-pub mod bell;
+pub mod barrier;
 pub mod caller;
-pub mod doorbell;
+pub mod changed;
+pub mod coordinator;
+pub mod counters;
 pub mod fetched;
-pub mod gate;
+pub mod futex;
 pub mod hook_queue;
-pub mod intake;
-pub mod joint;
-pub mod marks;
-pub mod meter;
 pub mod ops;
 pub mod port;
 pub mod reply;
 pub mod request;
 pub mod signal;
+pub mod sleep;
 pub mod spin;
 pub mod throttle;
 pub mod wait;
+pub mod write_buffer;

@@ -3,7 +3,7 @@
 //! The queue is bounded in bytes rather than in requests. A caller waits for `admit`, then sends;
 //! sending never waits, so it can be done under a lock or from a `Drop`. Each lane can overshoot
 //! its allowance by one request for each thread. Reads have a lane of their own, so they flow
-//! when writes are held up. Under `Durability::Batched` a plain write goes to the [`Intake`]
+//! when writes are held up. Under `Durability::Batched` a plain write goes to the [`WriteBuffer`]
 //! instead, and becomes a request only if that is full or paused.
 
 use std::future::poll_fn;
@@ -16,16 +16,16 @@ use crossbeam_channel::{Receiver, Sender};
 use crossbeam_utils::CachePadded;
 use pinslot_ring::Process;
 
-use super::bell::AWAITED;
+use super::barrier::ReadBarrier;
 use super::caller;
-use super::doorbell::{Doorbell, Urgency};
-use super::gate::Gate;
-use super::intake::{Intake, Ticket};
-use super::meter::Meter;
+use super::counters::Counters;
+use super::futex::AWAITED;
 use super::ops::Op;
 use super::reply::{self, Receipt, Reply};
 use super::request::{Read, Request, Task};
 use super::signal::Signal;
+use super::sleep::{SleepState, Urgency};
+use super::write_buffer::{Ticket, WriteBuffer};
 use crate::error::{Error, Result};
 use crate::format::history::Openings;
 use crate::ids::ShardId;
@@ -42,7 +42,7 @@ pub enum Lane {
 
 /// Whether a write can safely be acknowledged before the shard has seen it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outlook {
+pub enum WriteStatus {
     Clear,
     /// The index is nearly full, so the shard may refuse it.
     IndexFull,
@@ -58,19 +58,19 @@ pub struct Port {
     process: Process,
     sender: Sender<(Ticket, Request)>,
     waker: OnceLock<Waker>,
-    pub doorbell: CachePadded<Doorbell>,
-    pub gate: CachePadded<Gate>,
-    pub intake: Option<Arc<Intake>>,
+    pub sleep: CachePadded<SleepState>,
+    pub barrier: CachePadded<ReadBarrier>,
+    pub write_buffer: Option<Arc<WriteBuffer>>,
     used: [CachePadded<AtomicUsize>; 2],
     pub allowance_bytes: usize,
-    /// Notified when there is more room, a new outlook, or the engine closes.
+    /// Notified when there is more room, a new status, or the engine closes.
     changed: CachePadded<Signal>,
-    outlook: AtomicU8,
+    status: AtomicU8,
     /// The engine is about to close, and takes writes only from hooks.
     admits_only_hooks: AtomicBool,
     closing: AtomicBool,
     failure: OnceLock<Error>,
-    pub meter: CachePadded<Meter>,
+    pub counters: CachePadded<Counters>,
     /// Set by recovery, with this opening as the last.
     pub openings: OnceLock<Openings>,
 }
@@ -79,24 +79,28 @@ pub struct Port {
 pub type Inbox = Receiver<(Ticket, Request)>;
 
 impl Port {
-    pub fn new(id: ShardId, allowance_bytes: usize, intake: Option<Intake>) -> (Self, Inbox) {
+    pub fn new(
+        id: ShardId,
+        allowance_bytes: usize,
+        write_buffer: Option<WriteBuffer>,
+    ) -> (Self, Inbox) {
         let (sender, receiver) = crossbeam_channel::unbounded();
         let port = Self {
             id,
             process: Process::current(),
             sender,
             waker: OnceLock::new(),
-            doorbell: CachePadded::default(),
-            gate: CachePadded::default(),
-            intake: intake.map(Arc::new),
+            sleep: CachePadded::default(),
+            barrier: CachePadded::default(),
+            write_buffer: write_buffer.map(Arc::new),
             used: Default::default(),
             allowance_bytes,
             changed: CachePadded::default(),
-            outlook: AtomicU8::new(Outlook::Clear as u8),
+            status: AtomicU8::new(WriteStatus::Clear as u8),
             admits_only_hooks: AtomicBool::new(false),
             closing: AtomicBool::new(false),
             failure: OnceLock::new(),
-            meter: CachePadded::default(),
+            counters: CachePadded::default(),
             openings: OnceLock::new(),
         };
         (port, receiver)
@@ -105,32 +109,32 @@ impl Port {
     /// Whether every acknowledged write, and no part of a batch, is in the shard's memory.
     #[inline]
     pub fn is_caught_up(&self) -> bool {
-        self.intake.as_deref().is_none_or(Intake::is_empty) && self.gate.is_down()
+        self.write_buffer.as_deref().is_none_or(WriteBuffer::is_empty) && self.barrier.is_down()
     }
 
     /// Where the writes that have been queued so far end.
     #[inline]
     pub fn queued_end(&self) -> Ticket {
-        self.intake.as_deref().map(Intake::tail).unwrap_or_default()
+        self.write_buffer.as_deref().map(WriteBuffer::tail).unwrap_or_default()
     }
 
     /// Queues a write that counts as acknowledged from now on, if that is safe and needs no wait.
     /// The shard may leave it until its next sync, unless it `is_awaited`.
     #[inline(always)]
     pub fn try_queue(&self, op: &Op<'_>, is_awaited: impl FnOnce() -> bool) -> bool {
-        let Some(intake) = &self.intake else { return false };
-        self.outlook.load(Ordering::Acquire) == Outlook::Clear as u8
+        let Some(write_buffer) = &self.write_buffer else { return false };
+        self.status.load(Ordering::Acquire) == WriteStatus::Clear as u8
             && self.has_room(Lane::Write)
-            && intake
+            && write_buffer
                 .push(op, |urgency| self.ring(if is_awaited() { Urgency::NOW } else { urgency }))
     }
 
     #[inline]
     fn has_room(&self, lane: Lane) -> bool {
-        let refusing = if lane == Lane::Write { Outlook::DiskFull } else { Outlook::Gone };
+        let refusing = if lane == Lane::Write { WriteStatus::DiskFull } else { WriteStatus::Gone };
         self.used(lane) < self.allowance_bytes
             || self.is_closing()
-            || self.outlook.load(Ordering::SeqCst) >= refusing as u8
+            || self.status.load(Ordering::SeqCst) >= refusing as u8
     }
 
     /// Fails if the caller would wait for ever, or has given up. Every request is checked here first.
@@ -172,7 +176,7 @@ impl Port {
     #[inline]
     pub fn enqueue(&self, request: Request) -> Result<Urgency> {
         // Under `Batched`, a caller that waits would wait for the shard's timer.
-        let can_wait = self.intake.is_none()
+        let can_wait = self.write_buffer.is_none()
             && matches!(&request, Request::Task(Task::Write(write)) if write.ops.count() <= SMALL_OPS_MAX);
         let lane = if matches!(request, Request::Read(_)) { Lane::Read } else { Lane::Write };
         let cost = request.cost();
@@ -204,11 +208,11 @@ impl Port {
     }
 
     /// Call this only after the last wait before `task` is sent, or a future that nobody polls
-    /// would keep the intake paused.
+    /// would keep the write buffer paused.
     #[inline]
     pub fn pause_for(&self, task: &mut Task) {
-        if let Some(intake) = &self.intake {
-            task.pause(intake);
+        if let Some(write_buffer) = &self.write_buffer {
+            task.pause(write_buffer);
         }
     }
 
@@ -279,7 +283,7 @@ impl Port {
 
     #[inline]
     pub fn ring(&self, urgency: Urgency) {
-        if self.doorbell.ring(urgency)
+        if self.sleep.ring(urgency)
             && let Some(waker) = self.waker.get()
         {
             waker.wake_by_ref();
@@ -291,9 +295,9 @@ impl Port {
         self.waker.get_or_init(|| waker);
     }
 
-    pub fn set_outlook(&self, outlook: Outlook) {
-        if self.outlook.load(Ordering::Relaxed) != outlook as u8 {
-            self.outlook.store(outlook as u8, Ordering::SeqCst);
+    pub fn set_status(&self, status: WriteStatus) {
+        if self.status.load(Ordering::Relaxed) != status as u8 {
+            self.status.store(status as u8, Ordering::SeqCst);
             self.changed.notify();
         }
     }
@@ -305,7 +309,7 @@ impl Port {
             tracing::error!(shard = self.id.0, cause, "the shard has failed");
             Error::ShardFailed { shard: self.id.index(), cause }
         });
-        self.set_outlook(Outlook::Failed);
+        self.set_status(WriteStatus::Failed);
         error.clone()
     }
 
@@ -314,7 +318,7 @@ impl Port {
     }
 
     pub fn admit_only_hooks(&self) {
-        self.intake.iter().for_each(|intake| intake.close());
+        self.write_buffer.iter().for_each(|write_buffer| write_buffer.close());
         self.admits_only_hooks.store(true, Ordering::SeqCst);
     }
 
@@ -322,7 +326,7 @@ impl Port {
     pub fn begin_close(&self) {
         self.admit_only_hooks();
         if !self.closing.swap(true, Ordering::SeqCst) {
-            self.gate.raise();
+            self.barrier.raise();
         }
     }
 
@@ -333,11 +337,11 @@ impl Port {
 
     pub fn stats(&self) -> ShardStats {
         if !self.process.is_current() {
-            // The shard may have held one of the meter's locks at the moment of the fork.
-            return Meter::default().read(Health::Failed(Error::Forked));
+            // The shard may have held one of the counters's locks at the moment of the fork.
+            return Counters::default().read(Health::Failed(Error::Forked));
         }
-        let full = self.outlook.load(Ordering::Relaxed) == Outlook::DiskFull as u8;
-        self.meter.read(match self.failure.get() {
+        let full = self.status.load(Ordering::Relaxed) == WriteStatus::DiskFull as u8;
+        self.counters.read(match self.failure.get() {
             Some(error) => Health::Failed(error.clone()),
             None if full => Health::DiskFull,
             None => Health::Healthy,

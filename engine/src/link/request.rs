@@ -5,20 +5,20 @@ use std::sync::{Arc, Weak};
 use pinslot_ring::Buffer;
 
 use super::backlog::{Backlog, Excerpt};
-pub use super::doorbell::REQUEST_BYTES;
+use super::changed::ChangedKeys;
+use super::coordinator::Participant;
 pub use super::fetched::{Fetched, Lease};
 use super::hook_queue::{HookQueue, Producer};
-use super::intake::{Intake, Pause};
-use super::joint::Part;
-use super::marks::Marks;
 use super::ops::Ops;
 use super::reply::Reply;
+pub use super::sleep::REQUEST_BYTES;
+use super::write_buffer::{Pause, WriteBuffer};
 use crate::error::Damage;
 use crate::format::manifest::Schema;
 use crate::ids::{ChangeNo, CollectionId, SlotId};
 use crate::memory::index::Tag;
 use crate::memory::ordered::{KeyBytes, Node};
-use crate::memory::resident::Resident;
+use crate::memory::shared_table::SharedTable;
 use crate::store::TableFiles;
 
 pub enum Request {
@@ -31,11 +31,11 @@ pub enum Request {
     Detach(CollectionId),
     /// Fills the backlog with all that is staged from now on, for as long as it exists.
     #[cfg_attr(not(feature = "replication"), expect(dead_code))]
-    Tap(Weak<Backlog>),
+    Subscribe(Weak<Backlog>),
 }
 
 pub enum Task {
-    Write(Write),
+    Write(WriteRequest),
     /// Answered once everything before it is in memory.
     CatchUp(Reply<()>),
     /// Answered once everything before it is durable.
@@ -50,9 +50,9 @@ pub enum Task {
     Unhook(CollectionId, Arc<HookQueue>),
 }
 
-pub struct Write {
+pub struct WriteRequest {
     pub ops: Ops,
-    pub manner: Manner,
+    pub mode: WriteMode,
     pub retained: Option<Box<Retained>>,
     pub reply: Reply<Outcome>,
 }
@@ -77,7 +77,7 @@ impl Retained {
     }
 }
 
-pub enum Manner {
+pub enum WriteMode {
     /// The ops apply one by one. While they wait for the disk, writes to other keys may pass.
     Each,
     /// Like `Each`, but nothing may pass: the same caller has sent more behind it.
@@ -87,7 +87,7 @@ pub enum Manner {
     /// One op, whose key's previous value comes back.
     Swap,
     /// This shard's share of an atomic write on several.
-    Joint(Part),
+    CrossShard(Participant),
 }
 
 pub enum Outcome {
@@ -102,9 +102,9 @@ pub enum Outcome {
 /// Starts to watch a shard from one point in its history.
 pub struct Observe {
     /// Makes that the same point on every shard.
-    pub part: Part,
+    pub part: Participant,
     /// Keep old versions, for a snapshot.
-    pub marks: Option<Arc<Marks>>,
+    pub changed: Option<Arc<ChangedKeys>>,
     /// Report changes to a hook. The snapshot then covers only the hook's collection.
     pub hook: Option<(CollectionId, Arc<Producer>)>,
     pub pause: Option<Pause>,
@@ -151,7 +151,7 @@ pub enum Read {
 
 pub struct Get {
     pub keys: Ops,
-    pub snapshot: Option<Arc<Marks>>,
+    pub snapshot: Option<Arc<ChangedKeys>>,
     pub reply: Reply<Vec<Option<Fetched>>>,
 }
 
@@ -159,7 +159,7 @@ pub struct Scan {
     pub collection: CollectionId,
     pub from: Cursor,
     /// Only with `Cursor::Slots`.
-    pub snapshot: Option<Arc<Marks>>,
+    pub snapshot: Option<Arc<ChangedKeys>>,
     pub reply: Reply<Listing>,
 }
 
@@ -207,7 +207,7 @@ pub struct Upload {
 pub struct Attachment {
     pub id: CollectionId,
     pub schema: Arc<Schema>,
-    pub resident: Arc<Resident>,
+    pub shared: Arc<SharedTable>,
     pub files: TableFiles,
 }
 
@@ -219,7 +219,7 @@ impl Request {
             Self::Task(task) => task.cost(),
             Self::Read(read) => read.cost(),
             Self::Upload(upload) => upload.cost(),
-            Self::Attach(_) | Self::Detach(_) | Self::Tap(_) => REQUEST_BYTES,
+            Self::Attach(_) | Self::Detach(_) | Self::Subscribe(_) => REQUEST_BYTES,
         }
     }
 
@@ -251,13 +251,13 @@ impl Read {
     }
 }
 
-impl Write {
+impl WriteRequest {
     fn joins_keys(&self) -> bool {
         let mut keys = self.ops.iter().map(|op| (op.collection, op.key));
-        match self.manner {
-            Manner::Joint(_) => true,
-            Manner::Atomic => keys.next().is_some_and(|first| keys.any(|key| key != first)),
-            Manner::Each | Manner::InOrder | Manner::Swap => false,
+        match self.mode {
+            WriteMode::CrossShard(_) => true,
+            WriteMode::Atomic => keys.next().is_some_and(|first| keys.any(|key| key != first)),
+            WriteMode::Each | WriteMode::InOrder | WriteMode::Swap => false,
         }
     }
 }
@@ -270,11 +270,11 @@ impl Task {
 
     /// If this takes several keys in one step, stops writes from being acknowledged until it has.
     /// Readers could see one of those first, though it comes later in the shard's order.
-    pub fn pause(&mut self, intake: &Arc<Intake>) {
+    pub fn pause(&mut self, write_buffer: &Arc<WriteBuffer>) {
         match self {
-            Self::Observe(observe) => observe.pause = Some(intake.pause()),
+            Self::Observe(observe) => observe.pause = Some(write_buffer.pause()),
             Self::Write(write) if write.joins_keys() => {
-                write.retained.get_or_insert_default().pause = Some(intake.pause());
+                write.retained.get_or_insert_default().pause = Some(write_buffer.pause());
             }
             _ => {}
         }

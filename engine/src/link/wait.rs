@@ -8,8 +8,8 @@ use std::task::{Context, Poll, Wake, Waker};
 use std::thread;
 use std::time::Duration;
 
-use super::bell::{AWAITED, Sleeper};
 use super::caller::{self, Cancellation};
+use super::futex::{AWAITED, Sleeper};
 use super::spin::Spinner;
 use crate::error::{Error, Result, panic_message};
 use crate::ids::ShardId;
@@ -17,7 +17,7 @@ use crate::ids::ShardId;
 /// Long enough, on a fast drive, for the sync that is under way and then the caller's own.
 const SPIN: Duration = Duration::from_micros(800);
 
-/// Any other state is the number of the shard at whose bell the thread sleeps.
+/// Any other state is the number of the shard at whose futex the thread sleeps.
 const RUNNING: u16 = 256;
 const WOKEN: u16 = 257;
 

@@ -10,7 +10,7 @@
 //! missed nothing.
 
 use super::arena::{Arena, Frame, Frames};
-use super::doubling::Doubling;
+use super::growable::GrowableArray;
 use super::prefetch;
 use crate::format::{PAGE_BYTES, PAGE_WORDS};
 use crate::ids::{FrameId, KeyHash, SlotId};
@@ -75,7 +75,7 @@ fn entries(frame: &Frame) -> impl Iterator<Item = (Tag, SlotId)> {
 #[derive(Default)]
 pub struct Index {
     /// The frame of each range of tags.
-    directory: Doubling,
+    directory: GrowableArray,
 }
 
 impl Index {

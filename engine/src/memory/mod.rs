@@ -5,17 +5,18 @@
 //! lock), and was any memory put to a new use meanwhile (the [`Recycler`](recycler::Recycler))?
 //! Readers write nothing that is shared, bar a page's first reference since the cache last looked.
 
+pub mod account;
 pub mod arena;
 pub mod bitmap;
-mod doubling;
+mod growable;
 pub mod index;
 pub mod ordered;
 pub mod pages;
 pub mod recycler;
 mod region;
-pub mod resident;
 pub mod root;
 mod sequence;
+pub mod shared_table;
 #[cfg(test)]
 mod tests;
 

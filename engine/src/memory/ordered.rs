@@ -55,7 +55,7 @@ impl<'a> KeyRef<'a> {
 }
 
 #[derive(Clone, Copy)]
-struct Entry {
+struct KeyEntry {
     head: u64,
     slot: SlotId,
     tail_start: u16,
@@ -65,7 +65,7 @@ struct Entry {
 /// In an inner node, entry `i` is a lower bound of the keys under child `i`; entry 0 is not used.
 #[derive(Clone, Default)]
 pub struct Node {
-    entries: Vec<Entry>,
+    entries: Vec<KeyEntry>,
     /// The entries' tails, in order and without gaps.
     tails: Vec<u8>,
     children: Vec<Arc<Node>>,
@@ -84,7 +84,7 @@ impl Node {
     }
 
     #[inline(always)]
-    fn key_of(&self, entry: &Entry) -> KeyRef<'_> {
+    fn key_of(&self, entry: &KeyEntry) -> KeyRef<'_> {
         let tail = match usize::from(entry.key_bytes).saturating_sub(8) {
             0 => &[],
             bytes => &self.tails[entry.tail_start.into()..][..bytes],
@@ -103,7 +103,7 @@ impl Node {
         // A cold node costs one round of cache misses this way, and six by bisection alone.
         self.prefetch_entries();
         let skipped = usize::from(!self.children.is_empty());
-        let below = |entry: &Entry| match self.key_of(entry).order(&key) {
+        let below = |entry: &KeyEntry| match self.key_of(entry).order(&key) {
             Ordering::Equal => or_equal,
             order => order == Ordering::Less,
         };
@@ -121,7 +121,7 @@ impl Node {
         }
         let key_bytes = u16::from(key.head_bytes) + tail_bytes;
         self.entries
-            .insert(at, Entry { head: key.head, slot, tail_start: start as u16, key_bytes });
+            .insert(at, KeyEntry { head: key.head, slot, tail_start: start as u16, key_bytes });
         if tail_bytes > 0 {
             self.tails.splice(start..start, key.tail.iter().copied());
             self.entries[at + 1..].iter_mut().for_each(|entry| entry.tail_start += tail_bytes);
@@ -266,5 +266,5 @@ pub fn seek(root: &Arc<Node>, from: Bound<&[u8]>, direction: Direction) -> Optio
 
 /// An estimate of the memory that one key takes, nodes and slack included.
 pub fn bytes_per_key(key_bytes: usize) -> usize {
-    size_of::<Entry>() + 6 + key_bytes.saturating_sub(8) * 3 / 2
+    size_of::<KeyEntry>() + 6 + key_bytes.saturating_sub(8) * 3 / 2
 }

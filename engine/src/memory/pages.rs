@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::arena::{Arena, Frame};
-use super::doubling::Doubling;
+use super::growable::GrowableArray;
 use super::{prefetch, sequence};
 use crate::format::PAGE_WORDS;
 use crate::format::geometry::{Pages, Span};
@@ -22,21 +22,21 @@ pub enum Touch {
 }
 
 /// A slot whose pages are all in memory, and the frame of the first. Nearly always that is the only
-/// one, so whoever has a seat is done with the page table. It holds until the shard evicts a page.
+/// one, so whoever has a cached slot is done with the page table. It holds until the shard evicts a page.
 #[derive(Clone, Copy, Debug)]
-pub struct Seat {
+pub struct CachedSlot {
     pub span: Span,
     pub frame: FrameId,
 }
 
 pub struct PageTable {
     pub arena: Arc<Arena>,
-    entries: Doubling,
+    entries: GrowableArray,
 }
 
 impl PageTable {
     pub fn new(arena: Arc<Arena>) -> Self {
-        Self { arena, entries: Doubling::default() }
+        Self { arena, entries: GrowableArray::default() }
     }
 
     #[inline(always)]
@@ -95,10 +95,10 @@ impl PageTable {
     }
 
     #[inline(always)]
-    pub fn seat(&self, span: Span) -> Option<Seat> {
+    pub fn cached(&self, span: Span) -> Option<CachedSlot> {
         let frame = self.frame_of(span.first_page(), Touch::Pass)?;
         let is_whole = !span.straddles() || self.holds_all(span.pages());
-        is_whole.then_some(Seat { span, frame })
+        is_whole.then_some(CachedSlot { span, frame })
     }
 
     #[cold]
@@ -108,7 +108,7 @@ impl PageTable {
 
     /// The part of a slot that is in its first page.
     #[inline(always)]
-    fn first_words(&self, Seat { span, frame }: Seat) -> &[AtomicU64] {
+    fn first_words(&self, CachedSlot { span, frame }: CachedSlot) -> &[AtomicU64] {
         let rest = &self.arena.frame(frame)[span.start as usize % PAGE_WORDS..];
         &rest[..span.words.min(rest.len())]
     }
@@ -117,13 +117,13 @@ impl PageTable {
     #[inline(always)]
     pub fn prefetch(&self, span: Span) {
         if let Some(frame) = self.frame_of(span.first_page(), Touch::Pass) {
-            self.prefetch_seat(Seat { span, frame });
+            self.prefetch_cached(CachedSlot { span, frame });
         }
     }
 
     #[inline(always)]
-    pub fn prefetch_seat(&self, seat: Seat) {
-        let words = self.first_words(seat);
+    pub fn prefetch_cached(&self, cached: CachedSlot) {
+        let words = self.first_words(cached);
         // The CPU finds the rest of a long slot for itself.
         words.iter().step_by(8).take(4).chain(words.last()).for_each(prefetch);
     }
@@ -131,29 +131,29 @@ impl PageTable {
     // What follows is for the shard alone.
 
     #[inline(always)]
-    pub fn head(&self, seat: Seat) -> Head {
-        Head(self.first_words(seat)[0].load(Ordering::Relaxed))
+    pub fn head(&self, cached: CachedSlot) -> Head {
+        Head(self.first_words(cached)[0].load(Ordering::Relaxed))
     }
 
     /// Copies the start of a slot, or all of it.
     #[inline(always)]
-    pub fn read_seat(&self, seat: Seat, image: &mut [u64]) {
-        match self.first_words(seat).get(..image.len()) {
+    pub fn read_cached(&self, cached: CachedSlot, image: &mut [u64]) {
+        match self.first_words(cached).get(..image.len()) {
             Some(words) => sequence::copy_out(words, image),
-            None => self.copy_out(seat.span, Touch::Pass, image).expect("the slot is seated"),
+            None => self.copy_out(cached.span, Touch::Pass, image).expect("the slot is seated"),
         }
     }
 
     /// Overwrites a slot. `while_locked` runs once readers can no longer see the old image, and
     /// before they can see the new one.
     #[inline(always)]
-    pub fn write(&self, seat: Seat, image: &[u64], while_locked: impl FnOnce()) {
-        let words = self.first_words(seat);
+    pub fn write(&self, cached: CachedSlot, image: &[u64], while_locked: impl FnOnce()) {
+        let words = self.first_words(cached);
         sequence::lock(&words[0]);
         while_locked();
         match words.get(1..image.len()) {
             Some(body) => sequence::copy_in(&image[1..], body),
-            None => self.copy_in(seat.span.start + 1, &image[1..]),
+            None => self.copy_in(cached.span.start + 1, &image[1..]),
         }
         sequence::unlock(&words[0], Head(image[0]));
     }

@@ -30,13 +30,13 @@ impl Shard {
         let runs = || burst.chunk_by(|a, b| a.0 == b.0).map(|run| (run[0].0, run));
         for (collection, run) in runs() {
             let Some(table) = self.tables.get(&collection) else { continue };
-            run.iter().for_each(|&(_, hash)| table.resident.prefetch_index(hash));
+            run.iter().for_each(|&(_, hash)| table.shared.prefetch_index(hash));
         }
         let mut missing = Vec::new();
         for (collection, run) in runs() {
             let Some(table) = self.tables.get(&collection) else { continue };
             for &(_, hash) in run {
-                if let Some(span) = table.resident.prefetch_slot(table.shape, hash) {
+                if let Some(span) = table.shared.prefetch_slot(table.shape, hash) {
                     missing.push((collection, span));
                 }
             }

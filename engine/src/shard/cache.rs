@@ -15,7 +15,7 @@ use crate::format::geometry::Pages;
 use crate::format::{PAGE_BYTES, slot::Shape};
 use crate::ids::{CollectionId, FrameId, PageNo};
 use crate::memory::arena::{Arena, Frames};
-use crate::memory::pages::{Seat, Touch};
+use crate::memory::pages::{CachedSlot, Touch};
 
 /// How many pages that cannot be evicted a routine search looks at before it gives up.
 const SEARCH_BUSY_MAX: usize = 32;
@@ -89,7 +89,7 @@ impl Cache {
         let frame = self.frames.allocate(contents);
         self.pins.resize(self.pins.len().max(frame.0 as usize + 1), 0);
         self.pins[frame.0 as usize] = 0;
-        table.resident.pages.map(page, frame);
+        table.shared.pages.map(page, frame);
         self.probation.push_back(Cached { collection: table.id, page, frame });
     }
 
@@ -102,28 +102,28 @@ impl Cache {
     }
 
     #[inline(always)]
-    pub fn pin_seat(&mut self, table: &Table, seat: Seat) {
-        self.add_seat_pins(table, seat, 1);
+    pub fn pin_seat(&mut self, table: &Table, cached: CachedSlot) {
+        self.add_seat_pins(table, cached, 1);
     }
 
     #[inline(always)]
-    pub fn unpin_seat(&mut self, table: &Table, seat: Seat) {
-        self.add_seat_pins(table, seat, -1);
+    pub fn unpin_seat(&mut self, table: &Table, cached: CachedSlot) {
+        self.add_seat_pins(table, cached, -1);
     }
 
     #[inline(always)]
-    fn add_seat_pins(&mut self, table: &Table, seat: Seat, delta: i32) {
-        if seat.span.straddles() {
-            self.add_pins(table, seat.span.pages(), delta);
+    fn add_seat_pins(&mut self, table: &Table, cached: CachedSlot, delta: i32) {
+        if cached.span.straddles() {
+            self.add_pins(table, cached.span.pages(), delta);
         } else {
-            self.add_pin(seat.frame, delta);
+            self.add_pin(cached.frame, delta);
         }
     }
 
     fn add_pins(&mut self, table: &Table, pages: Pages, delta: i32) {
         for page in pages.iter() {
-            let frame = table.resident.pages.frame_of(page, Touch::Pass);
-            self.add_pin(frame.expect("a pinned page is resident"), delta);
+            let frame = table.shared.pages.frame_of(page, Touch::Pass);
+            self.add_pin(frame.expect("a pinned page is in memory"), delta);
         }
     }
 
@@ -151,7 +151,7 @@ impl Cache {
             let queue = if on_probation { &mut self.probation } else { &mut self.protected };
             let Some(cached) = queue.pop_front() else { return };
             let table = &tables[&cached.collection];
-            let pages = &table.resident.pages;
+            let pages = &table.shared.pages;
             if self.pins[cached.frame.0 as usize] > 0 || table.dirty.contains(cached.page.index()) {
                 busy_left -= 1;
             } else if pages.take_reference(cached.page) && chances_left > 0 {
@@ -172,7 +172,7 @@ impl Cache {
                 let doomed = cached.collection == table.id && cached.page >= first;
                 if doomed {
                     table.dirty.remove(cached.page.index());
-                    table.resident.pages.unmap(cached.page);
+                    table.shared.pages.unmap(cached.page);
                     self.frames.release(cached.frame);
                 }
                 !doomed

@@ -21,7 +21,7 @@ use crate::format::journal::Place;
 use crate::ids::{ChangeNo, CollectionId, PageNo, Side};
 use crate::link::reply::Reply;
 use crate::memory::bitmap::Bitmap;
-use crate::store::Twins;
+use crate::store::TwoCopies;
 
 /// What has been asked of a checkpoint.
 #[derive(Default)]
@@ -47,7 +47,7 @@ struct Running {
 }
 
 pub struct Checkpointer {
-    twins: Twins,
+    copies: TwoCopies,
     /// `None` if the store is read-only.
     files: Option<[Attached; 2]>,
     next: Option<Order>,
@@ -56,8 +56,8 @@ pub struct Checkpointer {
 }
 
 impl Checkpointer {
-    pub fn new(twins: Twins, files: Option<[Attached; 2]>) -> Self {
-        Self { twins, files, next: None, running: None, closed_cleanly: false }
+    pub fn new(copies: TwoCopies, files: Option<[Attached; 2]>) -> Self {
+        Self { copies, files, next: None, running: None, closed_cleanly: false }
     }
 
     pub fn is_read_only(&self) -> bool {
@@ -161,7 +161,7 @@ impl Shard {
     }
 
     pub(super) fn advance_checkpoint(&mut self) {
-        let Checkpointer { running: Some(running), twins, files: Some(files), .. } =
+        let Checkpointer { running: Some(running), copies, files: Some(files), .. } =
             &mut self.checkpointer
         else {
             return;
@@ -185,14 +185,14 @@ impl Shard {
                 Phase::Writing { pages, mark: self.pipeline.settled }
             }
             Phase::Syncing { in_flight: 0, must_redo: false } => {
-                twins.begin();
+                copies.begin();
                 Phase::Saving { copies_left: 2, in_flight: false }
             }
             Phase::Saving { copies_left: 0, .. } if !self.journal.is_growing() => {
                 return self.finish_checkpoint();
             }
             Phase::Saving { copies_left: copies_left @ 1.., in_flight: false } => {
-                let (side, buffer) = twins.next_copy(&running.body);
+                let (side, buffer) = copies.next_copy(&running.body);
                 let write =
                     Operation::Write { offset: 0, buffer, sync: Some(SyncMethod::Fdatasync) };
                 self.io.submit(&files[side.index()], write, Purpose::SaveCheckpoint);
@@ -230,7 +230,7 @@ impl Shard {
         match done.result {
             Ok(()) => {
                 *copies_left -= 1;
-                self.checkpointer.twins.wrote_copy();
+                self.checkpointer.copies.wrote_copy();
             }
             Err(error) => self.handle_write_error(error),
         }
@@ -242,7 +242,7 @@ impl Shard {
         if let Err(error) = &trimmed {
             tracing::warn!(shard = self.port.id.0, %error, "cannot give back space");
         }
-        self.port.meter.checkpoints.add(1);
+        self.port.counters.checkpoints.add(1);
         tracing::debug!(shard = self.port.id.0, clean = order.clean, "checkpoint complete");
         self.checkpointer.closed_cleanly = order.clean;
         order.replies.into_iter().for_each(|reply| reply.send(trimmed.clone()));

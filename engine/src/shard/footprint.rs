@@ -31,9 +31,8 @@ impl Shard {
 
     pub(super) fn report_memory(&mut self) {
         self.cache.lent_pages = (self.views.bytes() + self.bookkeeping_bytes) / PAGE_BYTES;
-        let meter = &self.port.meter;
-        meter.cache_bytes.set(self.cache.pages() * PAGE_BYTES);
-        meter.index_bytes.set(self.cache.index_bytes() + self.tree_bytes);
-        meter.snapshot_bytes.set(self.views.bytes());
+        self.charges[0].set(self.cache.pages() * PAGE_BYTES);
+        self.charges[1].set(self.cache.index_bytes() + self.tree_bytes);
+        self.charges[2].set(self.views.bytes());
     }
 }

@@ -7,7 +7,7 @@ use crate::format::geometry::Span;
 use crate::format::journal::{ENTRY_HEADER_WORDS, Marker, Place, SlotWrite};
 use crate::ids::{BatchId, ChangeNo, CollectionId, FrameId, KeyHash, SlotId};
 use crate::link::request::Lease;
-use crate::memory::pages::Seat;
+use crate::memory::pages::CachedSlot;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effect {
@@ -34,7 +34,7 @@ pub struct Change {
     pub hash: KeyHash,
     pub slot: SlotId,
     /// Its pages are pinned until it is published.
-    pub seat: Seat,
+    pub cached: CachedSlot,
     pub effect: Effect,
     pub digest_delta: u32,
     image_start: u32,
@@ -96,7 +96,7 @@ impl Contents {
     #[inline(always)]
     pub fn push(
         &mut self,
-        (hash, seat): (KeyHash, Seat),
+        (hash, cached): (KeyHash, CachedSlot),
         effect: Effect,
         earlier: Link,
         image_words: usize,
@@ -111,7 +111,7 @@ impl Contents {
             collection: write.collection,
             hash,
             slot: write.slot,
-            seat,
+            cached,
             effect,
             digest_delta: write.digest_delta,
             image_start: (start + ENTRY_HEADER_WORDS) as u32,
@@ -127,7 +127,7 @@ impl Contents {
             collection: CollectionId(0),
             hash: KeyHash(0),
             slot: SlotId(0),
-            seat: Seat { span: Span { start: 0, words: 0 }, frame: FrameId(0) },
+            cached: CachedSlot { span: Span { start: 0, words: 0 }, frame: FrameId(0) },
             effect: Effect::Marker,
             digest_delta: 0,
             image_start: 0,

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::{Shard, Stop};
 use crate::error::Error;
-use crate::link::port::Outlook;
+use crate::link::port::WriteStatus;
 
 /// How often a shard with work held up by a full disk looks for space.
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
@@ -57,9 +57,9 @@ impl Shard {
 
     /// Fails if a batch that it has staged can never commit.
     pub(super) fn check_partners(&mut self) {
-        if self.ledger.is_doomed(self.pipeline.last_batch)
+        if self.coordinator.is_doomed(self.pipeline.last_batch)
             && self.port.failure().is_none()
-            && let Some(Error::ShardFailed { shard, cause }) = self.ledger.first_failure()
+            && let Some(Error::ShardFailed { shard, cause }) = self.coordinator.first_failure()
         {
             self.fail(&format_args!("one of its batches depends on shard {shard}: {cause}"));
         }
@@ -70,7 +70,7 @@ impl Shard {
         if self.port.failure().is_none() {
             let error = self.port.fail(cause);
             self.checkpointer.refuse(&error);
-            self.ledger.report_failed(self.port.id, error);
+            self.coordinator.report_failed(self.port.id, error);
             self.active = true;
         }
     }
@@ -93,11 +93,11 @@ impl Shard {
     pub(super) fn report_outlook(&mut self) {
         let Space { refusal, is_doubtful, .. } = &mut self.space;
         *is_doubtful = refusal.is_some() || (*is_doubtful && !self.line.is_empty());
-        self.port.set_outlook(match () {
-            () if self.port.failure().is_some() => Outlook::Failed,
-            () if self.space.is_doubtful || self.check_stall().is_err() => Outlook::DiskFull,
-            () if self.index_is_full(self.limits.allowance_bytes) => Outlook::IndexFull,
-            () => Outlook::Clear,
+        self.port.set_status(match () {
+            () if self.port.failure().is_some() => WriteStatus::Failed,
+            () if self.space.is_doubtful || self.check_stall().is_err() => WriteStatus::DiskFull,
+            () if self.index_is_full(self.limits.allowance_bytes) => WriteStatus::IndexFull,
+            () => WriteStatus::Clear,
         });
     }
 }

@@ -3,8 +3,8 @@
 use super::Shard;
 use super::table::Table;
 use crate::ids::{CollectionId, PageNo};
-use crate::link::intake::Ticket;
 use crate::link::request::{Attachment, Request};
+use crate::link::write_buffer::Ticket;
 
 /// The requests taken in one step, so that a flood of them cannot hold up completions.
 const RECEIVE_MAX: usize = 1024;
@@ -18,7 +18,7 @@ impl Shard {
                 return self.receive_queued(queued_end);
             };
             self.active = true;
-            if matches!(request, Request::Attach(_) | Request::Detach(_) | Request::Tap(_)) {
+            if matches!(request, Request::Attach(_) | Request::Detach(_) | Request::Subscribe(_)) {
                 self.line.finished_bytes += request.cost();
             }
             match request {
@@ -31,7 +31,7 @@ impl Shard {
                 Request::Upload(upload) => self.upload(upload),
                 Request::Attach(attachment) => self.attach(*attachment),
                 Request::Detach(collection) => self.detach(collection),
-                Request::Tap(backlog) => self.taps.add(backlog, self.pipeline.settled),
+                Request::Subscribe(backlog) => self.taps.add(backlog, self.pipeline.settled),
             }
         }
     }
@@ -53,7 +53,7 @@ impl Shard {
         let Some(mut table) = self.tables.remove(&collection) else { return };
         self.cache.discard_from(&mut table, PageNo(0));
         self.loads.cancel_from(collection, PageNo(0));
-        table.resident.root.clear();
+        table.shared.root.clear();
         table.index.frames().for_each(|frame| self.cache.frames.release(frame));
         self.io.detach(&table.slots);
         if let Some(blobs) = table.blobs.take() {

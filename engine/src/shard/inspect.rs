@@ -84,7 +84,7 @@ impl Table {
             let image = chunk.slot(span).or_else(|| self.gather(chunk, span, &mut gathered));
             let Some(image) = image else { continue };
             let occupied = Head(image[0]).status() == Status::Occupied;
-            match self.shape.decode_checked(self.seal, slot, image).filter(|_| occupied) {
+            match self.shape.decode_checked(self.crc_seed, slot, image).filter(|_| occupied) {
                 Some(record) if starts_here => visit(slot, record),
                 Some(_) => {}
                 None => flaws.push(Flaw::Slot(slot)),
@@ -111,7 +111,7 @@ impl Table {
             } else {
                 let piece =
                     Span { start: span.start + in_image.start as u64, words: in_image.len() };
-                self.resident.pages.copy_out(piece, Touch::Pass, &mut image[in_image])?;
+                self.shared.pages.copy_out(piece, Touch::Pass, &mut image[in_image])?;
             }
         }
         Some(image)

@@ -128,11 +128,11 @@ impl Io {
     fn enqueue(&mut self, file: &Attached, operation: Operation, purpose: Purpose) -> u64 {
         let action = match &operation {
             Operation::Read { buffer, .. } => {
-                self.port.meter.bytes_read.add(buffer.len());
+                self.port.counters.bytes_read.add(buffer.len());
                 READ
             }
             Operation::Write { buffer, sync, .. } => {
-                self.port.meter.bytes_written.add(buffer.len());
+                self.port.counters.bytes_written.add(buffer.len());
                 if sync.is_some() { "write and sync" } else { "write" }
             }
             Operation::Sync => "sync",

@@ -236,7 +236,8 @@ impl Shard {
         let group = &mut self.pipeline.groups[at];
         group.state = GroupState::Writing;
         let file = &self.journal.files[group.place.side.index()];
-        let witness = Witness { committed: self.ledger.committed(), file_bytes: file.synced_bytes };
+        let witness =
+            Witness { committed: self.coordinator.committed(), file_bytes: file.synced_bytes };
         let payload = &group.contents.payload;
         let mut buffer = self.io.buffer(record_bytes(payload.len()));
         RecordHeader::encode(self.journal.salt, group.place.number, witness, payload, &mut buffer);
@@ -266,7 +267,7 @@ impl Shard {
         let file = &self.journal.files[place.side.index()].attached;
         let (offset, sync) = (place.offset, Some(self.limits.sync_method));
         self.io.submit(file, Operation::Write { offset, buffer, sync }, Purpose::Commit);
-        let is_last_attempt = self.port.is_closing() || self.ledger.is_stopping();
+        let is_last_attempt = self.port.is_closing() || self.coordinator.is_stopping();
         self.journal.commit = Some(Commit { started: self.now, file_bytes, is_last_attempt });
         self.active = true;
     }
@@ -293,9 +294,9 @@ impl Shard {
         self.pipeline.durable = group.end();
         self.journal.files[group.place.side.index()].synced_bytes = commit.file_bytes;
         let (changes, batches) = (group.contents.changes.len(), &group.contents.batches);
-        self.port.meter.record_sync(changes - batches.len(), self.now - commit.started);
+        self.port.counters.record_sync(changes - batches.len(), self.now - commit.started);
         if !batches.is_empty() {
-            self.ledger.report_durable(self.port.id, batches);
+            self.coordinator.report_durable(self.port.id, batches);
         }
     }
 

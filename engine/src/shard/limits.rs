@@ -4,7 +4,7 @@ use pinslot_ring::{RingOptions, SyncMethod};
 
 use crate::config::{Config, Durability};
 use crate::format::PAGE_BYTES;
-use crate::link::intake::CELL_BYTES;
+use crate::link::write_buffer::CELL_BYTES;
 
 #[derive(Clone, Debug)]
 pub struct Limits {
@@ -66,7 +66,7 @@ impl Limits {
 
     /// The size of the ring of queued writes. It is a quarter of an allowance, so that the margin
     /// below the index limit covers all that can be queued before callers hear of that limit.
-    pub fn intake_cells(&self) -> usize {
+    pub fn write_buffer_cells(&self) -> usize {
         (1 << self.transfer_bytes.ilog2()) / CELL_BYTES
     }
 

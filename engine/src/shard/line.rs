@@ -13,17 +13,17 @@ use super::load::LoadId;
 use super::pipeline::Then;
 use super::write::{Origin, Progress, WriteJob};
 use crate::error::{Error, Result};
-use crate::link::intake::Ticket;
-use crate::link::joint::Part;
+use crate::link::coordinator::Participant;
 use crate::link::ops::Ops;
-use crate::link::request::{Manner, Task, Write};
+use crate::link::request::{Task, WriteMode, WriteRequest};
+use crate::link::write_buffer::Ticket;
 
-/// How much of the intake is copied out at a time.
+/// How much of the write buffer is copied out at a time.
 const QUEUED_JOB_BYTES: usize = 16 << 10;
 
 enum Item {
     Write(WriteJob),
-    /// Writes that are still in the intake.
+    /// Writes that are still in the write buffer.
     Queued(Range<Ticket>),
     /// Never a `Task::Write`.
     Other(Task),
@@ -35,7 +35,7 @@ pub struct Line {
     aside: Aside,
     /// The end of the queued writes that have entered the line.
     queued_end: Ticket,
-    /// The shard has failed with acknowledged writes still in the intake.
+    /// The shard has failed with acknowledged writes still in the write buffer.
     pub has_stranded_writes: bool,
     /// What has left the line since the last publish, for the write lane.
     pub finished_bytes: usize,
@@ -46,8 +46,8 @@ impl Line {
     pub fn push(&mut self, task: Task) {
         let cost = task.cost();
         self.items.push_back(match task {
-            Task::Write(Write { ops, manner, retained, reply }) => {
-                Item::Write(WriteJob::new(ops, manner, Origin::Caller { reply, retained, cost }))
+            Task::Write(WriteRequest { ops, mode, retained, reply }) => {
+                Item::Write(WriteJob::new(ops, mode, Origin::Caller { reply, retained, cost }))
             }
             other => Item::Other(other),
         });
@@ -82,9 +82,9 @@ impl Line {
 
     /// The head's stake in a batch, if it has voted. It has then been promised room in the journal
     /// as that now is.
-    pub fn voted(&self) -> Option<&Part> {
+    pub fn voted(&self) -> Option<&Participant> {
         let Some(Item::Write(job)) = self.items.front() else { return None };
-        let Manner::Joint(part) = &job.manner else { return None };
+        let WriteMode::CrossShard(part) = &job.mode else { return None };
         part.has_voted().then_some(part)
     }
 
@@ -151,11 +151,11 @@ impl Shard {
     /// Puts the first of the queued writes at the head of the line as a job, and the rest behind
     /// it. Returns them all if the first is not ready.
     fn take_queued(&mut self, tickets: Range<Ticket>) -> Option<Range<Ticket>> {
-        let intake = self.port.intake.as_ref().expect("it gave out the tickets");
+        let write_buffer = self.port.write_buffer.as_ref().expect("it gave out the tickets");
         let (mut ops, mut end) = (Ops::default(), tickets.start);
         while end < tickets.end
             && ops.size_bytes() < QUEUED_JOB_BYTES
-            && let Some(next) = intake.read(end, |op| ops.push(op))
+            && let Some(next) = write_buffer.read(end, |op| ops.push(op))
         {
             end = next;
         }
@@ -165,7 +165,7 @@ impl Shard {
         if end < tickets.end {
             self.line.items.push_front(Item::Queued(end..tickets.end));
         }
-        let job = WriteJob::new(ops, Manner::InOrder, Origin::Intake { end });
+        let job = WriteJob::new(ops, WriteMode::InOrder, Origin::WriteBuffer { end });
         self.line.items.push_front(Item::Write(job));
         None
     }

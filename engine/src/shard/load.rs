@@ -16,7 +16,7 @@ use crate::format::as_words;
 use crate::format::geometry::{Pages, Span};
 use crate::format::slot::Shape;
 use crate::ids::{CollectionId, PageNo};
-use crate::memory::pages::Seat;
+use crate::memory::pages::CachedSlot;
 
 const PAGES_IN_FLIGHT_MAX: usize = 512;
 
@@ -64,7 +64,7 @@ impl Shard {
     pub(super) fn load(&mut self, collection: CollectionId, pages: Pages) -> Stop {
         let table = &self.tables[&collection];
         let (mut awaited, has_room) = (None, self.load_room() > 0);
-        let mut missing = pages.iter().filter(|&page| !table.resident.pages.holds(page)).peekable();
+        let mut missing = pages.iter().filter(|&page| !table.shared.pages.holds(page)).peekable();
         while let Some(page) = missing.next() {
             let loading = |page| self.loads.by_page.get(&(collection, page)).copied();
             if let Some(load) = loading(page) {
@@ -93,21 +93,21 @@ impl Shard {
         &mut self,
         collection: CollectionId,
         span: Span,
-    ) -> Result<Seat, Stop> {
+    ) -> Result<CachedSlot, Stop> {
         self.cache.make_room(&self.tables, span.pages().count());
         let table = self.tables.get_mut(&collection).expect("the caller has just used it");
         for page in span.pages().iter() {
             let is_blank = page.0 >= table.extent()
                 || (table.shape == Shape::Variable
                     && table.occupied_in(Pages::one(page)).next().is_none());
-            if is_blank && !table.resident.pages.holds(page) {
+            if is_blank && !table.shared.pages.holds(page) {
                 self.loads.by_page.remove(&(collection, page));
                 table.digests.resize(table.digests.len().max(page.index() + 1), 0);
                 table.dirty.insert(page.index());
                 self.cache.install(table, page, None);
             }
         }
-        table.resident.pages.seat(span).ok_or_else(|| self.load(collection, span.pages()))
+        table.shared.pages.cached(span).ok_or_else(|| self.load(collection, span.pages()))
     }
 
     pub(super) fn handle_load(&mut self, id: LoadId, done: Done) {

@@ -53,7 +53,7 @@ pub use self::limits::Limits;
 use self::table::Tables;
 use crate::error::{Error, Result};
 use crate::ids::{ChangeNo, StoreId};
-use crate::link::joint::Ledger;
+use crate::link::coordinator::Coordinator;
 use crate::link::port::{Inbox, Lane, Port};
 use crate::link::reply::Reply;
 
@@ -81,7 +81,7 @@ pub struct Shard {
     store: StoreId,
     limits: Limits,
     port: Arc<Port>,
-    ledger: Arc<Ledger>,
+    coordinator: Arc<Coordinator>,
     inbox: Inbox,
     io: Io,
     now: Instant,
@@ -93,6 +93,7 @@ pub struct Shard {
 
     tables: Tables,
     tree_bytes: usize,
+    charges: [crate::memory::account::Charge; 3],
     /// The tables' bitmaps, digests and page tables, as of the last checkpoint.
     bookkeeping_bytes: usize,
     cache: cache::Cache,
@@ -116,7 +117,7 @@ pub struct Shard {
 
 impl Shard {
     /// Returns whether to step again at once. If not, the next step is due after a completion, a
-    /// ring of the doorbell, or [`Shard::deadline`].
+    /// ring of the sleep state, or [`Shard::deadline`].
     pub fn step(&mut self, now: Instant) -> bool {
         (self.now, self.active) = (now, false);
         self.space.tick(now, self.port.is_closing());

@@ -22,11 +22,11 @@ use crate::format::journal::{Marker, Place, SlotWrite};
 use crate::format::slot::Shape;
 use crate::ids::{BatchId, ChangeNo, CollectionId, KeyHash};
 use crate::link::hook_queue::HookQueue;
-use crate::link::intake::Ticket;
 use crate::link::ops::Op;
 use crate::link::reply::Reply;
 use crate::link::request::{Observe, Outcome, Retained};
-use crate::memory::pages::Seat;
+use crate::link::write_buffer::Ticket;
+use crate::memory::pages::CachedSlot;
 
 /// One in flight, one forming, and slack for those that wait for another shard.
 pub const GROUPS_MAX: usize = 4;
@@ -129,14 +129,14 @@ impl Pipeline {
     pub fn stage(
         &mut self,
         now: Instant,
-        (hash, seat): (KeyHash, Seat),
+        (hash, cached): (KeyHash, CachedSlot),
         effect: Effect,
         image_words: usize,
         fill: impl FnOnce(&mut [u64]) -> SlotWrite,
     ) {
         self.chains.make_room(&mut self.groups, (self.staged.0 - self.published.0) as usize);
         let earlier = self.chains.add(self.staged, hash, effect);
-        self.open(now).contents.push((hash, seat), effect, earlier, image_words, fill);
+        self.open(now).contents.push((hash, cached), effect, earlier, image_words, fill);
         self.staged.0 += 1;
     }
 

@@ -13,13 +13,13 @@ use crate::format::slot::{Head, Record, Status, Stored};
 use crate::ids::{CollectionId, SlotId};
 use crate::link::ops::{Op, Verb};
 use crate::link::request::Fetched;
-use crate::memory::pages::Seat;
+use crate::memory::pages::CachedSlot;
 
 /// A slot that a plan will write. Its pages are pinned.
 #[derive(Clone, Copy)]
 struct Target {
     slot: SlotId,
-    seat: Seat,
+    cached: CachedSlot,
     /// The head of the last image that was staged for it.
     head: Head,
 }
@@ -46,13 +46,13 @@ impl Shard {
         let current = match self.pipeline.latest(op, shape) {
             Some((change, _)) if change.effect == Effect::Remove => None,
             Some((change, image)) => {
-                Some(Target { slot: change.slot, seat: change.seat, head: Head(image[0]) })
+                Some(Target { slot: change.slot, cached: change.cached, head: Head(image[0]) })
             }
             None => match table.find(op.key, op.hash, &mut self.scratch) {
-                Ok(found) => found.map(|(slot, seat)| Target {
+                Ok(found) => found.map(|(slot, cached)| Target {
                     slot,
-                    seat,
-                    head: table.resident.pages.head(seat),
+                    cached,
+                    head: table.shared.pages.head(cached),
                 }),
                 Err(span) => return Err(self.load(op.collection, span.pages())),
             },
@@ -61,22 +61,25 @@ impl Shard {
         let image_words = |value: Stored<'_>| shape.image_words(op.key.len(), value.bytes().len());
         let wanted_words = shape.slot_words(image_words(op.value));
         let new_words = match (op.verb, current) {
-            (Verb::Put, Some(current)) if current.seat.span.words == wanted_words => None,
+            (Verb::Put, Some(current)) if current.cached.span.words == wanted_words => None,
             (Verb::Put, _) => Some(wanted_words),
             (Verb::Delete, Some(_)) => None,
             (Verb::RequireValue, Some(Target { slot, .. })) => {
                 return Ok((self.value(op, slot).as_stored() == op.value).then_some(plan));
             }
             (Verb::RequireValue, None) | (Verb::RequireAbsent, Some(_)) => return Ok(None),
-            (Verb::Relocate, Some(Target { slot, seat, .. }))
-                if table.allocator.lowest_free(seat.span.words).is_some_and(|free| free < slot) =>
+            (Verb::Relocate, Some(Target { slot, cached, .. }))
+                if table
+                    .allocator
+                    .lowest_free(cached.span.words)
+                    .is_some_and(|free| free < slot) =>
             {
-                Some(seat.span.words)
+                Some(cached.span.words)
             }
             _ => return Ok(Some(plan)),
         };
         if let Some(current) = current {
-            self.cache.pin_seat(table, current.seat);
+            self.cache.pin_seat(table, current.cached);
             let is_update = op.verb == Verb::Put && new_words.is_none();
             let words = if is_update { wanted_words } else { image_words(Stored::EMPTY) };
             plan.words_max = ENTRY_HEADER_WORDS + words;
@@ -123,27 +126,27 @@ impl Shard {
                  back it up to a store with more shards"
             ))));
         };
-        if table.resident.slab_words(table.shape, slab_of(slot)) != words {
-            table.resident.set_slab_words(slab_of(slot), words);
+        if table.shared.slab_words(table.shape, slab_of(slot)) != words {
+            table.shared.set_slab_words(slab_of(slot), words);
         }
-        let seat = match table.seat(slot) {
-            Ok(seat) => seat,
+        let cached = match table.cached(slot) {
+            Ok(cached) => cached,
             Err(span) => {
-                let seat = self.load_for_insert(collection, span)?;
+                let cached = self.load_for_insert(collection, span)?;
                 table = self.tables.get_mut(&collection).expect("it was just used");
-                seat
+                cached
             }
         };
         table.allocator.take(slot, words);
-        self.cache.pin_seat(table, seat);
-        Ok(Target { slot, seat, head: table.resident.pages.head(seat) })
+        self.cache.pin_seat(table, cached);
+        Ok(Target { slot, cached, head: table.shared.pages.head(cached) })
     }
 
     #[cold]
     pub(super) fn abandon(&mut self, plan: Plan) {
         let Some(table) = self.tables.get_mut(&plan.collection) else { return };
         for target in plan.old.into_iter().chain(plan.new) {
-            self.cache.unpin_seat(table, target.seat);
+            self.cache.unpin_seat(table, target.cached);
         }
         if let Some(new) = plan.new {
             table.allocator.release(new.slot);
@@ -181,15 +184,15 @@ impl Shard {
             _ => (false, Status::Occupied),
         };
         let image_words = table.shape.image_words(op.key.len(), value.bytes().len());
-        self.pipeline.stage(self.now, (op.hash, target.seat), effect, image_words, |image| {
+        self.pipeline.stage(self.now, (op.hash, target.cached), effect, image_words, |image| {
             table.shape.encode(Record { key: op.key, value }, image);
-            let head = table.seal.close(target.slot, target.head, status, image);
+            let head = table.crc_seed.close(target.slot, target.head, status, image);
             let added = if status == Status::Occupied { head.digest() } else { 0 };
             let removed = if was_occupied { target.head.digest() } else { 0 };
             SlotWrite {
                 collection: op.collection,
                 slot: target.slot,
-                slot_words: target.seat.span.words as u16,
+                slot_words: target.cached.span.words as u16,
                 digest_delta: added.wrapping_sub(removed),
             }
         });

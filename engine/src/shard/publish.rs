@@ -7,7 +7,7 @@ use super::pipeline::{Step, Then};
 use super::table::Table;
 use crate::format::slot::Stored;
 use crate::ids::{BatchId, ChangeNo, CollectionId};
-use crate::link::bell;
+use crate::link::futex;
 use crate::link::hook_queue::Event;
 use crate::link::ops::Ops;
 use crate::link::port::Lane;
@@ -31,7 +31,7 @@ impl Shard {
     pub(super) fn publish(&mut self) {
         let batched = self.limits.durability.is_batched();
         let frontier = if batched { self.pipeline.staged } else { self.pipeline.durable };
-        let committed = self.ledger.committed();
+        let committed = self.coordinator.committed();
         let mut gates_raised = 0;
         loop {
             let next = self.pipeline.steps.front().map(|step| (step.changes.clone(), step.batch));
@@ -42,17 +42,17 @@ impl Shard {
             if changes.end > frontier || (!batched && batch.is_some_and(|batch| batch > committed))
             {
                 let is_lost =
-                    changes.end > frontier || batch.is_some_and(|b| self.ledger.is_doomed(b));
+                    changes.end > frontier || batch.is_some_and(|b| self.coordinator.is_doomed(b));
                 if !(self.port.failure().is_some() && (is_lost || self.publisher.frozen)) {
                     break;
                 }
                 self.publisher.frozen = true;
             } else if let Some(batch) = batch {
-                // The ledger raised the gate.
+                // The coordinator raised the barrier.
                 gates_raised += 1;
                 self.publisher.last_batch = batch;
             } else if changes.end.0 - changes.start.0 > 1 {
-                self.port.gate.raise();
+                self.port.barrier.raise();
                 gates_raised += 1;
             }
             let Some(Step { then, .. }) = self.pipeline.steps.pop_front_if(Step::arrive) else {
@@ -72,9 +72,12 @@ impl Shard {
                     }
                 }
                 Then::Dequeue(end) => {
-                    // Whoever finds the intake empty goes on to read lengths and roots.
+                    // Whoever finds the write buffer empty goes on to read lengths and roots.
                     self.publish_tables();
-                    self.port.intake.iter().for_each(|intake| intake.release(end));
+                    self.port
+                        .write_buffer
+                        .iter()
+                        .for_each(|write_buffer| write_buffer.release(end));
                 }
                 answer => self.publisher.answers.push(answer),
             }
@@ -114,7 +117,7 @@ impl Shard {
                         ));
                     }
                     table.apply(change, change.image(payload), &mut self.cache.frames);
-                    self.cache.unpin_seat(table, change.seat);
+                    self.cache.unpin_seat(table, change.cached);
                 }
             }
         }
@@ -141,11 +144,11 @@ impl Shard {
             self.publish_tables();
         }
         if gates_raised > 0 {
-            self.port.gate.lower(gates_raised);
+            self.port.barrier.lower(gates_raised);
         }
         self.port.release(Lane::Write, std::mem::take(&mut self.line.finished_bytes));
         if !self.publisher.answers.is_empty() {
-            bell::ring_together(|| self.answer());
+            futex::batch_wakeups(|| self.answer());
         }
     }
 
@@ -156,7 +159,7 @@ impl Shard {
         for answer in self.publisher.answers.drain(..) {
             match answer {
                 Then::Answer { reply, result, retained } => {
-                    // First, so that the caller's next write finds the intake open again.
+                    // First, so that the caller's next write finds the write buffer open again.
                     drop(retained);
                     reply.send(failure.cloned().map_or(result, Err))
                 }
@@ -219,9 +222,9 @@ impl Table {
     /// A sync is long enough for slots to have left the CPU's cache since they were staged.
     #[inline]
     fn prefetch(&self, changes: &[Change], payload: &[u64]) {
-        changes.iter().for_each(|change| self.resident.pages.prefetch_seat(change.seat));
+        changes.iter().for_each(|change| self.shared.pages.prefetch_cached(change.cached));
         let of_keys = changes.iter().filter(|change| change.effect != Effect::Update);
-        of_keys.clone().for_each(|change| self.resident.prefetch_index(change.hash));
+        of_keys.clone().for_each(|change| self.shared.prefetch_index(change.hash));
         if let Some(tree) = &self.tree {
             tree.prefetch(
                 of_keys.filter_map(|change| Some(self.shape.decode(change.image(payload))?.key)),

@@ -11,7 +11,7 @@ use crate::format::geometry::Pages;
 use crate::format::slot::Shape;
 use crate::ids::{CollectionId, SlotId};
 use crate::link::backlog::Excerpt;
-use crate::link::marks::Marks;
+use crate::link::changed::ChangedKeys;
 use crate::link::ops::{Op, OpCursor};
 use crate::link::port::Lane;
 use crate::link::reply::Reply;
@@ -63,7 +63,7 @@ impl Shard {
         let cost = read.cost();
         let work = match read {
             Read::Get(get) => {
-                self.port.meter.reads.add(get.keys.count());
+                self.port.counters.reads.add(get.keys.count());
                 let found = Vec::with_capacity(get.keys.count());
                 Work::Get { get, cursor: OpCursor::default(), ahead: OpCursor::default(), found }
             }
@@ -162,17 +162,23 @@ impl Shard {
         }
     }
 
-    fn get(&mut self, op: &Op<'_>, snapshot: Option<&Arc<Marks>>) -> Result<Option<Fetched>, Stop> {
+    fn get(
+        &mut self,
+        op: &Op<'_>,
+        snapshot: Option<&Arc<ChangedKeys>>,
+    ) -> Result<Option<Fetched>, Stop> {
         let table = self.tables.get_mut(&op.collection).ok_or_else(Stop::dropped)?;
         let mut view = None;
-        if let Some(marks) = snapshot {
-            view = self.views.table(marks, op.collection).map_err(Stop::Refuse)?;
+        if let Some(changed) = snapshot {
+            view = self.views.table(changed, op.collection).map_err(Stop::Refuse)?;
             match view.map(|view| view.saved_value(op.key, op.hash)) {
                 None => return Ok(None),
                 Some(Some(saved)) => return Ok(Some(saved.clone())),
                 Some(None) => {}
             }
-        } else if let Some(queued) = self.port.intake.as_ref().and_then(|intake| intake.find(op)) {
+        } else if let Some(queued) =
+            self.port.write_buffer.as_ref().and_then(|write_buffer| write_buffer.find(op))
+        {
             return Ok(queued.value().map(|value| table.fetch(value)));
         }
         match table.find(op.key, op.hash, &mut self.scratch) {
@@ -194,25 +200,25 @@ impl Shard {
         listed: &mut Listed,
     ) -> Result<bool, Stop> {
         let table = &self.tables[&id];
-        let (entries, next) = table.index.list(&table.resident.pages.arena, *from);
+        let (entries, next) = table.index.list(&table.shared.pages.arena, *from);
         for &(_, slot) in &entries {
-            table.resident.pages.prefetch(table.span(slot));
+            table.shared.pages.prefetch(table.span(slot));
         }
         let mut rest = &entries[..];
         // Keys that share a tag go together, because the cursor cannot come between them.
-        for twins in entries.chunk_by(|a, b| a.0 == b.0) {
-            *from = twins[0].0;
+        for copies in entries.chunk_by(|a, b| a.0 == b.0) {
+            *from = copies[0].0;
             if listed.is_full() {
                 return Ok(true);
             }
-            if let Err(stop) = twins.iter().try_for_each(|&(_, slot)| self.require(id, slot, 0)) {
+            if let Err(stop) = copies.iter().try_for_each(|&(_, slot)| self.require(id, slot, 0)) {
                 rest.iter()
                     .take(READAHEAD_PAGES)
                     .for_each(|&(_, slot)| drop(self.require(id, slot, 0)));
                 return Err(stop);
             }
-            twins.iter().for_each(|&(_, slot)| listed.push(self.entry(id, slot)));
-            rest = &rest[twins.len()..];
+            copies.iter().for_each(|&(_, slot)| listed.push(self.entry(id, slot)));
+            rest = &rest[copies.len()..];
         }
         *from = next.unwrap_or(*from);
         Ok(next.is_some())
@@ -221,14 +227,14 @@ impl Shard {
     fn list_slot(
         &mut self,
         id: CollectionId,
-        snapshot: Option<&Arc<Marks>>,
+        snapshot: Option<&Arc<ChangedKeys>>,
         from: &mut SlotId,
         listed: &mut Listed,
     ) -> Result<bool, Stop> {
         let mut live =
             self.tables[&id].occupied.first_from(from.index()).map(|at| SlotId(at as u32));
-        if let Some(marks) = snapshot {
-            let Some(view) = self.views.table(marks, id).map_err(Stop::Refuse)? else {
+        if let Some(changed) = snapshot {
+            let Some(view) = self.views.table(changed, id).map_err(Stop::Refuse)? else {
                 return Ok(false);
             };
             live = live.filter(|&slot| slot < view.end);
@@ -277,7 +283,7 @@ impl Shard {
         readahead: usize,
     ) -> Result<(), Stop> {
         let table = &self.tables[&id];
-        let Err(span) = table.seat(slot) else { return Ok(()) };
+        let Err(span) = table.cached(slot) else { return Ok(()) };
         let Pages { start, end } = span.pages();
         let further = (start + readahead.min(self.load_room()) as u32).min(table.extent());
         Err(self.load(id, Pages { start, end: end.max(further) }))

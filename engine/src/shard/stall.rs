@@ -62,7 +62,7 @@ impl Shard {
     #[inline]
     pub(super) fn set_stall(&mut self, error: Option<&Error>) {
         if std::mem::replace(&mut self.journal.is_stalled, error.is_some()) != error.is_some() {
-            self.ledger.report_stall(self.port.id, error.cloned());
+            self.coordinator.report_stall(self.port.id, error.cloned());
         }
     }
 
@@ -74,7 +74,8 @@ impl Shard {
         if self.journal.is_stalled {
             return Err(if self.port.is_closing() { Stop::Wait } else { self.await_space() });
         }
-        let stall = self.ledger.stall(self.pipeline.last_batch).filter(|_| !self.port.is_closing());
+        let stall =
+            self.coordinator.stall(self.pipeline.last_batch).filter(|_| !self.port.is_closing());
         stall.map_or(Ok(()), |error| Err(Stop::Refuse(error)))
     }
 
@@ -105,7 +106,7 @@ impl Shard {
             return Ok(());
         }
         let shard_bytes = record_bytes(words) + 2 * self.limits.allowance_bytes;
-        let bytes = FREE_BYTES_UNUSABLE + (self.ledger.ports.len() * shard_bytes) as u64;
+        let bytes = FREE_BYTES_UNUSABLE + (self.coordinator.ports.len() * shard_bytes) as u64;
         self.journal.check_room(self.pipeline.tail.side, bytes).map_err(Stop::Refuse)
     }
 }

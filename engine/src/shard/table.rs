@@ -18,16 +18,16 @@ use super::io::{Attached, Io};
 use crate::format::checkpoint::TableImage;
 use crate::format::geometry::{Pages, Span};
 use crate::format::manifest::Schema;
-use crate::format::slot::{Record, Seal, Shape, Stored};
+use crate::format::slot::{CrcSeed, Record, Shape, Stored};
 use crate::ids::{CollectionId, KeyHash, ShardId, SlotId, StoreId};
 use crate::link::request::{Attachment, Fetched};
 use crate::memory::arena::Frames;
 use crate::memory::bitmap::Bitmap;
 use crate::memory::index::{IndexWriter, Tag};
 use crate::memory::ordered::{self, Tree};
-use crate::memory::pages::Seat;
-use crate::memory::resident::Resident;
+use crate::memory::pages::CachedSlot;
 use crate::memory::root::RootWriter;
+use crate::memory::shared_table::SharedTable;
 
 pub type Tables = BTreeMap<CollectionId, Box<Table>>;
 
@@ -35,8 +35,8 @@ pub struct Table {
     pub id: CollectionId,
     pub schema: Arc<Schema>,
     pub shape: Shape,
-    pub seal: Seal,
-    pub resident: Arc<Resident>,
+    pub crc_seed: CrcSeed,
+    pub shared: Arc<SharedTable>,
     pub index: IndexWriter,
     pub tree: Option<Tree>,
     root: RootWriter,
@@ -61,12 +61,12 @@ pub struct Table {
 impl Table {
     /// An empty table.
     pub fn new(store: StoreId, shard: ShardId, attachment: Attachment, io: &mut Io) -> Self {
-        let Attachment { id, schema, resident, files } = attachment;
+        let Attachment { id, schema, shared, files } = attachment;
         Self {
             id,
             shape: schema.shape,
-            seal: Seal::new(store, shard, id),
-            resident,
+            crc_seed: CrcSeed::new(store, shard, id),
+            shared,
             index: IndexWriter::default(),
             tree: schema.ordered.then(Tree::default),
             root: RootWriter::default(),
@@ -87,7 +87,7 @@ impl Table {
 
     #[inline]
     pub fn span(&self, slot: SlotId) -> Span {
-        self.resident.span(self.shape, slot)
+        self.shared.span(self.shape, slot)
     }
 
     /// How many pages are in use.
@@ -101,14 +101,14 @@ impl Table {
     }
 
     pub fn slots_in(&self, pages: Pages) -> Range<usize> {
-        self.shape.slots_in(pages, |slab| self.resident.slab_words(self.shape, slab))
+        self.shape.slots_in(pages, |slab| self.shared.slab_words(self.shape, slab))
     }
 
     /// Where the slot is in memory; or else its span, which has to be loaded.
     #[inline(always)]
-    pub fn seat(&self, slot: SlotId) -> Result<Seat, Span> {
+    pub fn cached(&self, slot: SlotId) -> Result<CachedSlot, Span> {
         let span = self.span(slot);
-        self.resident.pages.seat(span).ok_or(span)
+        self.shared.pages.cached(span).ok_or(span)
     }
 
     /// The key's slot, which is then in memory; or a span that has to be loaded first.
@@ -118,13 +118,13 @@ impl Table {
         key: &[u8],
         hash: KeyHash,
         scratch: &mut [u64],
-    ) -> Result<Option<(SlotId, Seat)>, Span> {
-        for slot in self.resident.index.candidates(&self.resident.pages.arena, Tag::of(hash)) {
-            let seat = self.seat(slot)?;
-            let start = &mut scratch[..self.shape.key_words(key.len()).min(seat.span.words)];
-            self.resident.pages.read_seat(seat, start);
+    ) -> Result<Option<(SlotId, CachedSlot)>, Span> {
+        for slot in self.shared.index.candidates(&self.shared.pages.arena, Tag::of(hash)) {
+            let cached = self.cached(slot)?;
+            let start = &mut scratch[..self.shape.key_words(key.len()).min(cached.span.words)];
+            self.shared.pages.read_cached(cached, start);
             if self.shape.has_key(start, key) {
-                return Ok(Some((slot, seat)));
+                return Ok(Some((slot, cached)));
             }
         }
         Ok(None)
@@ -132,9 +132,9 @@ impl Table {
 
     /// The contents of an occupied slot that is in memory.
     pub fn read<'a>(&self, slot: SlotId, scratch: &'a mut [u64]) -> Record<'a> {
-        let seat = self.seat(slot).expect("the slot is resident");
-        let image = &mut scratch[..seat.span.words];
-        self.resident.pages.read_seat(seat, image);
+        let cached = self.cached(slot).expect("the slot is in memory");
+        let image = &mut scratch[..cached.span.words];
+        self.shared.pages.read_cached(cached, image);
         self.shape.decode(image).expect("the slot was checked when it was loaded")
     }
 
@@ -154,11 +154,11 @@ impl Table {
     #[inline(always)]
     pub fn apply(&mut self, change: &Change, image: &[u64], frames: &mut Frames) {
         let (slot, tag) = (change.slot, || Tag::of(change.hash));
-        let (pages, arena) = (&self.resident.pages, &*self.resident.pages.arena);
+        let (pages, arena) = (&self.shared.pages, &*self.shared.pages.arena);
         // An entry is added or repointed while the slot is locked. Earlier, a reader could find
         // whatever the free slot held; later, one could see the value and then miss the key.
-        pages.write(change.seat, image, || match change.effect {
-            Effect::Insert => self.index.insert(&self.resident.index, frames, tag(), slot),
+        pages.write(change.cached, image, || match change.effect {
+            Effect::Insert => self.index.insert(&self.shared.index, frames, tag(), slot),
             Effect::Move { from } | Effect::Relocate { from } => {
                 self.index.replace(arena, tag(), from, Some(slot));
                 arena.recycler.recycle();
@@ -166,7 +166,7 @@ impl Table {
             Effect::Remove => self.index.replace(arena, tag(), slot, None),
             Effect::Update | Effect::Vacate | Effect::Marker => {}
         });
-        self.note_write(Span { words: image.len(), ..change.seat.span }, change.digest_delta);
+        self.note_write(Span { words: image.len(), ..change.cached.span }, change.digest_delta);
         if change.effect != Effect::Update {
             self.note_occupancy(change, image);
         }
@@ -213,18 +213,18 @@ impl Table {
     }
 
     fn tree_mut(&mut self) -> &mut Tree {
-        self.root.prepare(&self.resident.root);
+        self.root.prepare(&self.shared.root);
         self.tree.as_mut().expect("only trees have their keys in order")
     }
 
     /// Shows callers the length and the order of keys as they now are.
     pub fn publish_summary(&mut self) {
         let len = self.occupied.count() as u64;
-        if self.resident.len.load(Ordering::Relaxed) != len {
-            self.resident.len.store(len, Ordering::Release);
+        if self.shared.len.load(Ordering::Relaxed) != len {
+            self.shared.len.store(len, Ordering::Release);
         }
         if let Some(tree) = &self.tree {
-            self.root.publish(&self.resident.root, &tree.0);
+            self.root.publish(&self.shared.root, &tree.0);
         }
     }
 

@@ -79,15 +79,15 @@ impl Shard {
         let table = self.tables.get_mut(&id).expect("it was just used");
         let (mut payload, mut leases) = (Vec::new(), Vec::new());
         while let Some(slot) = next.filter(|_| payload.len() < EXCERPT_WORDS_MAX)
-            && let Ok(seat) = table.seat(slot)
+            && let Ok(cached) = table.cached(slot)
         {
-            let slot_words = seat.span.words as u16;
+            let slot_words = cached.span.words as u16;
             let write = SlotWrite { collection: id, slot, slot_words, digest_delta: 0 };
             let start = payload.len() + ENTRY_HEADER_WORDS;
-            payload.extend(write.encode(seat.span.words));
-            payload.resize(start + seat.span.words, 0);
+            payload.extend(write.encode(cached.span.words));
+            payload.resize(start + cached.span.words, 0);
             let image = &mut payload[start..];
-            table.resident.pages.read_seat(seat, image);
+            table.shared.pages.read_cached(cached, image);
             if let Some(blobs) = &mut table.blobs
                 && let Some(Stored::Blob(blob)) = table.shape.decode(image).map(|it| it.value)
             {

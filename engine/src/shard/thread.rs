@@ -7,13 +7,13 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, Sender};
 
 use super::Shard;
-use super::recovery::{Evidence, Loss, Recovery, Setup, Verdict};
+use super::recovery::{DamageReport, Evidence, Recovery, Setup, Verdict};
 use crate::config::Durability;
 use crate::error::{Error, Result, panic_message};
 use crate::host::{self, Placement};
-use crate::link::doorbell::Urgency;
-use crate::link::port::Outlook;
+use crate::link::port::WriteStatus;
 use crate::link::request::REQUEST_BYTES;
+use crate::link::sleep::Urgency;
 use crate::link::spin::Spinner;
 
 /// How long a shard that is running takes to reach its part of a batch, and vote.
@@ -26,19 +26,19 @@ const CROWD: f32 = 3.0;
 pub struct Handshake {
     pub evidence: Sender<Evidence>,
     pub verdict: Receiver<Verdict>,
-    pub ready: Sender<Vec<Loss>>,
+    pub ready: Sender<Vec<DamageReport>>,
 }
 
 /// Returns how the shard ended. Nothing is left waiting for it, even if it panicked.
 pub fn run(mut setup: Setup, placement: Placement, handshake: Handshake) -> Result<()> {
-    let (port, ledger) = (Arc::clone(&setup.port), Arc::clone(&setup.ledger));
+    let (port, coordinator) = (Arc::clone(&setup.port), Arc::clone(&setup.coordinator));
     let mut running = None;
     let outcome = catch_unwind(AssertUnwindSafe(|| {
         setup.limits.ring.sqpoll_core = placement.poller_core();
         // The ring comes first, so that its helper threads do not inherit the pinning.
         let ring = setup.ring()?;
         match placement.shard_core() {
-            Some(core) if host::pin(core) => drop(port.meter.core.set(core)),
+            Some(core) if host::pin(core) => drop(port.counters.core.set(core)),
             Some(core) => tracing::warn!(shard = port.id.0, core, "cannot pin the shard's thread"),
             None => {}
         }
@@ -52,9 +52,9 @@ pub fn run(mut setup: Setup, placement: Placement, handshake: Handshake) -> Resu
     // The failure is recorded before the shard is dropped, which is what wakes its callers.
     outcome.unwrap_or_else(|payload| {
         let error = port.fail(format_args!("its thread panicked: {}", panic_message(&*payload)));
-        port.gate.raise();
-        port.set_outlook(Outlook::Gone);
-        ledger.report_failed(port.id, error.clone());
+        port.barrier.raise();
+        port.set_status(WriteStatus::Gone);
+        coordinator.report_failed(port.id, error.clone());
         Err(error)
     })
 }
@@ -62,7 +62,7 @@ pub fn run(mut setup: Setup, placement: Placement, handshake: Handshake) -> Resu
 /// What a shard wants after a turn.
 pub enum Turn {
     Again,
-    /// To be left until an operation ends, its doorbell rings, or this time comes.
+    /// To be left until an operation ends, its sleep state rings, or this time comes.
     Sleep(Option<Instant>),
     Ended(Result<()>),
 }
@@ -101,9 +101,9 @@ impl Shard {
         if self.step(now) {
             return Turn::Again;
         }
-        self.port.doorbell.announce_sleep(self.wake_threshold());
+        self.port.sleep.announce_sleep(self.wake_threshold());
         if self.step(now) {
-            self.port.doorbell.announce_awake();
+            self.port.sleep.announce_awake();
             return Turn::Again;
         }
         self.outcome().map_or_else(|| Turn::Sleep(self.deadline()), Turn::Ended)
@@ -113,7 +113,7 @@ impl Shard {
     pub fn sleep(&mut self, until: Option<Instant>) {
         let timeout = until.map(|at| at.saturating_duration_since(self.now));
         self.io.wait(timeout);
-        self.port.doorbell.announce_awake();
+        self.port.sleep.announce_awake();
     }
 
     /// What it might be waiting for, to explain a hang.
@@ -124,7 +124,7 @@ impl Shard {
         let lanes = [Lane::Write, Lane::Read].map(|lane| self.port.used(lane));
         let idle = [self.line.is_empty(), self.write_back.is_idle(), self.checkpointer.is_idle()];
         format!(
-            "marks {:?}, {} steps, lanes {lanes:?}, idle line/write-back/checkpoint {idle:?}, \
+            "changed {:?}, {} steps, lanes {lanes:?}, idle line/write-back/checkpoint {idle:?}, \
              {} of {} pages, {:?}",
             [staged, durable, published, settled].map(|mark| mark.0),
             self.pipeline.steps.len(),

@@ -13,8 +13,8 @@ use super::group::Change;
 use super::table::Table;
 use crate::error::{Error, Result};
 use crate::ids::{CollectionId, KeyHash, ShardId, SlotId};
-use crate::link::joint::Decision;
-use crate::link::marks::{self, Marks};
+use crate::link::changed::{self, ChangedKeys};
+use crate::link::coordinator::Decision;
 use crate::link::request::{Fetched, Observe, Observed, Summary};
 use crate::memory::ordered::KeyBytes;
 
@@ -30,7 +30,7 @@ pub struct TableView {
 }
 
 struct View {
-    marks: Arc<Marks>,
+    changed: Arc<ChangedKeys>,
     tables: BTreeMap<CollectionId, TableView>,
     bytes: usize,
     /// A hook's view must miss nothing. Each change that it saves also slows the writers, and even
@@ -72,11 +72,11 @@ impl Views {
     /// `Ok(None)` for a collection that is younger than the snapshot.
     pub fn table(
         &self,
-        marks: &Arc<Marks>,
+        changed: &Arc<ChangedKeys>,
         collection: CollectionId,
     ) -> Result<Option<&TableView>> {
-        let view = self.open.iter().find(|view| Arc::ptr_eq(&view.marks, marks));
-        let view = view.filter(|_| !marks.is_expired()).ok_or(Error::SnapshotExpired)?;
+        let view = self.open.iter().find(|view| Arc::ptr_eq(&view.changed, changed));
+        let view = view.filter(|_| !changed.is_expired()).ok_or(Error::SnapshotExpired)?;
         Ok(view.tables.get(&collection))
     }
 
@@ -84,7 +84,7 @@ impl Views {
     #[inline]
     pub fn prune(&mut self) {
         if !self.open.is_empty() {
-            self.open.retain(|view| !view.marks.is_expired());
+            self.open.retain(|view| !view.changed.is_expired());
             self.bytes = self.open.iter().map(|view| view.bytes).sum();
         }
     }
@@ -100,7 +100,7 @@ impl Views {
     fn save(&mut self, table: &mut Table, change: &Change, scratch: &mut [u64]) {
         for view in &mut self.open {
             // Even in a collection that is younger than the snapshot, which has to look empty.
-            view.marks.mark(self.shard, change.hash);
+            view.changed.mark(self.shard, change.hash);
             let seen = view.tables.get_mut(&table.id);
             let Some(seen) = seen.filter(|seen| seen.is_unchanged(change.slot)) else { continue };
             let mut bytes = SAVED_BYTES;
@@ -120,18 +120,18 @@ impl Views {
 
     /// There is always room for one snapshot that has saved nothing.
     fn enforce_limit(&mut self) {
-        while self.bytes > self.bytes_max.max(marks::SHARD_WORDS * 8)
+        while self.bytes > self.bytes_max.max(changed::SHARD_WORDS * 8)
             && let Some(at) = self.open.iter().position(|view| view.can_expire)
         {
             let oldest = self.open.remove(at);
             self.bytes -= oldest.bytes;
-            if !oldest.marks.is_expired() {
+            if !oldest.changed.is_expired() {
                 tracing::warn!(
                     shard = self.shard.0,
                     bytes = oldest.bytes,
                     "a snapshot has expired"
                 );
-                oldest.marks.expire();
+                oldest.changed.expire();
             }
         }
     }
@@ -152,10 +152,10 @@ impl Shard {
             table.hooks.add(queue);
         }
         let mut summaries = Vec::new();
-        if let Some(marks) = observe.marks {
-            let bytes = marks::SHARD_WORDS * 8;
+        if let Some(changed) = observe.changed {
+            let bytes = changed::SHARD_WORDS * 8;
             let mut view =
-                View { marks, tables: BTreeMap::new(), bytes, can_expire: only.is_none() };
+                View { changed, tables: BTreeMap::new(), bytes, can_expire: only.is_none() };
             for table in self.tables.values().filter(|table| only.is_none_or(|id| id == table.id)) {
                 let (saved, by_key) = Default::default();
                 view.tables

@@ -63,7 +63,7 @@ impl Shard {
     /// Lets go of what was secured when the change was planned.
     fn unstage(&mut self, change: &Change) {
         let Some(table) = self.tables.get_mut(&change.collection) else { return };
-        self.cache.unpin_seat(table, change.seat);
+        self.cache.unpin_seat(table, change.cached);
         if matches!(change.effect, Effect::Insert | Effect::Move { .. } | Effect::Relocate { .. }) {
             table.allocator.release(change.slot);
         }

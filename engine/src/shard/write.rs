@@ -9,11 +9,11 @@ use crate::config::Durability;
 use crate::error::{Error, Result};
 use crate::format::journal::MARKER_WORDS;
 use crate::ids::{BatchId, ChangeNo};
-use crate::link::intake::Ticket;
-use crate::link::joint::Decision;
+use crate::link::coordinator::Decision;
 use crate::link::ops::{OpCursor, Ops};
 use crate::link::reply::Reply;
-use crate::link::request::{Manner, Outcome, Retained};
+use crate::link::request::{Outcome, Retained, WriteMode};
+use crate::link::write_buffer::Ticket;
 
 const TEND_RING_OPS: usize = 32;
 
@@ -24,7 +24,7 @@ pub enum Origin {
         cost: usize,
     },
     /// They were acknowledged when they were queued, and so can be neither refused nor passed.
-    Intake {
+    WriteBuffer {
         end: Ticket,
     },
 }
@@ -41,7 +41,7 @@ pub enum Progress {
 
 pub struct WriteJob {
     pub ops: Ops,
-    pub manner: Manner,
+    pub mode: WriteMode,
     origin: Origin,
     pub progress: Progress,
     /// The first op that is not yet staged or, in an atomic request, planned.
@@ -64,14 +64,14 @@ pub struct Held {
 }
 
 impl WriteJob {
-    pub fn new(ops: Ops, manner: Manner, origin: Origin) -> Self {
+    pub fn new(ops: Ops, mode: WriteMode, origin: Origin) -> Self {
         let (cursor, ahead, held, withdrawals_seen) = Default::default();
         let progress = Progress::Waiting;
-        Self { ops, manner, origin, progress, cursor, ahead, held, withdrawals_seen }
+        Self { ops, mode, origin, progress, cursor, ahead, held, withdrawals_seen }
     }
 
     pub fn is_queued(&self) -> bool {
-        matches!(self.origin, Origin::Intake { .. })
+        matches!(self.origin, Origin::WriteBuffer { .. })
     }
 
     fn has_headroom(&self) -> bool {
@@ -80,16 +80,16 @@ impl WriteJob {
 
     /// Whether it has promised other shards to go through.
     pub fn has_voted(&self) -> bool {
-        matches!(&self.manner, Manner::Joint(part) if part.has_voted())
+        matches!(&self.mode, WriteMode::CrossShard(part) if part.has_voted())
     }
 
     /// Whether writes to other keys may pass it while it waits for the disk. A batch keeps its place,
     /// because its plans hold only while nothing else is staged.
     fn can_stand_aside(&self) -> bool {
-        match self.manner {
-            Manner::Each | Manner::Swap => true,
-            Manner::Atomic => self.ops.count() <= 2,
-            Manner::InOrder | Manner::Joint(_) => false,
+        match self.mode {
+            WriteMode::Each | WriteMode::Swap => true,
+            WriteMode::Atomic => self.ops.count() <= 2,
+            WriteMode::InOrder | WriteMode::CrossShard(_) => false,
         }
     }
 }
@@ -102,7 +102,7 @@ impl Shard {
         }
         let progress = match self.check_obstacles(&mut job) {
             Err(stop) if !job.has_voted() => Err(stop),
-            _ if matches!(job.manner, Manner::Each | Manner::InOrder) => {
+            _ if matches!(job.mode, WriteMode::Each | WriteMode::InOrder) => {
                 self.write_each(&mut job).map(|()| self.step_here(Outcome::Applied(None)))
             }
             _ => self.write_atomically(&mut job),
@@ -126,7 +126,7 @@ impl Shard {
             }
             Err(Stop::Refuse(error)) => {
                 // There is nobody to tell, and skipping it would leave a hole in the history. It
-                // stays in the intake, where reads still find it.
+                // stays in the write buffer, where reads still find it.
                 self.fail(&error);
                 self.line.has_stranded_writes = true;
             }
@@ -169,8 +169,8 @@ impl Shard {
 
     fn write_atomically(&mut self, job: &mut WriteJob) -> Result<Staged, Stop> {
         let pages_max = self.limits.batch_pages_max(job.has_headroom());
-        let WriteJob { ops, manner, .. } = job;
-        if matches!(manner, Manner::Joint(part) if matches!(part.decision(), Some(Decision::Abandoned)))
+        let WriteJob { ops, mode, .. } = job;
+        if matches!(mode, WriteMode::CrossShard(part) if matches!(part.decision(), Some(Decision::Abandoned)))
         {
             return Ok(self.step_here(Outcome::Abandoned));
         }
@@ -198,7 +198,7 @@ impl Shard {
         }
 
         let mut marker = None;
-        if let Manner::Joint(part) = manner {
+        if let WriteMode::CrossShard(part) = mode {
             if !part.has_voted() {
                 self.reserve(held.words_max + MARKER_WORDS, true)?;
                 self.check_room_to_vote(held.words_max)?;
@@ -217,7 +217,7 @@ impl Shard {
             self.pipeline.stage_marker(self.now, marker);
         }
         for (op, plan) in ops.iter().zip(held.plans.drain(..)) {
-            if matches!(manner, Manner::Swap) {
+            if matches!(mode, WriteMode::Swap) {
                 previous = self.previous(&op, &plan);
             }
             self.stage(&op, &plan);
@@ -265,7 +265,7 @@ impl Shard {
         self.abandon_plans(&mut job);
         self.line.end(&job);
         let (reply, retained) = match job.origin {
-            Origin::Intake { end } => return self.pipeline.then(Then::Dequeue(end)),
+            Origin::WriteBuffer { end } => return self.pipeline.then(Then::Dequeue(end)),
             Origin::Caller { reply, retained, cost } => {
                 self.line.finished_bytes += cost;
                 (reply, retained)

@@ -93,8 +93,8 @@ impl Shard {
         {
             let mut buffer = self.io.buffer(run.bytes());
             for (page, copy) in run.iter().zip(as_words_mut(&mut buffer).chunks_mut(PAGE_WORDS)) {
-                let frame = table.resident.pages.frame_of(page, Touch::Pass);
-                self.cache.frames.arena.copy_out(frame.expect("a dirty page is resident"), copy);
+                let frame = table.shared.pages.frame_of(page, Touch::Pass);
+                self.cache.frames.arena.copy_out(frame.expect("a dirty page is in memory"), copy);
             }
             self.cache.pin(table, run);
             runs.push((run, buffer));
@@ -170,7 +170,7 @@ impl Table {
     pub(super) fn redo_writes(&mut self, covered: &Bitmap) -> bool {
         let in_use = 0..self.extent() as usize;
         for page in covered.within(in_use.clone()).chain(self.unsynced.within(in_use)) {
-            if !self.resident.pages.holds(PageNo(page as u32)) {
+            if !self.shared.pages.holds(PageNo(page as u32)) {
                 return false;
             }
             self.dirty.insert(page);

@@ -9,7 +9,7 @@ use super::life::Context;
 use super::machine::{Machine, pause};
 use super::model::{Key, Value};
 use super::world::{ACCOUNTS, TOTAL, WRITERS};
-use crate::client::Raw;
+use crate::client::RawCollection;
 use crate::client::hook::Change;
 use crate::{Batch, Error, FixedMap, Result};
 
@@ -109,7 +109,7 @@ impl Context {
         machine: &mut Machine,
         collection: usize,
     ) -> impl FnOnce(&mut Machine) + use<> {
-        let raw: Raw = self
+        let raw: RawCollection = self
             .handles
             .engine
             .running

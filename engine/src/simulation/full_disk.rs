@@ -12,7 +12,7 @@ use fastrand::Rng;
 use pinslot_ring::simulation::{Overwrites, SimDisk};
 
 use super::machine::Machine;
-use crate::client::open::Purpose;
+use crate::client::open::OpenMode;
 use crate::format::routing::Router;
 use crate::ids::BatchId;
 use crate::link::request::Task;
@@ -43,7 +43,7 @@ impl Store {
 
     fn open(disk: SimDisk, seed: u64, config: Config) -> Self {
         let mut machine = Machine::new(Rng::with_seed(seed));
-        let engine = machine.open(&disk, config, Purpose::Use).unwrap();
+        let engine = machine.open(&disk, config, OpenMode::Use).unwrap();
         let (map, blobs) = (engine.fixed_map("map").unwrap(), engine.bytes_map("blobs").unwrap());
         Self { disk, machine, engine, map, blobs }
     }
@@ -379,7 +379,7 @@ fn a_batch_that_one_shard_cannot_journal_waits_and_holds_up_no_later_call() {
             it.machine.run_until(|_| (1u64..).contains(&syncs(&it.engine)));
             it.disk.set_full(true);
             it.pause();
-            if it.engine.core().ledger.committed() > BatchId(0) {
+            if it.engine.core().coordinator.committed() > BatchId(0) {
                 continue;
             }
             halves += 1;

@@ -11,7 +11,7 @@ use super::machine::Machine;
 use super::model::History;
 use super::world::{Handles, Shared, WRITERS};
 use super::writer::Writer;
-use crate::client::open::Purpose;
+use crate::client::open::OpenMode;
 use crate::{Config, Durability, Error, Result, SyncMethod};
 
 /// What a client has to work with.
@@ -117,7 +117,7 @@ impl Life<'_> {
 
     fn open_and_check(&mut self, machine: &mut Machine) -> Result<Handles> {
         let config = self.plan.config.clone().shards(self.world.borrow().shard_count.into());
-        let engine = machine.open(self.disk, config, Purpose::Use)?;
+        let engine = machine.open(self.disk, config, OpenMode::Use)?;
         let names: Vec<_> = engine.collections()?.into_iter().map(|info| info.name).collect();
         let handles = self.world.borrow().open(engine)?;
         let reader = handles.clone();

@@ -16,7 +16,7 @@ use futures_channel::oneshot;
 use pinslot_ring::simulation::SimDisk;
 use smallvec::SmallVec;
 
-use crate::client::open::{Purpose, Surroundings, prepare};
+use crate::client::open::{OpenMode, Surroundings, prepare};
 use crate::client::running::Running;
 use crate::shard::Shard;
 use crate::shard::recovery::Recovery;
@@ -48,7 +48,7 @@ impl Flag {
 struct Thread {
     number: usize,
     shard: Shard,
-    doorbell: Arc<Flag>,
+    sleep: Arc<Flag>,
     /// While it sleeps: until when.
     asleep: Option<Option<Instant>>,
     /// Some threads get much less of the CPU than others.
@@ -101,17 +101,17 @@ impl Machine {
     }
 
     /// Does what `Running::start` does, with the shards taking turns in a random order.
-    pub fn open(&mut self, disk: &SimDisk, config: Config, purpose: Purpose) -> Result<Engine> {
+    pub fn open(&mut self, disk: &SimDisk, config: Config, purpose: OpenMode) -> Result<Engine> {
         let (directory, random) = (Arc::new(disk.clone()), &mut || self.random.u64(..));
         let (core, setups) =
             prepare(Surroundings { directory, memory_bytes: 64 << 20, random }, config, purpose)?;
         let (mut recoveries, mut evidence) = (Vec::new(), Vec::new());
         for setup in setups {
-            let doorbell = Arc::new(Flag::default());
-            setup.port.set_waker(Waker::from(Arc::clone(&doorbell)));
+            let sleep = Arc::new(Flag::default());
+            setup.port.set_waker(Waker::from(Arc::clone(&sleep)));
             let ring = setup.ring()?;
             let (recovery, found) = Recovery::begin(setup, ring, self.now)?;
-            recoveries.push((evidence.len(), recovery, doorbell));
+            recoveries.push((evidence.len(), recovery, sleep));
             evidence.push(found);
         }
         let verdict = core.judge(&evidence, purpose, &mut Vec::new())?;
@@ -119,12 +119,12 @@ impl Machine {
             core.begin_close();
         }
         self.random.shuffle(&mut recoveries);
-        for (number, recovery, doorbell) in recoveries {
+        for (number, recovery, sleep) in recoveries {
             let laziness = [0, 0, 0, 2, 12, 40][self.random.usize(..6)];
             self.threads.push(Thread {
                 number,
                 shard: recovery.finish(verdict)?.0,
-                doorbell,
+                sleep,
                 asleep: None,
                 laziness,
             });
@@ -199,7 +199,7 @@ impl Machine {
         let now = self.now;
         let can_run = |thread: &Thread| {
             thread.asleep.is_none_or(|until| {
-                thread.doorbell.is_set()
+                thread.sleep.is_set()
                     || thread.shard.awaits_io()
                     || until.is_some_and(|at| at <= now)
             })
@@ -232,7 +232,7 @@ impl Machine {
             return;
         }
         if let Some(until) = thread.asleep.take() {
-            thread.doorbell.clear();
+            thread.sleep.clear();
             return thread.shard.sleep(until);
         }
         match thread.shard.turn(self.now) {

@@ -12,19 +12,19 @@ use pinslot_ring::simulation::{Faults, SimDisk};
 use super::life::{Life, Plan};
 use super::machine::Machine;
 use super::world::World;
-use crate::client::open::Purpose;
+use crate::client::open::OpenMode;
 use crate::format::checkpoint::Checkpoint;
 use crate::format::name::FileName;
 use crate::ids::{BatchId, ShardId};
 use crate::link::request::Task;
-use crate::store::Twins;
+use crate::store::TwoCopies;
 use crate::{Batch, Config, DamageKind, Durability, Engine, Error, FixedMap, Health};
 
 type Map = FixedMap<u32, [u8; 1000]>;
 
 fn start(config: Config) -> (SimDisk, Machine, Engine, Map) {
     let (disk, mut machine) = (SimDisk::new(1), Machine::new(Rng::with_seed(1)));
-    let engine = machine.open(&disk, config.shards(1), Purpose::Use).unwrap();
+    let engine = machine.open(&disk, config.shards(1), OpenMode::Use).unwrap();
     let map = engine.fixed_map("map").unwrap();
     (disk, machine, engine, map)
 }
@@ -114,7 +114,7 @@ fn closing_waits_for_a_queued_write_that_waits_for_its_page() {
     machine.close(&engine).unwrap();
 
     let mut machine = Machine::new(Rng::with_seed(2));
-    let engine = machine.open(&disk, Config::default(), Purpose::Use).unwrap();
+    let engine = machine.open(&disk, Config::default(), OpenMode::Use).unwrap();
     assert_eq!(get(&mut machine, &engine.fixed_map("map").unwrap(), 400), Some(7));
 }
 
@@ -128,7 +128,7 @@ fn a_batched_write_is_synced_by_the_timer_alone_and_then_all_is_quiet() {
     disk.restore_power();
     let mut machine = Machine::new(Rng::with_seed(2));
     let map =
-        machine.open(&disk, Config::default(), Purpose::Use).unwrap().fixed_map("map").unwrap();
+        machine.open(&disk, Config::default(), OpenMode::Use).unwrap().fixed_map("map").unwrap();
     assert_eq!(get(&mut machine, &map, 1), Some(1));
 }
 
@@ -140,7 +140,7 @@ fn nothing_behind_a_batch_counts_as_durable_until_every_part_is() {
     for seed in 0..40 {
         let (disk, mut machine) = (SimDisk::new(seed), Machine::new(Rng::with_seed(seed)));
         let config = Config::default().shards(2).durability(Durability::batched());
-        let engine = machine.open(&disk, config, Purpose::Use).unwrap();
+        let engine = machine.open(&disk, config, OpenMode::Use).unwrap();
         let (map, core): (Map, _) = (engine.fixed_map("map").unwrap(), Arc::clone(engine.core()));
         let router = core.collections().unwrap()[0].entry.router;
         let key_on =
@@ -160,7 +160,7 @@ fn nothing_behind_a_batch_counts_as_durable_until_every_part_is() {
             });
         }
         run_until_idle(&mut machine);
-        if core.ledger.committed() == BatchId(0) {
+        if core.coordinator.committed() == BatchId(0) {
             assert_eq!(finished.get(), 0);
             tried += 1;
         }
@@ -177,11 +177,11 @@ fn closing_in_the_middle_of_a_long_replay_loses_nothing() {
     disk.restore_power();
     let mut machine = Machine::new(Rng::with_seed(2));
     machine.abandons_opening = true;
-    machine.open(&disk, Config::default().memory_budget(1), Purpose::Use).unwrap();
+    machine.open(&disk, Config::default().memory_budget(1), OpenMode::Use).unwrap();
     disk.restore_power();
     let mut machine = Machine::new(Rng::with_seed(3));
     let map =
-        machine.open(&disk, Config::default(), Purpose::Use).unwrap().fixed_map("map").unwrap();
+        machine.open(&disk, Config::default(), OpenMode::Use).unwrap().fixed_map("map").unwrap();
     (0..600).for_each(|key| assert_eq!(get(&mut machine, &map, key), Some(key as u8)));
 }
 
@@ -212,14 +212,14 @@ fn two_crashes_in_a_row_never_tear_both_copies_of_a_checkpoint() {
     machine.close(&engine).unwrap();
     // Each open writes a checkpoint, and this makes the next differ in every sector.
     let rewrite = |disk: &SimDisk, machine: &mut Machine| {
-        let Ok(engine) = machine.open(disk, Config::default(), Purpose::Use) else { return };
+        let Ok(engine) = machine.open(disk, Config::default(), OpenMode::Use) else { return };
         let Ok(map): crate::Result<Map> = engine.fixed_map("map") else { return };
         let pairs = (1..1200).step_by(200).map(|key| (key, [key as u8; 1000]));
         let _ = machine.block_on(async move { map.put_many_async(pairs).await });
         let _ = machine.close(&engine);
     };
     let open = |disk: &SimDisk, machine: &mut Machine| {
-        drop(machine.open(disk, Config::default(), Purpose::Use))
+        drop(machine.open(disk, Config::default(), OpenMode::Use))
     };
     cut_everywhere(&disk, rewrite, |crashed| {
         let [a, b] =
@@ -232,7 +232,7 @@ fn two_crashes_in_a_row_never_tear_both_copies_of_a_checkpoint() {
         let is_torn = |disk: &SimDisk| {
             let name = |side| FileName::Checkpoint(ShardId(0), side);
             let flaw =
-                Twins::load(disk, Access::Read, None, name, Checkpoint::decode).unwrap().flaw;
+                TwoCopies::load(disk, Access::Read, None, name, Checkpoint::decode).unwrap().flaw;
             flaw.is_some_and(|flaw| flaw.kind == DamageKind::Checksum)
         };
         let torn = copies(SimDisk::restore_power).filter(is_torn).take(20);
@@ -240,7 +240,7 @@ fn two_crashes_in_a_row_never_tear_both_copies_of_a_checkpoint() {
             cut_everywhere(&disk, open, |disk| {
                 disk.restore_power();
                 Machine::new(Rng::with_seed(0))
-                    .open(disk, Config::default(), Purpose::Use)
+                    .open(disk, Config::default(), OpenMode::Use)
                     .unwrap();
             });
         }
@@ -261,7 +261,7 @@ fn a_large_values_space_is_not_reused_until_its_replacement_is_durable() {
     disk.restore_power();
     let mut machine = Machine::new(Rng::with_seed(2));
     let blobs =
-        machine.open(&disk, Config::default(), Purpose::Use).unwrap().bytes_map("blobs").unwrap();
+        machine.open(&disk, Config::default(), OpenMode::Use).unwrap().bytes_map("blobs").unwrap();
     let value = machine.block_on(async move { blobs.get_async(b"key").await });
     assert_eq!(value.unwrap().unwrap(), [1; 40_000]);
 }
@@ -279,13 +279,13 @@ fn a_backup_cut_at_any_point_is_whole_or_does_not_open() {
     let mut refusals = 0;
     for cut in 0.. {
         let (target, mut machine) = (SimDisk::new(cut), Machine::new(random.fork()));
-        let source = machine.open(&disk.fork(), Config::default(), Purpose::Use).unwrap();
+        let source = machine.open(&disk.fork(), Config::default(), OpenMode::Use).unwrap();
         let expected = contents(&mut machine, source.clone());
         assert!(!expected.is_empty());
         target.cut_power_after(cut);
         let core = Arc::clone(&source.running.core);
         let outcome =
-            machine.open(&target, core.copy_config(Some(2)), Purpose::Fill).and_then(|copy| {
+            machine.open(&target, core.copy_config(Some(2)), OpenMode::Fill).and_then(|copy| {
                 let (from, to) = (Arc::clone(&core), Arc::clone(&copy.running.core));
                 let store = to.with_catalog(|catalog| Ok(catalog.store.clone()))?;
                 machine.block_on(async move { from.copy_into(&to, None).await })?;
@@ -297,7 +297,7 @@ fn a_backup_cut_at_any_point_is_whole_or_does_not_open() {
         for target in survivors {
             target.restore_power();
             let mut machine = Machine::new(random.fork());
-            match machine.open(&target, Config::default().create(false), Purpose::Use) {
+            match machine.open(&target, Config::default().create(false), OpenMode::Use) {
                 Ok(copy) => assert_eq!(contents(&mut machine, copy), expected),
                 Err(Error::NotAStore { .. }) if outcome.is_err() => refusals += 1,
                 Err(error) => panic!("cut {cut}: {error}"),

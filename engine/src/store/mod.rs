@@ -6,7 +6,7 @@ mod claim;
 mod file;
 mod missing;
 mod survey;
-mod twins;
+mod two_copies;
 
 use std::io::ErrorKind;
 use std::sync::Arc;
@@ -16,7 +16,7 @@ use pinslot_ring::{Access, Buffer, Directory};
 pub use self::claim::with_directory;
 pub use self::file::StoreFile;
 pub use self::survey::{Contents, survey};
-pub use self::twins::{Loaded, Twins};
+pub use self::two_copies::{Loaded, TwoCopies};
 use crate::error::{Error, Result};
 use crate::format::PAGE_BYTES;
 use crate::format::checkpoint::Checkpoint;
@@ -65,10 +65,11 @@ impl Store {
             for side in Side::BOTH {
                 store.create_file(FileName::Journal(shard, side), FILE_BYTES_MIN as usize)?;
             }
-            Twins::new(id, |side| FileName::Checkpoint(shard, side))
+            TwoCopies::new(id, |side| FileName::Checkpoint(shard, side))
                 .save(directory, &Checkpoint::initial().encode())?;
         }
-        Twins::new(id, FileName::Manifest).save(directory, &Manifest::new(shard_count).encode())?;
+        TwoCopies::new(id, FileName::Manifest)
+            .save(directory, &Manifest::new(shard_count).encode())?;
         store.sync()?;
         Ok(store)
     }
@@ -90,8 +91,9 @@ impl Store {
 
     /// Reads the manifest of an existing store.
     pub fn open(directory: Arc<dyn Directory>, access: Access) -> Result<(Self, Loaded<Manifest>)> {
-        let loaded = Twins::load(&*directory, access, None, FileName::Manifest, Manifest::decode)?;
-        let store = Self { directory, id: loaded.twins.store, access };
+        let loaded =
+            TwoCopies::load(&*directory, access, None, FileName::Manifest, Manifest::decode)?;
+        let store = Self { directory, id: loaded.copies.store, access };
         if access != Access::Read {
             // A process that was killed may have left entries that are visible but not durable.
             store.sync()?;
@@ -104,7 +106,7 @@ impl Store {
     pub fn tidy(&self, manifest: &mut Loaded<Manifest>) -> Result<()> {
         if let Some(flaw) = manifest.flaw.take() {
             tracing::warn!(%flaw, "rewriting a copy of the manifest");
-            manifest.twins.save(&*self.directory, &manifest.document.encode())?;
+            manifest.copies.save(&*self.directory, &manifest.document.encode())?;
             self.sync()?;
         }
         self.remove_creating_marker()?;

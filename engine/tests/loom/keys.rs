@@ -6,12 +6,12 @@
 use std::sync::Arc;
 
 use crate::format::PAGE_WORDS;
-use crate::format::slot::{Record, Seal, Shape, Status, Stored};
+use crate::format::slot::{CrcSeed, Record, Shape, Status, Stored};
 use crate::ids::{CollectionId, KeyHash, PageNo, ShardId, SlotId, StoreId};
 use crate::memory::arena::{Arena, Frames};
 use crate::memory::index::{IndexWriter, Tag};
 use crate::memory::pages::Touch;
-use crate::memory::resident::{Peek, Resident};
+use crate::memory::shared_table::{Peek, SharedTable};
 
 const VALUE_BYTES: usize = 11;
 /// Three words, so slot 2 straddles the first two pages.
@@ -33,12 +33,12 @@ pub fn hash(key: u8) -> KeyHash {
 #[derive(Clone)]
 pub struct Reader {
     shape: Shape,
-    pub resident: Arc<Resident>,
+    pub shared: Arc<SharedTable>,
 }
 
 impl Reader {
     pub fn get(&self, key: u8) -> Seen {
-        match self.resident.peek(self.shape, &[key], hash(key), Touch::Pass, judge) {
+        match self.shared.peek(self.shape, &[key], hash(key), Touch::Pass, judge) {
             Peek::Found(seen) => seen,
             Peek::Absent => Seen::Absent,
             Peek::Unknown => Seen::Unknown,
@@ -48,13 +48,13 @@ impl Reader {
     /// Reads by the short path alone.
     pub fn glance(&self, key: u8) -> Seen {
         let judge = |bytes: &[u8]| judge(Stored::Inline(bytes));
-        self.resident.glance(self.shape, &[key], hash(key), judge).unwrap_or(Seen::Unknown)
+        self.shared.glance(self.shape, &[key], hash(key), judge).unwrap_or(Seen::Unknown)
     }
 
     /// Reads as a scan does, without the index.
     pub fn get_at(&self, slot: u32, key: u8) -> Seen {
         let judge = |bytes: &[u8]| judge(Stored::Inline(bytes));
-        self.resident.glance_at(self.shape, SlotId(slot), &[key], judge).unwrap_or(Seen::Unknown)
+        self.shared.glance_at(self.shape, SlotId(slot), &[key], judge).unwrap_or(Seen::Unknown)
     }
 }
 
@@ -72,9 +72,9 @@ pub struct Writer {
 /// A collection with `pages` in memory, in which key `n` is in slot `n` with the value 1.
 pub fn collection(shape: Shape, pages: u32, keys: u8) -> (Writer, Reader) {
     let arena = Arc::new(Arena::reserve(pages as usize + 4).unwrap());
-    let shared = Reader { shape, resident: Arc::new(Resident::new(Arc::clone(&arena))) };
+    let shared = Reader { shape, shared: Arc::new(SharedTable::new(Arc::clone(&arena))) };
     if shape == Shape::Variable {
-        shared.resident.set_slab_words(0, 4);
+        shared.shared.set_slab_words(0, 4);
     }
     let (index, frames) = (IndexWriter::default(), Frames::new(arena));
     let mut writer = Writer { shared: shared.clone(), index, frames };
@@ -90,7 +90,7 @@ impl Writer {
 
     pub fn insert(&mut self, slot: u32, key: u8, value: u8) {
         self.write(slot, key, Status::Occupied, value, |writer, tag| {
-            let index = &writer.shared.resident.index;
+            let index = &writer.shared.shared.index;
             writer.index.insert(index, &mut writer.frames, tag, SlotId(slot));
         });
     }
@@ -115,11 +115,11 @@ impl Writer {
     }
 
     pub fn load(&mut self, page: u32, contents: [u64; PAGE_WORDS]) {
-        self.shared.resident.pages.map(PageNo(page), self.frames.allocate(Some(&contents)));
+        self.shared.shared.pages.map(PageNo(page), self.frames.allocate(Some(&contents)));
     }
 
     pub fn evict(&mut self, page: u32) -> [u64; PAGE_WORDS] {
-        let (pages, mut contents) = (&self.shared.resident.pages, [0; PAGE_WORDS]);
+        let (pages, mut contents) = (&self.shared.shared.pages, [0; PAGE_WORDS]);
         let frame = pages.frame_of(PageNo(page), Touch::Pass).unwrap();
         self.frames.arena.copy_out(frame, &mut contents);
         pages.unmap(PageNo(page));
@@ -135,13 +135,13 @@ impl Writer {
         value: u8,
         while_locked: impl FnOnce(&mut Self, Tag),
     ) {
-        let (Reader { shape, resident }, slot) = (self.shared.clone(), SlotId(slot));
-        let (span, mut image) = (resident.span(shape, slot), [0; 3]);
+        let (Reader { shape, shared }, slot) = (self.shared.clone(), SlotId(slot));
+        let (span, mut image) = (shared.span(shape, slot), [0; 3]);
         let record = Record { key: &[key], value: Stored::Inline(&[value; VALUE_BYTES]) };
         shape.encode(record, &mut image);
-        let seal = Seal::new(StoreId(0), ShardId(0), CollectionId(1));
-        let seat = resident.pages.seat(span).unwrap();
-        seal.close(slot, resident.pages.head(seat), status, &mut image);
-        resident.pages.write(seat, &image, || while_locked(self, Tag::of(hash(key))));
+        let crc_seed = CrcSeed::new(StoreId(0), ShardId(0), CollectionId(1));
+        let cached = shared.pages.cached(span).unwrap();
+        crc_seed.close(slot, shared.pages.head(cached), status, &mut image);
+        shared.pages.write(cached, &image, || while_locked(self, Tag::of(hash(key))));
     }
 }

@@ -7,10 +7,10 @@
 // The included files have more in them than the models use.
 #![allow(dead_code)]
 
-mod intake;
 mod keys;
 mod reads;
 mod signals;
+mod write_buffer;
 
 #[path = "../../src/ids.rs"]
 mod ids;
@@ -35,24 +35,24 @@ mod format {
 
 #[path = "../../src/link"]
 mod link {
-    pub mod doorbell;
-    pub mod gate;
-    pub mod intake;
-    pub mod marks;
+    pub mod barrier;
+    pub mod changed;
     pub mod ops;
+    pub mod sleep;
+    pub mod write_buffer;
 }
 
 #[path = "../../src/memory"]
 mod memory {
     pub mod arena;
-    mod doubling;
+    mod growable;
     pub mod index;
     mod ordered;
     pub mod pages;
     mod recycler;
-    pub mod resident;
     mod root;
     mod sequence;
+    pub mod shared_table;
 
     fn prefetch<T>(_: &T) {}
 

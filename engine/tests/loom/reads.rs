@@ -117,10 +117,10 @@ fn a_slot_of_a_slabs_old_layout_is_not_trusted() {
         writer.remove(0, 0);
         // Where slot 1 will be, the free space happens to look like the key.
         writer.update(2, 1, 9);
-        let resident = reader.resident.clone();
+        let shared = reader.shared.clone();
         let write = move || {
             writer.remove(1, 1);
-            resident.set_slab_words(0, 8);
+            shared.set_slab_words(0, 8);
         };
         race(write, move || reader.get(1))
     });

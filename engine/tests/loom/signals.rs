@@ -1,4 +1,4 @@
-//! The doorbell, the gate and the marks, each in the protocol that it serves.
+//! The sleep state, the barrier and the marks, each in the protocol that it serves.
 
 use std::sync::Arc;
 
@@ -7,9 +7,9 @@ use loom::thread;
 use crate::ids::ShardId;
 use crate::keys::Seen::{Absent, Unknown, Value};
 use crate::keys::{FIXED, collection, hash};
-use crate::link::doorbell::{Doorbell, Urgency};
-use crate::link::gate::Gate;
-use crate::link::marks::Marks;
+use crate::link::barrier::ReadBarrier;
+use crate::link::changed::ChangedKeys;
+use crate::link::sleep::{SleepState, Urgency};
 use crate::sync::{AtomicBool, AtomicU64, Ordering};
 use crate::{outcomes_are, race};
 
@@ -22,7 +22,7 @@ fn shared<T>(value: T) -> (Arc<T>, Arc<T>) {
 fn a_shard_never_sleeps_through_work() {
     // Whether the shard saw all the work, and how many senders woke it. `(false, 0)` is a hang.
     outcomes_are([(true, 0), (true, 1), (false, 1)], || {
-        let state = Arc::new((Doorbell::default(), [false; 2].map(AtomicBool::new)));
+        let state = Arc::new((SleepState::default(), [false; 2].map(AtomicBool::new)));
         let senders = [0, 1].map(|sender| {
             let state = Arc::clone(&state);
             thread::spawn(move || {
@@ -39,7 +39,7 @@ fn a_shard_never_sleeps_through_work() {
 #[test]
 fn work_below_the_threshold_does_not_use_up_the_wake_up() {
     outcomes_are([(true, false), (true, true), (false, true)], || {
-        let (theirs, ours) = shared((Doorbell::default(), AtomicU64::new(0)));
+        let (theirs, ours) = shared((SleepState::default(), AtomicU64::new(0)));
         let sender = thread::spawn(move || {
             [1, 2].map(|bytes| {
                 theirs.1.store(bytes, Ordering::Release);
@@ -59,7 +59,7 @@ fn whoever_has_seen_part_of_a_batch_finds_the_rest_or_the_gate() {
     for (deletes, first) in [(false, Value(2)), (true, Absent)] {
         outcomes_are([None, Some(None), Some(Some(Value(2)))], move || {
             let (mut writer, reader) = collection(FIXED, 1, 2);
-            let (theirs, gate) = shared(Gate::default());
+            let (theirs, barrier) = shared(ReadBarrier::default());
             let write = move || {
                 theirs.raise();
                 if deletes {
@@ -71,7 +71,7 @@ fn whoever_has_seen_part_of_a_batch_finds_the_rest_or_the_gate() {
                 theirs.lower(1);
             };
             let read = move || {
-                let second = || gate.is_down().then(|| reader.get(1));
+                let second = || barrier.is_down().then(|| reader.get(1));
                 (reader.get(0) == first).then(second)
             };
             race(write, read)
@@ -84,7 +84,7 @@ fn a_snapshot_never_takes_a_later_write_for_its_own() {
     for (expires, deletes) in [(false, false), (false, true), (true, false)] {
         outcomes_are([None, Some(Value(1))], move || {
             let (mut writer, reader) = collection(FIXED, 1, 1);
-            let (theirs, marks) = shared(Marks::new(1));
+            let (theirs, changed) = shared(ChangedKeys::new(1));
             let write = move || {
                 if expires {
                     theirs.expire()
@@ -94,7 +94,7 @@ fn a_snapshot_never_takes_a_later_write_for_its_own() {
                 if deletes { writer.remove(0, 0) } else { writer.update(0, 0, 2) }
             };
             let vouched =
-                move |seen: &_| *seen != Unknown && marks.is_unchanged(ShardId(0), hash(0));
+                move |seen: &_| *seen != Unknown && changed.is_unchanged(ShardId(0), hash(0));
             race(write, move || Some(reader.get(0)).filter(vouched))
         });
     }

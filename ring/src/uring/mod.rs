@@ -14,9 +14,9 @@ use std::time::Duration;
 use self::files::{FileTable, Target};
 use self::queue::Queue;
 use crate::attachments::{Attachments, downcast};
-use crate::doorbell::Doorbell;
 use crate::job::Job;
 use crate::os::{Cores, DirectoryLock};
+use crate::waker::EventWaker;
 use crate::{Buffer, Completion, File, FileId, Operation, Ring, RingMode, RingOptions};
 
 pub(crate) struct UringRing {
@@ -26,7 +26,7 @@ pub(crate) struct UringRing {
     table: FileTable,
     files: Attachments<Target>,
     finished: Vec<Completion>,
-    doorbell: Arc<Doorbell>,
+    waker: Arc<EventWaker>,
     mode: RingMode,
 }
 
@@ -54,7 +54,7 @@ impl UringRing {
             table,
             files: Attachments::new(),
             finished: Vec::new(),
-            doorbell: Doorbell::new()?,
+            waker: EventWaker::new()?,
             mode,
         };
         if options.iopoll {
@@ -174,13 +174,13 @@ impl Ring for UringRing {
         // Nothing would wake us for a polled read.
         let polling = self.polled.as_ref().is_some_and(|polled| !polled.is_idle());
         if !polling && self.finished.is_empty() && !self.main.has_answers() {
-            self.doorbell.unless_rung(|| self.main.sleep(&self.doorbell, timeout))?;
+            self.waker.unless_woken(|| self.main.sleep(&self.waker, timeout))?;
         }
         self.poll(completions)
     }
 
     fn waker(&self) -> Waker {
-        Arc::clone(&self.doorbell).into()
+        Arc::clone(&self.waker).into()
     }
 
     fn mode(&self) -> RingMode {

@@ -19,10 +19,10 @@ use super::entry::{Entries, Results};
 use super::files::Target;
 use super::memlock::Reservation;
 use crate::buffer::Memory;
-use crate::doorbell::{Doorbell, SLEEP_MAX};
 use crate::job::{Backlog, Job};
 use crate::os::{Cores, DirectoryLock};
 use crate::pool::Pool;
+use crate::waker::{EventWaker, SLEEP_MAX};
 use crate::{BLOCK_BYTES, Buffer, RingOptions};
 
 /// Syncs, allocations and buffered writes each occupy a kernel worker while they run.
@@ -31,14 +31,14 @@ const KERNEL_WORKERS_MAX: u32 = 8;
 const REGISTERED_BUFFERS_MAX: usize = 1 << 14;
 const REGISTERED_BYTES_MAX: usize = 1 << 30;
 
-/// Two entries for a job, and one kept for the doorbell.
+/// Two entries for a job, and one kept for the waker.
 const LAUNCH_ROOM: usize = 3;
 /// How long to sleep before looking again for room in the submission queue.
 const SLOT_WAIT: Duration = Duration::from_micros(100);
 
 /// An entry's user data is its flight's index, with this bit set on a linked sync.
 const LINKED_SYNC: u64 = 1 << 32;
-const DOORBELL: u64 = u64::MAX;
+const WAKER: u64 = u64::MAX;
 
 struct Flight {
     job: Job<Target>,
@@ -47,9 +47,9 @@ struct Flight {
     results: Results,
 }
 
-/// A read of the doorbell's eventfd, whose completion ends a sleep.
+/// A read of the waker's eventfd, whose completion ends a sleep.
 struct Listener {
-    doorbell: Arc<Doorbell>,
+    waker: Arc<EventWaker>,
     counter: Buffer,
 }
 
@@ -182,10 +182,10 @@ impl Queue {
         if needed { self.enter(|kernel| kernel.submit()) } else { Ok(()) }
     }
 
-    /// Like `flush`, but sleeps until there is a completion, the doorbell rings or time is up.
+    /// Like `flush`, but sleeps until there is a completion, the waker is woken or time is up.
     pub(super) fn sleep(
         &mut self,
-        doorbell: &Arc<Doorbell>,
+        waker: &Arc<EventWaker>,
         mut timeout: Option<Duration>,
     ) -> io::Result<()> {
         // SQPOLL frees submission slots after posting their completions, and announces nothing.
@@ -195,11 +195,11 @@ impl Queue {
             timeout = Some(timeout.unwrap_or(SLOT_WAIT).min(SLOT_WAIT));
         } else if self.listener.is_none() {
             let mut counter = self.spare_counter.take().unwrap_or_else(|| Buffer::zeroed(8));
-            let event = Fd(doorbell.as_fd().as_raw_fd());
+            let event = Fd(waker.as_fd().as_raw_fd());
             let read = opcode::Read::new(event, counter.as_mut_ptr(), 8).build();
-            self.listener = Some(Listener { doorbell: Arc::clone(doorbell), counter });
+            self.listener = Some(Listener { waker: Arc::clone(waker), counter });
             // SAFETY: the listener owns the buffer and the eventfd, and only `reap` takes it out.
-            unsafe { self.push(&[read.user_data(DOORBELL)]) };
+            unsafe { self.push(&[read.user_data(WAKER)]) };
         }
         // The kernel counts a wait with any request pending as iowait, and the listener always is
         // one: an idle ring would look like a saturated disk. Linux 6.15 lets us say otherwise.
@@ -242,7 +242,7 @@ impl Queue {
         loop {
             let answer = self.ring.completion().next()?;
             self.answers_due -= 1;
-            if answer.user_data() == DOORBELL {
+            if answer.user_data() == WAKER {
                 self.spare_counter = self.listener.take().map(|listener| listener.counter);
                 continue;
             }
@@ -264,7 +264,7 @@ impl Queue {
 impl Drop for Queue {
     fn drop(&mut self) {
         if let Some(listener) = &self.listener {
-            listener.doorbell.signal();
+            listener.waker.signal();
         }
         while self.answers_due > 0 {
             if self.enter(|kernel| kernel.submit_and_wait(1)).is_err() {

@@ -12,7 +12,7 @@ use super::memlock;
 use crate::os::Cores;
 use crate::{RingMode, RingOptions};
 
-/// Room for a write, its linked sync and the doorbell, as a power of two.
+/// Room for a write, its linked sync and the waker, as a power of two.
 const DEPTH_MIN: u32 = 4;
 /// The kernel's limit.
 const DEPTH_MAX: u32 = 32_768;

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::mirror::Mirror;
 use super::{FollowerState, Shared};
 use crate::api::CollectionInfo;
-use crate::client::Raw;
+use crate::client::RawCollection;
 use crate::client::atomic::Atomic;
 use crate::client::listing::Lister;
 use crate::error::{Error, Result};
@@ -46,7 +46,7 @@ struct Connection {
 
 struct Session<'a> {
     shared: &'a Shared,
-    raw: Raw,
+    raw: RawCollection,
     router: Router,
     /// The leader's shards whose last scan has not ended.
     behind: Mutex<ShardSet>,

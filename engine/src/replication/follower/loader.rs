@@ -3,14 +3,14 @@
 
 use std::collections::VecDeque;
 
-use crate::client::{Core, Raw};
+use crate::client::{Core, RawCollection};
 use crate::error::Result;
 use crate::format::slot::Stored;
 use crate::ids::ShardId;
 use crate::link::ops::{Ops, Verb};
 use crate::link::port::Port;
 use crate::link::reply::Receipt;
-use crate::link::request::{Lease, Manner, Outcome, Retained, Task, Write};
+use crate::link::request::{Lease, Outcome, Retained, Task, WriteMode, WriteRequest};
 use crate::link::wait::block_on;
 
 const REQUEST_BYTES: usize = 128 << 10;
@@ -30,7 +30,7 @@ impl<'a> Loader<'a> {
     }
 
     #[inline]
-    pub fn write(&mut self, raw: &Raw, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+    pub fn write(&mut self, raw: &RawCollection, key: &[u8], value: Option<&[u8]>) -> Result<()> {
         value.map_or(Ok(()), |value| raw.entry.check_value(value))?;
         let verb = if value.is_some() { Verb::Put } else { Verb::Delete };
         let (shard, mut op) = raw.op(verb, key, Stored::Inline(value.unwrap_or_default()))?;
@@ -61,7 +61,7 @@ impl<'a> Loader<'a> {
         let (port, ops) = &mut self.filling[shard.index()];
         if ops.count() > 0 {
             let (ops, retained) = (std::mem::take(ops), Retained::leases(Vec::from_iter(lease)));
-            let write = |reply| Write { ops, manner: Manner::InOrder, retained, reply };
+            let write = |reply| WriteRequest { ops, mode: WriteMode::InOrder, retained, reply };
             let receipt = block_on(port.post(|reply| Task::Write(write(reply))))?;
             self.unanswered.push_back((port, receipt));
         }

@@ -14,7 +14,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use super::loader::Loader;
 use super::replica::Collections;
 use super::{FollowerState, Shared};
-use crate::client::Raw;
+use crate::client::RawCollection;
 use crate::client::atomic::Atomic;
 use crate::error::{Error, Result};
 use crate::format::PAGE_BYTES;
@@ -24,7 +24,7 @@ use crate::ids::{CollectionId, ShardId};
 use crate::replication::history::{Position, total};
 use crate::replication::socket::{self, HEARTBEAT, Inbound, Outbound, Socket};
 use crate::replication::threads::{join, spawn_scoped};
-use crate::replication::wire::{self, Message, Write};
+use crate::replication::wire::{self, Message, ShippedWrite};
 
 /// No more cuts join a batch that has reached either of these.
 const BATCH_WRITES: usize = 16 << 10;
@@ -112,7 +112,7 @@ impl Batch {
     }
 
     #[inline]
-    fn write(&mut self, raw: &Raw, write: Write<'_>) {
+    fn write(&mut self, raw: &RawCollection, write: ShippedWrite<'_>) {
         let shape = raw.entry.schema.shape;
         self.pages += WRITE_PAGES + if shape == Shape::Variable { REPLACED_PAGES } else { 0 };
         self.weight_bytes += write.weight_bytes(shape);
@@ -179,8 +179,8 @@ impl Reader<'_> {
 
     fn add(&mut self, mut writes: &[u8], socket: &Socket) -> Result<()> {
         while !writes.is_empty() {
-            let write =
-                Write::take(&mut writes).ok_or_else(|| socket.fault("a write is cut short"))?;
+            let write = ShippedWrite::take(&mut writes)
+                .ok_or_else(|| socket.fault("a write is cut short"))?;
             let raw = self.collections.get(&write.collection);
             let raw = raw.ok_or_else(|| socket.fault("a write is for an unknown collection"))?;
             match &mut self.loader {
@@ -206,7 +206,7 @@ impl Reader<'_> {
 
 /// Such a cut may need all the memory that there is, and so joins no others.
 fn holds_large_batch(mut writes: &[u8]) -> bool {
-    std::iter::from_fn(|| Write::take(&mut writes)).nth(PLAIN_CUT_WRITES_MAX).is_some()
+    std::iter::from_fn(|| ShippedWrite::take(&mut writes)).nth(PLAIN_CUT_WRITES_MAX).is_some()
 }
 
 /// Commits and acknowledges batches until the reader stops. The follower has caught up at `target`.

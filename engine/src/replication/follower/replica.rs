@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::loader::Loader;
 use crate::client::atomic::Atomic;
 use crate::client::listing::Lister;
-use crate::client::{Core, Raw};
+use crate::client::{Core, RawCollection};
 use crate::error::{Error, Result};
 use crate::format::codec::{Decoder, Encoder};
 use crate::format::lineage::{Lineage, PROMOTIONS_MAX, Role};
@@ -26,10 +26,10 @@ const POSITION: &str = "position";
 pub struct Replica(pub Arc<Core>);
 
 /// The follower's collections, by the leader's ids.
-pub type Collections = BTreeMap<CollectionId, Raw>;
+pub type Collections = BTreeMap<CollectionId, RawCollection>;
 
 /// Where the position is kept.
-pub struct Bookmark(Raw);
+pub struct Bookmark(RawCollection);
 
 impl Bookmark {
     pub fn set(&self, position: &Position, batch: &mut Atomic) {
@@ -71,9 +71,13 @@ impl Replica {
     }
 
     /// The collections that callers see, as handles that can write.
-    pub fn collections(&self) -> Result<Vec<Raw>> {
+    pub fn collections(&self) -> Result<Vec<RawCollection>> {
         let all = self.0.collections()?;
-        Ok(all.iter().filter(|raw| !raw.entry.schema.is_hidden()).map(Raw::privileged).collect())
+        Ok(all
+            .iter()
+            .filter(|raw| !raw.entry.schema.is_hidden())
+            .map(RawCollection::privileged)
+            .collect())
     }
 
     /// Where to resume from, or `None` to take a copy. This changes nothing.
@@ -123,7 +127,7 @@ impl Replica {
         Ok(())
     }
 
-    pub fn delete(&self, raw: &Raw, keys: &[impl AsRef<[u8]>]) -> Result<()> {
+    pub fn delete(&self, raw: &RawCollection, keys: &[impl AsRef<[u8]>]) -> Result<()> {
         let mut loader = Loader::new(&self.0);
         keys.iter().try_for_each(|key| loader.write(raw, key.as_ref(), None))?;
         loader.finish()

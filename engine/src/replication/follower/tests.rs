@@ -7,7 +7,7 @@ use std::time::Instant;
 use pinslot_ring::simulation::{Overwrites, SimDisk};
 
 use super::*;
-use crate::client::open::{Purpose, Surroundings, prepare};
+use crate::client::open::{OpenMode, Surroundings, prepare};
 use crate::client::running::Running;
 use crate::replication::Leader;
 use crate::{Batch, BytesMap, Durability, FixedMap, Health, Pinning};
@@ -20,9 +20,9 @@ fn open(disk: &SimDisk, durability: Durability) -> Engine {
     let config = Config::default().shards(2).durability(durability).journal_bytes(64 << 10);
     let directory = Arc::new(disk.clone());
     let around = Surroundings { directory, memory_bytes: 64 << 20, random: &mut host::random };
-    let (core, setups) = prepare(around, config, Purpose::Use).unwrap();
+    let (core, setups) = prepare(around, config, OpenMode::Use).unwrap();
     let running = Running::new(core);
-    running.recover(setups, Vec::new(), Purpose::Use).unwrap();
+    running.recover(setups, Vec::new(), OpenMode::Use).unwrap();
     Engine { running: Arc::new(running) }
 }
 

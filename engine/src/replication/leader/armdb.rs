@@ -18,7 +18,7 @@ use super::reach::Reach;
 use super::roster::{Acknowledged, Identity};
 use super::source::Source;
 use super::tail::{self, Tail};
-use crate::client::{Core, Raw};
+use crate::client::{Core, RawCollection};
 use crate::error::{Error, Result};
 use crate::format::journal::SlotWrite;
 use crate::format::slot::{Head, Shape, Status};
@@ -42,7 +42,7 @@ pub struct Request<'a> {
 }
 
 /// The collection, if armdb can hold it.
-pub fn find(core: &Arc<Core>, name: &str) -> Result<Raw> {
+pub fn find(core: &Arc<Core>, name: &str) -> Result<RawCollection> {
     core.check_writable()?;
     let raw = core.collections()?.into_iter().find(|raw| raw.entry.schema.name == name);
     let raw = raw.ok_or_else(|| Error::NoSuchCollection(name.into()))?;
@@ -75,7 +75,7 @@ pub fn serve(
         slot_count: reach.slots.into(),
         prefix_bits: raw.entry.router.prefix_bits as u8,
     }))?;
-    let seat = shared.roster.seat(peer, Identity::Host(peer.ip()));
+    let registration = shared.roster.register(peer, Identity::Host(peer.ip()));
     let (versions, entries, count, applied) = Default::default();
     let trust = if is_empty { Trust::Watched } else { Trust::Forced };
     let slots = Slots { inbound, out, shard, reach, trust, versions, entries, count, applied };
@@ -94,7 +94,7 @@ pub fn serve(
             sender.slots.versions.clear();
             sender.scan()?;
         }
-        seat.acknowledge(Acknowledged::Shard(shard, sender.tail.next));
+        registration.acknowledge(Acknowledged::Shard(shard, sender.tail.next));
         sender.slots.out.keep_alive(HEARTBEAT)?;
         shared.idle(|| sender.tail.head() > sender.tail.next)?;
         sender.raw.entry.check_alive()?;
@@ -105,7 +105,7 @@ pub fn serve(
 
 struct Sender<'a> {
     source: &'a Source,
-    raw: Raw,
+    raw: RawCollection,
     tail: Tail,
     slots: Slots<'a>,
     has_resets: bool,
@@ -206,7 +206,7 @@ impl Slots<'_> {
         self.versions.get(slot.index()).is_some_and(Option::is_some)
     }
 
-    fn mirror(&mut self, raw: &Raw, write: SlotWrite, image: &[u64]) -> Result<()> {
+    fn mirror(&mut self, raw: &RawCollection, write: SlotWrite, image: &[u64]) -> Result<()> {
         if write.collection != raw.entry.id {
             return Ok(());
         }

@@ -87,7 +87,7 @@ impl Leader {
         let listener =
             TcpListener::bind(&socket::resolve(address, &options)?[..]).map_err(failed)?;
         let address = listener.local_addr().map_err(failed)?;
-        let source = Source::tap(engine.core(), options.backlog_bytes)?;
+        let source = Source::subscribe(engine.core(), options.backlog_bytes)?;
         if let Some(name) = &options.armdb {
             armdb::find(&source.core, name)?;
         }

@@ -12,10 +12,10 @@ use std::sync::Arc;
 use std::thread;
 
 use super::Shared;
-use super::roster::{Acknowledged, Identity, Seat};
+use super::roster::{Acknowledged, Identity, Registration};
 use super::source::{self, Source};
 use super::tail::{self, Tails};
-use crate::client::Raw;
+use crate::client::RawCollection;
 use crate::error::{Error, Result};
 use crate::format::history::History;
 use crate::format::journal::SlotWrite;
@@ -28,7 +28,7 @@ use crate::link::wait::block_on;
 use crate::replication::history::{Position, Revision, total};
 use crate::replication::socket::{HEARTBEAT, Inbound, Outbound};
 use crate::replication::threads::{join, spawn_scoped};
-use crate::replication::wire::{Message, Write};
+use crate::replication::wire::{Message, ShippedWrite};
 
 /// A cut ends at the first chance after either of these. They keep what travels with a batch
 /// within the follower's headroom, and its pages within the smallest memory budget.
@@ -71,9 +71,9 @@ pub fn serve(
         revision: None,
         announced: None,
     };
-    let seat = shared.roster.seat(peer, Identity::Store(store.0));
+    let registration = shared.roster.register(peer, Identity::Store(store.0));
     thread::scope(|scope| {
-        let listener = spawn_scoped(scope, "pinslot-acks", || listen(inbound, seat))?;
+        let listener = spawn_scoped(scope, "pinslot-acks", || listen(inbound, registration))?;
         let sent = sender.run(shared).inspect_err(|error| sender.packer.out.hang_up(error));
         // If the listener stopped first, it has the cause and the sender only the consequence.
         if listener.is_finished() && matches!(sent, Err(Error::Network { .. })) {
@@ -84,10 +84,10 @@ pub fn serve(
     })
 }
 
-fn listen(inbound: &mut Inbound, seat: Seat<'_>) -> Result<()> {
+fn listen(inbound: &mut Inbound, registration: Registration<'_>) -> Result<()> {
     let error = loop {
         match inbound.receive() {
-            Ok(Message::Applied(position)) => seat.acknowledge(Acknowledged::All(position)),
+            Ok(Message::Applied(position)) => registration.acknowledge(Acknowledged::All(position)),
             Ok(Message::Heartbeat) => {}
             Ok(_) => break inbound.socket.out_of_turn(),
             Err(error) => break error,
@@ -110,7 +110,7 @@ struct Sender<'a> {
 /// Turns slot images into writes.
 struct Packer<'a> {
     out: &'a mut Outbound,
-    collections: BTreeMap<CollectionId, Raw>,
+    collections: BTreeMap<CollectionId, RawCollection>,
     writes: Vec<u8>,
     /// Of `writes`.
     weight_bytes: usize,
@@ -148,7 +148,7 @@ impl Sender<'_> {
         Ok(())
     }
 
-    fn copy_table(&mut self, raw: &Raw, shard: ShardId) -> Result<()> {
+    fn copy_table(&mut self, raw: &RawCollection, shard: ShardId) -> Result<()> {
         let mut next = Some(SlotId(0));
         while let Some(from) = next {
             let excerpt = match self.source.excerpt(raw, shard, from) {
@@ -194,7 +194,8 @@ impl Sender<'_> {
                 return Ok(None);
             }
             let shown = catalog.entries.values().filter(|entry| !entry.schema.is_hidden());
-            let raws = shown.map(|it| (it.id, Raw { core: Arc::clone(core), entry: it.clone() }));
+            let raws = shown
+                .map(|it| (it.id, RawCollection { core: Arc::clone(core), entry: it.clone() }));
             self.packer.collections = raws.collect();
             let (openings, lineage) = Default::default();
             let history = History { changes: manifest.history.changes, openings };
@@ -258,7 +259,7 @@ impl Packer<'_> {
             // Nothing more may join a batch that is this large.
             self.count = self.count.max(CUT_WRITES);
         }
-        let write = Write { collection: write.collection, key: record.key, value };
+        let write = ShippedWrite { collection: write.collection, key: record.key, value };
         write.encode(&mut self.writes);
         self.weight_bytes += write.weight_bytes(raw.entry.schema.shape);
         self.count += 1;

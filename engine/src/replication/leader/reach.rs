@@ -3,21 +3,21 @@
 //! A follower never says what it holds, and a shrink makes the shard forget its highest slots. So
 //! this is recorded, before the slots are sent, for a later scan to clear all that may be stale.
 
-use crate::client::Raw;
+use crate::client::RawCollection;
 use crate::error::Result;
 use crate::format::geometry::SLAB_SLOTS;
 use crate::ids::ShardId;
 use crate::link::wait::block_on;
 
 pub struct Reach {
-    records: Raw,
+    records: RawCollection,
     key: Vec<u8>,
     pub slots: u32,
 }
 
 impl Reach {
     /// It goes by name, since a follower cannot tell if the collection is dropped and made again.
-    pub fn load(of: &Raw, shard: ShardId) -> Result<Self> {
+    pub fn load(of: &RawCollection, shard: ShardId) -> Result<Self> {
         let key = [&[shard.0], of.entry.schema.name.as_bytes()].concat();
         let mut reach = Self { records: of.core.open_hidden("armdb")?, key, slots: 0 };
         reach.extend(1).map(|()| reach)

@@ -45,12 +45,12 @@ struct Peer {
 pub struct Roster(Watch<Slab<Peer>>);
 
 /// A follower's place on the roster, which it loses when this is dropped.
-pub struct Seat<'a>(&'a Roster, usize);
+pub struct Registration<'a>(&'a Roster, usize);
 
 impl Roster {
-    pub fn seat(&self, address: SocketAddr, identity: Identity) -> Seat<'_> {
+    pub fn register(&self, address: SocketAddr, identity: Identity) -> Registration<'_> {
         tracing::info!(%address, "a follower has connected");
-        Seat(self, self.0.get().insert(Peer { address, identity, acknowledged: None }))
+        Registration(self, self.0.get().insert(Peer { address, identity, acknowledged: None }))
     }
 
     pub fn report(&self, head: &[ChangeNo]) -> Vec<PeerStatus> {
@@ -92,13 +92,13 @@ impl Peer {
     }
 }
 
-impl Seat<'_> {
+impl Registration<'_> {
     pub fn acknowledge(&self, acknowledged: Acknowledged) {
         self.0.0.update(|peers| peers[self.1].acknowledged = Some(acknowledged));
     }
 }
 
-impl Drop for Seat<'_> {
+impl Drop for Registration<'_> {
     fn drop(&mut self) {
         self.0.0.get().remove(self.1);
     }
@@ -113,12 +113,13 @@ mod tests {
     fn followers_that_have_the_writes_only_between_them_do_not_count() {
         let (roster, catalog) = (Roster::default(), Revision::of(&Manifest::new(2)));
         let at = |changes: [u64; 2]| Position::within(&[], catalog, changes.map(ChangeNo).into());
-        let seats = [1, 2].map(|id| roster.seat(([127, 0, 0, 1], 1).into(), Identity::Store(id)));
+        let registrations =
+            [1, 2].map(|id| roster.register(([127, 0, 0, 1], 1).into(), Identity::Store(id)));
         let reached = || roster.wait(&at([5, 5]), 1, Duration::ZERO);
-        seats[0].acknowledge(Acknowledged::All(at([5, 4])));
-        seats[1].acknowledge(Acknowledged::All(at([4, 5])));
+        registrations[0].acknowledge(Acknowledged::All(at([5, 4])));
+        registrations[1].acknowledge(Acknowledged::All(at([4, 5])));
         assert_eq!(reached(), 0);
-        seats[1].acknowledge(Acknowledged::All(at([6, 5])));
+        registrations[1].acknowledge(Acknowledged::All(at([6, 5])));
         assert_eq!(reached(), 1);
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use event_listener::{Event, Listener};
 
 use super::tail::Tail;
-use crate::client::{Core, Raw};
+use crate::client::{Core, RawCollection};
 use crate::error::{Error, Result};
 use crate::format::history::History;
 use crate::format::lineage::Lineage;
@@ -30,7 +30,7 @@ pub struct Source {
 }
 
 impl Source {
-    pub fn tap(core: &Arc<Core>, backlog_bytes: u64) -> Result<Self> {
+    pub fn subscribe(core: &Arc<Core>, backlog_bytes: u64) -> Result<Self> {
         let lineage = core.with_catalog(|catalog| {
             let lineage = &catalog.manifest.document.lineage;
             Ok(Lineage { origin: lineage.origin.or(Some(catalog.store.id)), ..lineage.clone() })
@@ -42,7 +42,7 @@ impl Source {
         for port in core.ports() {
             let backlog = Backlog::new(backlog_bytes as usize / core.ports().len(), news.clone());
             backlogs.push(Arc::new(backlog));
-            port.send(Request::Tap(Arc::downgrade(&backlogs[port.id.index()])))?;
+            port.send(Request::Subscribe(Arc::downgrade(&backlogs[port.id.index()])))?;
         }
         let start = cut(core)?;
         let histories = core.histories(&start)?;
@@ -75,7 +75,7 @@ impl Source {
     }
 
     /// Returns once the backlog has got as far as the excerpt.
-    pub fn excerpt(&self, raw: &Raw, shard: ShardId, from: SlotId) -> Result<Excerpt> {
+    pub fn excerpt(&self, raw: &RawCollection, shard: ShardId, from: SlotId) -> Result<Excerpt> {
         let (port, collection) = (raw.port(shard), raw.entry.id);
         let excerpt = block_on(port.read(|reply| Read::Excerpt { collection, from, reply }));
         let excerpt = excerpt.map_err(|error| raw.entry.named(error))?;

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use crate::error::{Error, Result};
-use crate::format::journal::{Entry, Marker, SlotWrite};
+use crate::format::journal::{JournalEntry, Marker, SlotWrite};
 use crate::ids::ChangeNo;
 use crate::link::backlog::{Backlog, Images, Settled};
 
@@ -39,16 +39,16 @@ impl Within {
 
 /// Takes the first entry off a payload that a shard has made.
 #[inline]
-fn take<'a>(payload: &mut &'a [u64]) -> Entry<'a> {
-    Entry::take(payload).expect("the shard encoded it")
+fn take<'a>(payload: &mut &'a [u64]) -> JournalEntry<'a> {
+    JournalEntry::take(payload).expect("the shard encoded it")
 }
 
 /// The slots of an excerpt.
 pub fn slots(images: &Images) -> impl Iterator<Item = (SlotWrite, &[u64])> {
     let mut payload = &images.payload[..];
-    std::iter::from_fn(move || match Entry::take(&mut payload)? {
-        Entry::Slot(write, image) => Some((write, image)),
-        Entry::Batch(_) => unreachable!("an excerpt has no markers"),
+    std::iter::from_fn(move || match JournalEntry::take(&mut payload)? {
+        JournalEntry::Slot(write, image) => Some((write, image)),
+        JournalEntry::Batch(_) => unreachable!("an excerpt has no markers"),
     })
 }
 
@@ -73,7 +73,7 @@ impl Tail {
         within.atomic_passed += usize::from(together.is_some());
         let mut rest = within.rest();
         for change in (next.0..end.0).map(ChangeNo) {
-            if let Entry::Slot(write, image) = take(&mut rest)
+            if let JournalEntry::Slot(write, image) = take(&mut rest)
                 && !(skips_relocations && within.group.relocations.binary_search(&change).is_ok())
             {
                 visit(write, image, &within.group.images)?;
@@ -89,8 +89,8 @@ impl Tail {
     #[inline]
     fn marker(&mut self) -> Result<Option<Marker>> {
         Ok(match take(&mut self.enter()?.rest()) {
-            Entry::Batch(marker) => Some(marker),
-            Entry::Slot(..) => None,
+            JournalEntry::Batch(marker) => Some(marker),
+            JournalEntry::Slot(..) => None,
         })
     }
 

@@ -7,7 +7,7 @@ use crate::format::slot::{Head, Shape, Status};
 use crate::ids::{CollectionId, SlotId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Write<'a> {
+pub struct ShippedWrite<'a> {
     /// As the leader numbers them.
     pub collection: CollectionId,
     pub key: &'a [u8],
@@ -25,7 +25,7 @@ struct WriteHeader {
     value_bytes: U32,
 }
 
-impl<'a> Write<'a> {
+impl<'a> ShippedWrite<'a> {
     /// What it counts for against the size of a batch. A deletion is small in a frame, but takes a
     /// whole slot in the journal if slots are fixed.
     #[inline]

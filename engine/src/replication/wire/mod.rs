@@ -11,7 +11,7 @@ mod tests;
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-pub use self::entries::{SlotEntry, Version, Write};
+pub use self::entries::{ShippedWrite, SlotEntry, Version};
 pub use self::frame::Frame;
 use self::frame::{Flaw, Kind};
 use super::history::{Offer, Position};
@@ -63,7 +63,7 @@ pub enum Message<'a> {
     },
     /// The collections that the writes after it refer to.
     Catalog(Manifest),
-    /// A run of [`Write`] that must not be shown before the next `Cut`.
+    /// A run of [`ShippedWrite`] that must not be shown before the next `Cut`.
     Part(&'a [u8]),
     /// More of them, after which no batch is split. There is a position unless a copy is under
     /// way. `head` is the leader's own total.
@@ -223,7 +223,7 @@ pub fn decode_anything(bytes: &[u8]) -> usize {
         round_trip(message);
         match *message {
             Message::Part(mut writes) | Message::Cut { mut writes, .. } => {
-                while Write::take(&mut writes).is_some() {}
+                while ShippedWrite::take(&mut writes).is_some() {}
             }
             Message::SlotBatch { mut entries, .. } => {
                 while SlotEntry::take(&mut entries, [3, 5]).is_some() {}

@@ -31,7 +31,7 @@ fn frames() -> Vec<Vec<u8>> {
     let lineage = Lineage { role: Role::Leader, origin: Some(StoreId(3)), promotions, histories };
     let (mut writes, mut entries) = (Vec::new(), Vec::new());
     for value in [Some(&b"value"[..]), None] {
-        Write { collection: CollectionId(2), key: b"key", value }.encode(&mut writes);
+        ShippedWrite { collection: CollectionId(2), key: b"key", value }.encode(&mut writes);
     }
     let (slot, version, status) = (SlotId(6), Version::FIRST, Status::Occupied);
     SlotEntry { slot, version, status, key: b"key", value: b"value" }.encode(&mut entries);

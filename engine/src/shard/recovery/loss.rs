@@ -4,14 +4,14 @@ use crate::error::{Damage, Error, Result};
 use crate::ids::CollectionId;
 
 /// Something that a salvage could not keep.
-pub struct Loss {
+pub struct DamageReport {
     pub damage: Damage,
     pub collection: Option<CollectionId>,
     /// Keys and values that are whole, but cannot be shown to be the latest.
     pub doubtful: Vec<(Vec<u8>, Vec<u8>)>,
 }
 
-pub struct Losses(Option<Vec<Loss>>);
+pub struct Losses(Option<Vec<DamageReport>>);
 
 impl Losses {
     pub fn new(salvage: bool) -> Self {
@@ -22,7 +22,7 @@ impl Losses {
         self.0.is_some()
     }
 
-    pub fn accept(&mut self, loss: Loss) -> Result<()> {
+    pub fn accept(&mut self, loss: DamageReport) -> Result<()> {
         match &mut self.0 {
             Some(losses) => losses.push(loss),
             None => return Err(loss.damage.into()),
@@ -31,7 +31,7 @@ impl Losses {
     }
 
     pub fn note(&mut self, damage: Damage, collection: Option<CollectionId>) -> Result<()> {
-        self.accept(Loss { damage, collection, doubtful: Vec::new() })
+        self.accept(DamageReport { damage, collection, doubtful: Vec::new() })
     }
 
     /// `Ok(None)` if `result` is damage that can be borne.
@@ -46,7 +46,7 @@ impl Losses {
         }
     }
 
-    pub fn into_vec(self) -> Vec<Loss> {
+    pub fn into_vec(self) -> Vec<DamageReport> {
         self.0.unwrap_or_default()
     }
 }

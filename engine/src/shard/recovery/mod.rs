@@ -21,7 +21,7 @@ use std::time::Instant;
 
 use pinslot_ring::Ring;
 
-pub use self::loss::Loss;
+pub use self::loss::DamageReport;
 use self::loss::Losses;
 pub use self::setup::Setup;
 pub use self::verdict::{Evidence, Verdict};
@@ -101,7 +101,7 @@ impl Recovery {
         Ok(())
     }
 
-    pub fn finish(mut self, verdict: Verdict) -> Result<(Shard, Vec<Loss>)> {
+    pub fn finish(mut self, verdict: Verdict) -> Result<(Shard, Vec<DamageReport>)> {
         self.replay(verdict)?;
         for id in self.shard.tables.keys().copied().collect::<Vec<_>>() {
             self.rebuild(id)?;

@@ -3,7 +3,7 @@
 
 use pinslot_ring::Buffer;
 
-use super::{Loss, Recovery};
+use super::{DamageReport, Recovery};
 use crate::error::{DamageKind, Result};
 use crate::format::geometry::{Pages, SLAB_SLOTS};
 use crate::format::routing::Router;
@@ -27,7 +27,7 @@ impl Recovery {
         self.check_layout(&mut table, &slab_words)?;
 
         let index_room = self.index_room(&table).unwrap_or(0);
-        let (index, frames) = (&table.resident.index, &mut self.shard.cache.frames);
+        let (index, frames) = (&table.shared.index, &mut self.shard.cache.frames);
         table.index.reserve(index, frames, table.occupied.count(), index_room);
 
         let (mut blobs, mut coming) = (Vec::new(), self.start_stretch(&table, SlotId(0)));
@@ -36,7 +36,7 @@ impl Recovery {
             let buffer = self.finish_stretch(&table, stretch.whole, pending)?;
             let chunk = Chunk { pages: stretch.whole, words: as_words(&buffer) };
             self.index_stretch(&mut table, chunk, stretch, &mut blobs)?;
-            for page in stretch.whole.iter().filter(|&page| !table.resident.pages.holds(page)) {
+            for page in stretch.whole.iter().filter(|&page| !table.shared.pages.holds(page)) {
                 if self.shard.cache.pages() < self.shard.cache.capacity() {
                     self.shard.cache.install(&table, page, Some(chunk.page(page)));
                 }
@@ -65,7 +65,7 @@ impl Recovery {
                 let pages = shape.span(SlotId(last as u32), words).pages().end;
                 table.digests.resize(table.digests.len().max(pages as usize), 0);
                 if shape == Shape::Variable {
-                    table.resident.set_slab_words(slab, words);
+                    table.shared.set_slab_words(slab, words);
                 }
                 end = slab * SLAB_SLOTS;
             } else {
@@ -93,7 +93,7 @@ impl Recovery {
         let transfer_pages = self.shard.limits.transfer_bytes / PAGE_BYTES;
         let pages = transfer_pages.saturating_sub(table.shape.slot_pages_max());
         let stretch = table.stretch(from, pages.max(transfer_pages / 2))?;
-        let is_resident = stretch.whole.iter().all(|page| table.resident.pages.holds(page));
+        let is_resident = stretch.whole.iter().all(|page| table.shared.pages.holds(page));
         let start = || table.start_read(&mut self.shard.io, stretch.whole);
         Some((stretch, (!is_resident).then(start).flatten()))
     }
@@ -111,7 +111,7 @@ impl Recovery {
             None => self.shard.io.buffer(pages.bytes()),
         };
         for (page, copy) in pages.iter().zip(as_words_mut(&mut buffer).chunks_mut(PAGE_WORDS)) {
-            match table.resident.pages.frame_of(page, Touch::Pass) {
+            match table.shared.pages.frame_of(page, Touch::Pass) {
                 Some(frame) => self.shard.cache.frames.arena.copy_out(frame, copy),
                 None if was_read => {}
                 None => copy.fill(0),
@@ -127,7 +127,7 @@ impl Recovery {
         stretch: Stretch,
         blobs: &mut Vec<BlobRef>,
     ) -> Result<()> {
-        let shard_count = self.shard.ledger.ports.len() as u8;
+        let shard_count = self.shard.coordinator.ports.len() as u8;
         let router = Router { shard_count, prefix_bits: table.schema.prefix_bits };
         let (mut found, mut strays) = (Vec::new(), Vec::new());
         let flaws = table.inspect(chunk, stretch.own, |slot, record| {
@@ -139,7 +139,7 @@ impl Recovery {
         flaws.into_iter().chain(strays).try_for_each(|flaw| self.excise(table, chunk, flaw))?;
         for burst in found.chunks(BURST_OPS) {
             let arena = &self.shard.cache.frames.arena;
-            burst.iter().for_each(|&(tag, _)| table.resident.index.prefetch(arena, tag));
+            burst.iter().for_each(|&(tag, _)| table.shared.index.prefetch(arena, tag));
             for &(tag, slot) in burst {
                 if !table.occupied.contains(slot.index()) {
                     continue;
@@ -147,7 +147,7 @@ impl Recovery {
                     self.excise(table, chunk, Flaw::Stray(slot))?;
                 } else {
                     table.index.insert(
-                        &table.resident.index,
+                        &table.shared.index,
                         &mut self.shard.cache.frames,
                         tag,
                         slot,
@@ -189,12 +189,12 @@ impl Recovery {
         };
         let whole = |&slot: &SlotId| {
             let record =
-                table.shape.decode_checked(table.seal, slot, chunk.slot(table.span(slot))?)?;
+                table.shape.decode_checked(table.crc_seed, slot, chunk.slot(table.span(slot))?)?;
             let Stored::Inline(value) = record.value else { return None };
             Some((record.key.to_vec(), value.to_vec()))
         };
         let doubtful = slots.iter().filter_map(whole).collect();
-        self.losses.accept(Loss {
+        self.losses.accept(DamageReport {
             damage: table.damage(flaw),
             collection: Some(table.id),
             doubtful,
@@ -238,10 +238,10 @@ impl Table {
     #[inline]
     fn is_duplicate(&self, chunk: Chunk<'_>, tag: Tag, slot: SlotId, scratch: &mut [u64]) -> bool {
         let key_in = |slot| Some(self.shape.decode(chunk.slot(self.span(slot))?)?.key);
-        self.resident.index.candidates(&self.resident.pages.arena, tag).enumerate().any(
+        self.shared.index.candidates(&self.shared.pages.arena, tag).enumerate().any(
             |(count, other)| {
-                let resident = self.seat(other).is_ok().then(|| self.read(other, scratch).key);
-                count >= TAG_SHARERS_MAX || key_in(other).or(resident) == key_in(slot)
+                let shared = self.cached(other).is_ok().then(|| self.read(other, scratch).key);
+                count >= TAG_SHARERS_MAX || key_in(other).or(shared) == key_in(slot)
             },
         )
     }

@@ -10,7 +10,7 @@ use super::reader::{Found, Reader};
 use super::{Evidence, Recovery, Verdict};
 use crate::error::{DamageKind, Error, Result};
 use crate::format::geometry::{Pages, SLAB_SLOTS, Span, slab_of};
-use crate::format::journal::{Entry, SlotWrite};
+use crate::format::journal::{JournalEntry, SlotWrite};
 use crate::format::slot::{Head, Shape, Status};
 use crate::format::{PAGE_BYTES, as_words};
 use crate::ids::{CollectionId, PageNo, RecordNo};
@@ -45,10 +45,10 @@ impl Recovery {
             evidence.witnessed = evidence.witnessed.max(witness.committed);
             let mut is_sound = true;
             while is_sound && !payload.is_empty() {
-                is_sound = match Entry::take(&mut payload) {
+                is_sound = match JournalEntry::take(&mut payload) {
                     None => false,
-                    Some(Entry::Batch(marker)) => evidence.add(marker),
-                    Some(Entry::Slot(write, image)) => {
+                    Some(JournalEntry::Batch(marker)) => evidence.add(marker),
+                    Some(JournalEntry::Slot(write, image)) => {
                         match self.shard.tables.get(&write.collection) {
                             Some(table) => {
                                 let fresh =
@@ -68,7 +68,7 @@ impl Recovery {
                 break;
             }
             self.survey.end = Some(RecordNo(place.number.0 + 1));
-            self.shard.port.meter.replayed_records.add(1);
+            self.shard.port.counters.replayed_records.add(1);
         }
         evidence.end = reader.damage(reader.place, DamageKind::LostRecord);
         Ok(())
@@ -160,24 +160,24 @@ impl Recovery {
                 }
             };
             let mut ahead = payload;
-            while let Some(entry) = Entry::take(&mut payload) {
+            while let Some(entry) = JournalEntry::take(&mut payload) {
                 if ahead.len() > payload.len() {
                     prefetch_burst(&self.shard.tables, &mut ahead);
                 }
-                if matches!(entry, Entry::Batch(marker) if marker.id > verdict.last) {
+                if matches!(entry, JournalEntry::Batch(marker) if marker.id > verdict.last) {
                     return Ok(());
                 }
                 if is_first {
                     self.shard.pipeline.count_replayed();
                 }
                 match entry {
-                    Entry::Batch(marker) => self.shard.publisher.last_batch = marker.id,
-                    Entry::Slot(write, image) => {
+                    JournalEntry::Batch(marker) => self.shard.publisher.last_batch = marker.id,
+                    JournalEntry::Slot(write, image) => {
                         let Some(table) = self.shard.tables.get_mut(&write.collection) else {
                             continue;
                         };
                         let span = table.shape.span(write.slot, write.slot_words.into());
-                        table.resident.pages.copy_in(span.start, image);
+                        table.shared.pages.copy_in(span.start, image);
                         if is_first {
                             let slabs = self.slab_words.entry(table.id).or_default();
                             slabs.resize(slabs.len().max(slab_of(write.slot) + 1), 0);
@@ -193,11 +193,11 @@ impl Recovery {
 }
 
 fn prefetch_burst(tables: &Tables, payload: &mut &[u64]) {
-    for entry in std::iter::from_fn(|| Entry::take(payload)).take(BURST_OPS) {
-        if let Entry::Slot(write, _) = entry
+    for entry in std::iter::from_fn(|| JournalEntry::take(payload)).take(BURST_OPS) {
+        if let JournalEntry::Slot(write, _) = entry
             && let Some(table) = tables.get(&write.collection)
         {
-            table.resident.pages.prefetch(table.shape.span(write.slot, write.slot_words.into()));
+            table.shared.pages.prefetch(table.shape.span(write.slot, write.slot_words.into()));
         }
     }
 }

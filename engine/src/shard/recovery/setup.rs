@@ -16,11 +16,12 @@ use crate::format::manifest::Schema;
 use crate::format::name::FileName;
 use crate::format::slot::SLOT_WORDS_MAX;
 use crate::ids::{CollectionId, HashSeed, Side};
-use crate::link::joint::Ledger;
+use crate::link::coordinator::Coordinator;
 use crate::link::port::{Inbox, Port};
 use crate::link::request::Attachment;
+use crate::memory::account::Use;
 use crate::memory::arena::Arena;
-use crate::memory::resident::Resident;
+use crate::memory::shared_table::SharedTable;
 use crate::shard::cache::Cache;
 use crate::shard::checkpoint::Checkpointer;
 use crate::shard::io::{Attached, Io};
@@ -29,17 +30,17 @@ use crate::shard::pipeline::Pipeline;
 use crate::shard::views::Views;
 use crate::shard::{Limits, Shard};
 use crate::stats::IoMode;
-use crate::store::{Store, StoreFile, TableFiles, Twins};
+use crate::store::{Store, StoreFile, TableFiles, TwoCopies};
 use crate::sync::lock;
 
 pub struct Setup {
     pub store: Store,
     pub limits: Limits,
     pub port: Arc<Port>,
-    pub ledger: Arc<Ledger>,
+    pub coordinator: Arc<Coordinator>,
     pub inbox: Inbox,
     pub arena: Arc<Arena>,
-    pub collections: Vec<(CollectionId, Arc<Schema>, Arc<Resident>)>,
+    pub collections: Vec<(CollectionId, Arc<Schema>, Arc<SharedTable>)>,
     pub seed: HashSeed,
     pub salt: Salt,
     pub opening: OpeningId,
@@ -67,10 +68,11 @@ impl Setup {
     pub(super) fn open_files(&self, io: &mut Io, losses: &mut Losses) -> Result<Files> {
         let (store, id, directory) = (&self.store, self.port.id, &*self.store.directory);
         let name = |side| FileName::Checkpoint(id, side);
-        let loaded = Twins::load(directory, store.access, Some(store.id), name, Checkpoint::decode);
-        let (twins, checkpoint, flaw) = match losses.bear(loaded, None)? {
-            Some(loaded) => (loaded.twins, loaded.document, loaded.flaw),
-            None => (Twins::new(store.id, name), Checkpoint::initial(), None),
+        let loaded =
+            TwoCopies::load(directory, store.access, Some(store.id), name, Checkpoint::decode);
+        let (copies, checkpoint, flaw) = match losses.bear(loaded, None)? {
+            Some(loaded) => (loaded.copies, loaded.document, loaded.flaw),
+            None => (TwoCopies::new(store.id, name), Checkpoint::initial(), None),
         };
         if let Some(flaw) = &flaw {
             tracing::warn!(shard = id.0, %flaw, "using the other copy of the checkpoint");
@@ -83,14 +85,14 @@ impl Setup {
         let journals =
             [open(FileName::Journal(id, Side::A))?, open(FileName::Journal(id, Side::B))?];
         let mut tables = Vec::new();
-        for (collection, schema, resident) in self.collections.iter().cloned() {
+        for (collection, schema, shared) in self.collections.iter().cloned() {
             let files = TableFiles::gather(id, collection, schema.shape, &mut open)?;
-            tables.push(Attachment { id: collection, schema, resident, files });
+            tables.push(Attachment { id: collection, schema, shared, files });
         }
 
         let mut checkpoint_files = None;
         if store.access != Access::Read {
-            checkpoint_files = Some(twins.files(directory)?.map(|file| io.attach(file)));
+            checkpoint_files = Some(copies.files(directory)?.map(|file| io.attach(file)));
             if flaw.is_some() {
                 store.sync()?;
             }
@@ -99,7 +101,7 @@ impl Setup {
             journals.iter().try_for_each(|file| file.settle(store.access))?;
         }
         self.report_mode(io.mode(), journals[0].handle.is_direct());
-        let checkpointer = Checkpointer::new(twins, checkpoint_files);
+        let checkpointer = Checkpointer::new(copies, checkpoint_files);
         Ok(Files {
             checkpoint,
             checkpointer,
@@ -115,7 +117,7 @@ impl Setup {
             shortfalls
                 .push("the file system does not do direct I/O, so the page cache is used".into());
         }
-        *lock(&self.port.meter.io) = IoMode {
+        *lock(&self.port.counters.io) = IoMode {
             io_uring: ring.io_uring,
             direct,
             registered_files: ring.registered_files,
@@ -133,7 +135,7 @@ impl Setup {
         files: Files,
         now: Instant,
     ) -> Result<(Shard, Checkpoint, [Attached; 2])> {
-        let Self { store, limits, port, ledger, inbox, arena, salt, .. } = self;
+        let Self { store, limits, port, coordinator, inbox, arena, salt, .. } = self;
         let Files { checkpoint, checkpointer, journals, tables } = files;
         let mut shard = Shard {
             store: store.id,
@@ -144,6 +146,8 @@ impl Setup {
             bookkeeping_bytes: 0,
             tables: BTreeMap::new(),
             tree_bytes: 0,
+            charges: [Use::Cache, Use::Index, Use::Snapshots]
+                .map(|it| port.counters.memory.charge(it)),
             cache: Cache::new(arena, limits.cache_pages),
             loads: Default::default(),
             scratch: vec![0; SLOT_WORDS_MAX].into(),
@@ -160,7 +164,7 @@ impl Setup {
             scrubber: Default::default(),
             io,
             inbox,
-            ledger,
+            coordinator,
             port,
             limits,
         };

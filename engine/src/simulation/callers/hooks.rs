@@ -9,7 +9,7 @@ use std::rc::Rc;
 use fastrand::Rng;
 
 use super::{Client, Stage, dawdle};
-use crate::client::Raw;
+use crate::client::RawCollection;
 use crate::client::hook::{Change, Installed};
 use crate::link::caller;
 use crate::link::signal::Signal;
@@ -45,7 +45,7 @@ struct Watch {
 
 struct Shared {
     stage: Rc<Stage>,
-    maps: [(BytesMap, Raw); 2],
+    maps: [(BytesMap, RawCollection); 2],
     /// By the time of their calls.
     written: RefCell<BTreeMap<u32, Written>>,
     watches: RefCell<Vec<Rc<Watch>>>,

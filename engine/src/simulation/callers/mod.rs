@@ -25,7 +25,7 @@ use self::movers::Mover;
 use self::readers_and_writers::Keys;
 use super::machine::{Machine, pause};
 use super::{campaign, variable};
-use crate::client::open::Purpose;
+use crate::client::open::OpenMode;
 use crate::{Config, Durability, Error, Result};
 
 /// Nothing in a run has a reason to wait for this timer.
@@ -102,7 +102,7 @@ fn run(seed: u64) -> u64 {
     let config = Config::default().shards(shard_count).durability(durability);
     let config = config.memory_budget(1).snapshot_bytes_max(32 << 20);
     let mut machine = Machine::new(random.fork());
-    let engine = machine.open(&disk, config.clone(), Purpose::Use).unwrap();
+    let engine = machine.open(&disk, config.clone(), OpenMode::Use).unwrap();
     let (stage, started) = (Rc::new(Stage::default()), machine.now());
 
     let keys = Keys::new(&mut machine, &engine, &stage, &mut random);
@@ -131,7 +131,7 @@ fn run(seed: u64) -> u64 {
 
     disk.restore_power();
     let mut machine = Machine::new(random.fork());
-    let engine = machine.open(&disk, config, Purpose::Use).unwrap();
+    let engine = machine.open(&disk, config, OpenMode::Use).unwrap();
     keys.check(&mut machine, &engine);
     1
 }

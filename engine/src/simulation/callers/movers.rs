@@ -11,7 +11,7 @@ use fastrand::Rng;
 use pinslot_ring::simulation::SimDisk;
 
 use super::{Client, Stage, dawdle};
-use crate::client::open::Purpose;
+use crate::client::open::OpenMode;
 use crate::simulation::machine::Machine;
 use crate::{Engine, Error, FixedMap, Result};
 
@@ -35,7 +35,7 @@ pub struct Mover {
 impl Mover {
     pub fn new(machine: &mut Machine, engine: &Engine, stage: &Rc<Stage>) -> Self {
         let config = engine.core().copy_config(Some(1));
-        let backup = machine.open(&SimDisk::new(0), config, Purpose::Fill).unwrap();
+        let backup = machine.open(&SimDisk::new(0), config, OpenMode::Fill).unwrap();
         let states = Rc::new(RefCell::new(vec![State::new()]));
         Self { engine: engine.clone(), backup, stage: Rc::clone(stage), states }
     }

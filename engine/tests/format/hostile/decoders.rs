@@ -10,11 +10,11 @@ use super::heap;
 use super::tape::Tape;
 use crate::format::checkpoint::Checkpoint;
 use crate::format::header::{HEADER_BYTES, Header};
-use crate::format::journal::{Entry, RECORD_BYTES_MAX, RECORD_HEADER_BYTES, RecordHeader};
+use crate::format::journal::{JournalEntry, RECORD_BYTES_MAX, RECORD_HEADER_BYTES, RecordHeader};
 use crate::format::journal::{Salt, record_bytes};
 use crate::format::manifest::Manifest;
 use crate::format::name::FileName;
-use crate::format::slot::{Head, Seal, Shape, Status};
+use crate::format::slot::{CrcSeed, Head, Shape, Status};
 use crate::ids::{CollectionId, ShardId, Side, SlotId, StoreId};
 
 const NAME: FileName = FileName::Manifest(Side::A);
@@ -90,33 +90,33 @@ fn record(bytes: &[u8]) {
 fn entries(bytes: &[u8]) {
     let words = words(bytes);
     let (mut rest, mut before) = (&words[..], &words[..]);
-    while let Some(entry) = Entry::take(&mut rest) {
+    while let Some(entry) = JournalEntry::take(&mut rest) {
         let taken = &before[..before.len() - rest.len()];
         match entry {
-            Entry::Slot(write, image) => {
+            JournalEntry::Slot(write, image) => {
                 assert_eq!([&write.encode(image.len()), image].concat(), taken);
             }
             // A marker's header has fields that mean nothing.
-            Entry::Batch(marker) => assert_eq!(marker.encode()[2..], taken[2..]),
+            JournalEntry::Batch(marker) => assert_eq!(marker.encode()[2..], taken[2..]),
         }
         before = rest;
     }
 }
 
 fn slot(bytes: &[u8]) {
-    let (words, seal) = (words(bytes), Seal::new(StoreId(1), ShardId(0), CollectionId(1)));
+    let (words, crc_seed) = (words(bytes), CrcSeed::new(StoreId(1), ShardId(0), CollectionId(1)));
     let width = |at: usize| bytes.get(at).map_or(1, |&byte| usize::from(byte % 16));
     for shape in [Some(Shape::Variable), Shape::fixed(width(0), width(1))].into_iter().flatten() {
         let Some(record) = shape.decode(&words) else {
-            assert_eq!(shape.decode_checked(seal, SlotId(0), &words), None);
+            assert_eq!(shape.decode_checked(crc_seed, SlotId(0), &words), None);
             continue;
         };
         assert!(shape.has_key(&words[..shape.key_words(record.key.len())], record.key));
         let mut image = vec![0; shape.image_words(record.key.len(), record.value.bytes().len())];
         shape.encode(record, &mut image);
-        seal.close(SlotId(0), Head(words[0]), Status::Occupied, &mut image);
-        assert_eq!(shape.decode_checked(seal, SlotId(0), &image), Some(record));
-        assert_eq!(shape.decode_checked(seal, SlotId(1), &image), None);
+        crc_seed.close(SlotId(0), Head(words[0]), Status::Occupied, &mut image);
+        assert_eq!(shape.decode_checked(crc_seed, SlotId(0), &image), Some(record));
+        assert_eq!(shape.decode_checked(crc_seed, SlotId(1), &image), None);
     }
 }
 

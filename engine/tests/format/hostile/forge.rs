@@ -13,7 +13,7 @@ use crate::format::header::{HEADER_BYTES, Header};
 use crate::format::journal::{Place, RecordHeader, SlotWrite, Witness, record_bytes};
 use crate::format::manifest::Manifest;
 use crate::format::name::FileName;
-use crate::format::slot::{Head, Record, Seal, Shape, Status};
+use crate::format::slot::{CrcSeed, Head, Record, Shape, Status};
 use crate::ids::{BatchId, CollectionId, ShardId, Side, SlotId, StoreId};
 
 /// The sample's collections: a tree of `u64`, a tree of bytes, and a map with the widest slots.
@@ -169,7 +169,8 @@ impl Forgery {
         let shape = schemas[collection.0 as usize - 1].1.shape;
         let mut image = vec![0; shape.image_words(record.key.len(), record.value.bytes().len())];
         shape.encode(record, &mut image);
-        let head = Seal::new(self.id, shard, collection).close(slot, Head(0), status, &mut image);
+        let head =
+            CrcSeed::new(self.id, shard, collection).close(slot, Head(0), status, &mut image);
         let slot_words = shape.slot_words(image.len()) as u16;
         let digest_delta = if status == Status::Occupied { head.digest() } else { 0 };
         if status != Status::Occupied && shape != Shape::Variable {

@@ -9,12 +9,12 @@ use crate::sync::{AtomicBool, AtomicU64, Ordering};
 
 pub const SHARD_WORDS: usize = 2048;
 
-pub struct Marks {
+pub struct ChangedKeys {
     changed: Box<[AtomicU64]>,
     expired: AtomicBool,
 }
 
-impl Marks {
+impl ChangedKeys {
     pub fn new(shard_count: usize) -> Self {
         let changed = std::iter::repeat_with(|| AtomicU64::new(0)).take(shard_count * SHARD_WORDS);
         Self { changed: changed.collect(), expired: AtomicBool::new(false) }

@@ -8,13 +8,13 @@ use std::sync::OnceLock;
 use crate::sync::{AtomicU32, Ordering};
 
 #[derive(Default)]
-pub struct Doubling {
+pub struct GrowableArray {
     /// Which copy is current. Copy `n` has `2^n` elements.
     bits: AtomicU32,
     copies: [OnceLock<Box<[AtomicU32]>>; 32],
 }
 
-impl Doubling {
+impl GrowableArray {
     #[inline(always)]
     pub fn current(&self) -> &[AtomicU32] {
         let bits = self.bits.load(Ordering::Acquire) as usize;

@@ -1,8 +1,8 @@
 //! Where blocked callers sleep, so that one system call can wake all those that a sync has served.
 //!
 //! Woken one by one, each would take the core from the shard before it could wake the next. So the
-//! threads that wait for a shard share its futexes, 32 to a bell, and each answers to one bit. Any
-//! bell will do for any wait: a poor choice costs only contention, or a needless wake-up.
+//! threads that wait for a shard share its futexes, 32 to a futex, and each answers to one bit. Any
+//! futex will do for any wait: a poor choice costs only contention, or a needless wake-up.
 
 use std::cell::{Cell, RefCell};
 use std::num::NonZeroU32;
@@ -15,7 +15,7 @@ use crate::ids::ShardId;
 
 const SHARD_BELLS: usize = 32;
 
-/// How often each bell has rung.
+/// How often each futex has rung.
 static RINGS: [CachePadded<[AtomicU32; SHARD_BELLS]>; 256] =
     [const { CachePadded::new([const { AtomicU32::new(0) }; SHARD_BELLS]) }; 256];
 static NEXT_SLEEPER: AtomicUsize = AtomicUsize::new(0);
@@ -23,14 +23,14 @@ static NEXT_SLEEPER: AtomicUsize = AtomicUsize::new(0);
 thread_local! {
     /// The shard that this thread last asked for an answer.
     pub static AWAITED: Cell<ShardId> = const { Cell::new(ShardId(0)) };
-    /// Within `ring_together`, the bits of each bell that are due.
-    static DUE: RefCell<Option<Vec<(Bell, NonZeroU32)>>> = const { RefCell::new(None) };
+    /// Within `batch_wakeups`, the bits of each futex that are due.
+    static DUE: RefCell<Option<Vec<(Futex, NonZeroU32)>>> = const { RefCell::new(None) };
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-struct Bell(ShardId, usize);
+struct Futex(ShardId, usize);
 
-impl Bell {
+impl Futex {
     fn rings(self) -> &'static AtomicU32 {
         &RINGS[self.0.index()][self.1]
     }
@@ -51,45 +51,45 @@ impl Sleeper {
         Self(NEXT_SLEEPER.fetch_add(1, Ordering::Relaxed))
     }
 
-    fn place(self, shard: ShardId) -> (Bell, NonZeroU32) {
+    fn place(self, shard: ShardId) -> (Futex, NonZeroU32) {
         let bit = NonZeroU32::new(1 << (self.0 % 32)).expect("a bit is set");
-        (Bell(shard, self.0 / 32 % SHARD_BELLS), bit)
+        (Futex(shard, self.0 / 32 % SHARD_BELLS), bit)
     }
 
     /// Sleeps until `is_ready`, which has to hold by the time that `wake` is called.
     pub fn sleep_until(self, shard: ShardId, is_ready: impl Fn() -> bool) {
-        let (bell, bit) = self.place(shard);
+        let (futex, bit) = self.place(shard);
         loop {
-            let rings = bell.rings().load(Ordering::SeqCst);
+            let rings = futex.rings().load(Ordering::SeqCst);
             if is_ready() {
                 return;
             }
-            // It fails if the bell has rung since, or for a signal. Either way, look again.
-            let _ = futex::wait_bitset(bell.rings(), Flags::PRIVATE, rings, None, bit);
+            // It fails if the futex has rung since, or for a signal. Either way, look again.
+            let _ = futex::wait_bitset(futex.rings(), Flags::PRIVATE, rings, None, bit);
         }
     }
 
     pub fn wake(self, shard: ShardId) {
-        let (bell, bit) = self.place(shard);
+        let (futex, bit) = self.place(shard);
         let defer =
-            |due: &mut Vec<(Bell, NonZeroU32)>| match due.iter_mut().find(|due| due.0 == bell) {
+            |due: &mut Vec<(Futex, NonZeroU32)>| match due.iter_mut().find(|due| due.0 == futex) {
                 Some((_, bits)) => *bits |= bit,
-                None => due.push((bell, bit)),
+                None => due.push((futex, bit)),
             };
         // The thread-local is gone if this is called from another one's destructor.
         if DUE.try_with(|due| due.borrow_mut().as_mut().map(defer)).ok().flatten().is_none() {
-            bell.ring(bit);
+            futex.ring(bit);
         }
     }
 }
 
 /// Holds back this thread's wake-ups until `work` ends, even by a panic.
-pub fn ring_together(work: impl FnOnce()) {
+pub fn batch_wakeups(work: impl FnOnce()) {
     struct Gathering;
 
     impl Drop for Gathering {
         fn drop(&mut self) {
-            DUE.take().into_iter().flatten().for_each(|(bell, bits)| bell.ring(bits));
+            DUE.take().into_iter().flatten().for_each(|(futex, bits)| futex.ring(bits));
         }
     }
 

@@ -18,7 +18,7 @@ const BODY_BYTES_MAX: u64 = 2 << 30;
 
 /// How to write the next version.
 #[derive(Clone, Copy, Debug)]
-pub struct Twins {
+pub struct TwoCopies {
     pub store: StoreId,
     names: [FileName; 2],
     generation: u64,
@@ -28,7 +28,7 @@ pub struct Twins {
 
 /// The newest whole copy.
 pub struct Loaded<T> {
-    pub twins: Twins,
+    pub copies: TwoCopies,
     pub document: T,
     /// What is wrong with the other copy. A crash during an update explains this as well as
     /// damage does.
@@ -41,7 +41,7 @@ struct Copy<T> {
     document: T,
 }
 
-impl Twins {
+impl TwoCopies {
     pub fn new(store: StoreId, name: impl Fn(Side) -> FileName) -> Self {
         Self { store, names: Side::BOTH.map(name), generation: 0, spare: Side::A }
     }
@@ -77,8 +77,8 @@ impl Twins {
         };
         copy.file.settle(access)?;
         let (store, generation) = (copy.header.store(), copy.header.generation());
-        let twins = Self { store, names, generation, spare: side.other() };
-        Ok(Loaded { twins, document: copy.document, flaw })
+        let copies = Self { store, names, generation, spare: side.other() };
+        Ok(Loaded { copies, document: copy.document, flaw })
     }
 
     /// Opens both files for writing, creating any that is missing.

@@ -26,15 +26,15 @@ impl Urgency {
     }
 }
 
-pub struct Doorbell(AtomicU64);
+pub struct SleepState(AtomicU64);
 
-impl Default for Doorbell {
+impl Default for SleepState {
     fn default() -> Self {
         Self(AtomicU64::new(AWAKE))
     }
 }
 
-impl Doorbell {
+impl SleepState {
     /// The shard is about to sleep, and wants to be woken for work of at least this urgency. It
     /// may ask for more than `ANY` only if a timer or a completion will wake it anyway.
     pub fn announce_sleep(&self, threshold: Urgency) {

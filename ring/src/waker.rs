@@ -14,25 +14,25 @@ use rustix::event::{EventfdFlags, eventfd};
 
 const AWAKE: u8 = 0;
 const ASLEEP: u8 = 1;
-const RUNG: u8 = 2;
+const WOKEN: u8 = 2;
 
 /// Longer timeouts are cut to this, which keeps them within the kernel's types.
 pub(crate) const SLEEP_MAX: Duration = Duration::from_secs(24 * 60 * 60);
 
-pub(crate) struct Doorbell {
+pub(crate) struct EventWaker {
     state: AtomicU8,
     event: OwnedFd,
 }
 
-impl Doorbell {
+impl EventWaker {
     pub(crate) fn new() -> io::Result<Arc<Self>> {
         let event = eventfd(0, EventfdFlags::CLOEXEC)?;
         Ok(Arc::new(Self { state: AtomicU8::new(AWAKE), event }))
     }
 
     /// Calls `sleep`, which must end once the eventfd is readable, unless a wake-up is waiting.
-    pub(crate) fn unless_rung(&self, sleep: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
-        let result = if self.state.swap(ASLEEP, AcqRel) == RUNG { Ok(()) } else { sleep() };
+    pub(crate) fn unless_woken(&self, sleep: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        let result = if self.state.swap(ASLEEP, AcqRel) == WOKEN { Ok(()) } else { sleep() };
         self.state.swap(AWAKE, AcqRel);
         result
     }
@@ -44,19 +44,19 @@ impl Doorbell {
     }
 }
 
-impl AsFd for Doorbell {
+impl AsFd for EventWaker {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.event.as_fd()
     }
 }
 
-impl Wake for Doorbell {
+impl Wake for EventWaker {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        if self.state.swap(RUNG, AcqRel) == ASLEEP {
+        if self.state.swap(WOKEN, AcqRel) == ASLEEP {
             self.signal();
         }
     }

@@ -19,8 +19,8 @@ use crossbeam_utils::CachePadded;
 use smallvec::SmallVec;
 use zerocopy::IntoBytes;
 
-use super::doorbell::Urgency;
 use super::ops::{Op, Verb};
+use super::sleep::Urgency;
 use crate::format::slot::Stored;
 use crate::ids::{CollectionId, HashSeed};
 use crate::sync::{AtomicU64, Ordering, fence, lock};
@@ -58,13 +58,13 @@ fn stamp(at: Ticket, is_void: bool) -> u64 {
 }
 
 #[derive(Clone, Copy)]
-struct Header {
+struct CellHeader {
     collection: CollectionId,
     key_bytes: u16,
     value_bytes: u16,
 }
 
-impl Header {
+impl CellHeader {
     #[inline(always)]
     fn pack(self) -> u64 {
         u64::from(self.collection.0) << 32
@@ -99,11 +99,11 @@ impl Header {
 }
 
 /// A copy of an entry.
-pub struct Entry(SmallVec<[u64; 2 * CELL_WORDS]>);
+pub struct QueuedWrite(SmallVec<[u64; 2 * CELL_WORDS]>);
 
-impl Entry {
-    fn header(&self) -> Header {
-        Header::unpack(self.0[HEADER])
+impl QueuedWrite {
+    fn header(&self) -> CellHeader {
+        CellHeader::unpack(self.0[HEADER])
     }
 
     fn key(&self) -> &[u8] {
@@ -117,7 +117,7 @@ impl Entry {
     }
 }
 
-pub struct Intake {
+pub struct WriteBuffer {
     seed: HashSeed,
     cells: Box<[Cell]>,
     /// By hash: one more than the ticket of the latest entry.
@@ -127,8 +127,8 @@ pub struct Intake {
     pauses: CachePadded<Mutex<usize>>,
 }
 
-/// The intake takes no entries while one of these exists.
-pub struct Pause(Arc<Intake>);
+/// The write buffer takes no entries while one of these exists.
+pub struct Pause(Arc<WriteBuffer>);
 
 impl Drop for Pause {
     fn drop(&mut self) {
@@ -140,7 +140,7 @@ impl Drop for Pause {
     }
 }
 
-impl Intake {
+impl WriteBuffer {
     /// `cells` is a power of two, and at least two.
     pub fn new(cells: usize, seed: HashSeed) -> Self {
         Self {
@@ -205,7 +205,7 @@ impl Intake {
         let value = op.value.bytes();
         let value_bytes = if op.verb == Verb::Delete { DELETION } else { value.len() as u16 };
         let header =
-            Header { collection: op.collection, key_bytes: op.key.len() as u16, value_bytes };
+            CellHeader { collection: op.collection, key_bytes: op.key.len() as u16, value_bytes };
         loop {
             // This comes first, so that the entry which it names is earlier in the ring.
             let earlier = self.chain(op).load(Ordering::Acquire);
@@ -255,12 +255,12 @@ impl Intake {
 
     /// If the cells are being reused this is garbage, but of a bounded size.
     #[inline]
-    fn copy(&self, entry: Ticket, header: Header) -> Entry {
+    fn copy(&self, entry: Ticket, header: CellHeader) -> QueuedWrite {
         let mut words = SmallVec::from_elem(header.pack(), header.words());
         for (at, word) in words.iter_mut().enumerate().skip(EARLIER) {
             *word = self.word(entry, at).load(Ordering::Relaxed);
         }
-        Entry(words)
+        QueuedWrite(words)
     }
 
     /// Whether the tables, if they are read after this, have every queued write to `op`'s key.
@@ -270,11 +270,11 @@ impl Intake {
     }
 
     /// The last queued write to `op`'s key. `None` means that the tables have them all.
-    pub fn find(&self, op: &Op<'_>) -> Option<Entry> {
+    pub fn find(&self, op: &Op<'_>) -> Option<QueuedWrite> {
         let mut link = self.chain(op).load(Ordering::Acquire);
         while link > self.head.load(Ordering::Acquire) {
             let at = Ticket(link - 1);
-            let header = Header::unpack(self.word(at, HEADER).load(Ordering::Relaxed));
+            let header = CellHeader::unpack(self.word(at, HEADER).load(Ordering::Relaxed));
             let earlier = self.word(at, EARLIER).load(Ordering::Relaxed);
             let may_match =
                 header.collection == op.collection && usize::from(header.key_bytes) == op.key.len();
@@ -301,7 +301,7 @@ impl Intake {
         if found | 1 != stamp(at, true) {
             return None;
         }
-        let header = Header::unpack(self.word(at, HEADER).load(Ordering::Relaxed));
+        let header = CellHeader::unpack(self.word(at, HEADER).load(Ordering::Relaxed));
         if found == stamp(at, false) {
             let entry = self.copy(at, header);
             let (key, value) = (entry.key(), entry.value());

@@ -1,4 +1,4 @@
-//! The intake, with a table of one word for each key. All keys share one chain.
+//! The write buffer, with a table of one word for each key. All keys share one chain.
 
 use std::sync::Arc;
 
@@ -6,14 +6,14 @@ use loom::thread;
 
 use crate::format::slot::Stored;
 use crate::ids::{CollectionId, HashSeed, KeyHash};
-use crate::link::doorbell::{Doorbell, Urgency};
-use crate::link::intake::{Intake, Ticket};
 use crate::link::ops::{Op, Verb};
+use crate::link::sleep::{SleepState, Urgency};
+use crate::link::write_buffer::{Ticket, WriteBuffer};
 use crate::sync::{AtomicU64, Ordering};
 use crate::{outcomes_are, race};
 
 struct Shard {
-    intake: Arc<Intake>,
+    write_buffer: Arc<WriteBuffer>,
     table: [AtomicU64; 2],
 }
 
@@ -24,16 +24,19 @@ fn op<'a>(key: &'a [u8], value: &'a [u8]) -> Op<'a> {
 
 impl Shard {
     fn new(cells: usize) -> Arc<Self> {
-        Arc::new(Self { intake: Intake::new(cells, HashSeed(0)).into(), table: Default::default() })
+        Arc::new(Self {
+            write_buffer: WriteBuffer::new(cells, HashSeed(0)).into(),
+            table: Default::default(),
+        })
     }
 
     /// A value is one byte repeated over two words, so a torn read shows.
     fn put(&self, key: u8, value: u8) -> bool {
-        self.intake.push(&op(&[key], &[value; 9]), |_| ())
+        self.write_buffer.push(&op(&[key], &[value; 9]), |_| ())
     }
 
     fn get(&self, key: u8) -> u8 {
-        let Some(entry) = self.intake.find(&op(&[key], &[])) else {
+        let Some(entry) = self.write_buffer.find(&op(&[key], &[])) else {
             return self.table[usize::from(key)].load(Ordering::Acquire) as u8;
         };
         let value = entry.value().unwrap().inline().unwrap();
@@ -46,10 +49,10 @@ impl Shard {
         let apply = |op: Op<'_>| {
             self.table[usize::from(op.key[0])].store(op.value.bytes()[0].into(), Ordering::Release);
         };
-        while let Some(next) = self.intake.read(at, apply) {
+        while let Some(next) = self.write_buffer.read(at, apply) {
             at = next;
         }
-        self.intake.release(at);
+        self.write_buffer.release(at);
         at
     }
 }
@@ -82,8 +85,8 @@ fn racing_writes_end_as_readers_saw_them() {
         });
         let [first, second] = writers.map(|writer| writer.join().unwrap());
         let queued = shard.get(0);
-        assert_eq!(shard.drain(Ticket::default()), shard.intake.tail());
-        assert!(shard.intake.is_empty() && shard.get(0) == queued);
+        assert_eq!(shard.drain(Ticket::default()), shard.write_buffer.tail());
+        assert!(shard.write_buffer.is_empty() && shard.get(0) == queued);
         (first, second, queued)
     });
 }
@@ -94,8 +97,8 @@ fn a_write_is_refused_or_else_is_within_the_closed_tail() {
         let shard = Shard::new(2);
         let writer = Arc::clone(&shard);
         let writer = thread::spawn(move || writer.put(0, 7));
-        shard.intake.close();
-        let (end, early) = (shard.intake.tail(), shard.drain(Ticket::default()));
+        shard.write_buffer.close();
+        let (end, early) = (shard.write_buffer.tail(), shard.drain(Ticket::default()));
         let was_taken = writer.join().unwrap();
         assert_eq!(shard.drain(early), end);
         (was_taken, shard.table[0].load(Ordering::Acquire) as u8)
@@ -108,7 +111,7 @@ fn a_write_is_refused_or_else_is_ahead_of_whatever_paused_the_intake() {
         let shard = Shard::new(2);
         let writer = Arc::clone(&shard);
         let writer = thread::spawn(move || writer.put(0, 7));
-        let (pause, end) = (shard.intake.pause(), shard.intake.tail());
+        let (pause, end) = (shard.write_buffer.pause(), shard.write_buffer.tail());
         let was_taken = writer.join().unwrap();
         assert_eq!(shard.drain(Ticket::default()), end);
         drop(pause);
@@ -122,26 +125,26 @@ fn a_write_is_refused_or_else_is_ahead_of_whatever_paused_the_intake() {
 fn a_shard_never_sleeps_in_front_of_an_entry_whose_writer_gave_up() {
     // Whether both writes were taken, and whether the shard was left with work and not woken.
     outcomes_are([(true, false), (false, false)], || {
-        let (shard, doorbell) = (Shard::new(2), Arc::new(Doorbell::default()));
+        let (shard, sleep) = (Shard::new(2), Arc::new(SleepState::default()));
         let writers = [1, 2].map(|value| {
-            let (shard, doorbell) = (Arc::clone(&shard), Arc::clone(&doorbell));
+            let (shard, sleep) = (Arc::clone(&shard), Arc::clone(&sleep));
             thread::spawn(move || {
                 let mut woke = false;
-                let ring = |urgency| woke = doorbell.ring(urgency);
-                (shard.intake.push(&op(&[0], &[value; 9]), ring), woke)
+                let ring = |urgency| woke = sleep.ring(urgency);
+                (shard.write_buffer.push(&op(&[0], &[value; 9]), ring), woke)
             })
         });
         let sleeper = Arc::clone(&shard);
         let sleeper = thread::spawn(move || {
-            doorbell.announce_sleep(Urgency::ANY);
+            sleep.announce_sleep(Urgency::ANY);
             let mut at = Ticket::default();
-            while let Some(next) = sleeper.intake.read(at, |_| ()) {
+            while let Some(next) = sleeper.write_buffer.read(at, |_| ()) {
                 at = next;
             }
             at
         });
         let [first, second] = writers.map(|writer| writer.join().unwrap());
-        let has_work = sleeper.join().unwrap() != shard.intake.tail();
+        let has_work = sleeper.join().unwrap() != shard.write_buffer.tail();
         (first.0 && second.0, has_work && !first.1 && !second.1)
     });
 }

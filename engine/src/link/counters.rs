@@ -1,11 +1,12 @@
 //! A shard's counters, where they can be read even if its thread is stuck or gone.
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Mutex, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
 
+use crate::memory::account::{Account, Use};
 use crate::stats::{Health, IoMode, Latency, ShardStats};
 use crate::sync::lock;
 
@@ -19,17 +20,13 @@ impl Counter {
         self.0.store(self.get() + amount as u64, Ordering::Relaxed);
     }
 
-    pub fn set(&self, value: usize) {
-        self.0.store(value as u64, Ordering::Relaxed);
-    }
-
     fn get(&self) -> u64 {
         self.0.load(Ordering::Relaxed)
     }
 }
 
 #[derive(Default)]
-pub struct Meter {
+pub struct Counters {
     pub core: OnceLock<usize>,
     pub io: Mutex<IoMode>,
     pub writes: Counter,
@@ -39,13 +36,11 @@ pub struct Meter {
     pub replayed_records: Counter,
     pub bytes_written: Counter,
     pub bytes_read: Counter,
-    pub cache_bytes: Counter,
-    pub index_bytes: Counter,
-    pub snapshot_bytes: Counter,
+    pub memory: Arc<Account>,
     sync_nanos: Mutex<Option<Histogram<u64>>>,
 }
 
-impl Meter {
+impl Counters {
     pub fn record_sync(&self, writes: usize, took: Duration) {
         self.writes.add(writes);
         self.syncs.add(1);
@@ -74,9 +69,12 @@ impl Meter {
             replayed_records: self.replayed_records.get(),
             bytes_written: self.bytes_written.get(),
             bytes_read: self.bytes_read.get(),
-            cache_bytes: self.cache_bytes.get(),
-            index_bytes: self.index_bytes.get(),
-            snapshot_bytes: self.snapshot_bytes.get(),
+            cache_bytes: self.memory.bytes(Use::Cache) as u64,
+            index_bytes: self.memory.bytes(Use::Index) as u64,
+            snapshot_bytes: self.memory.bytes(Use::Snapshots) as u64,
+            hook_bytes: self.memory.bytes(Use::Hooks) as u64,
+            replication_bytes: self.memory.bytes(Use::Replication) as u64,
+            buffer_bytes: self.memory.bytes(Use::Buffers) as u64,
         }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crossbeam_utils::CachePadded;
 
 use super::arena::Arena;
-use super::doubling::Doubling;
+use super::growable::GrowableArray;
 use super::index::{Index, Tag};
 use super::pages::{PageTable, Touch};
 use super::root::Root;
@@ -26,22 +26,22 @@ pub enum Peek<T> {
 }
 
 /// The methods take the shape as an argument because a typed caller knows it at compile time.
-pub struct Resident {
+pub struct SharedTable {
     pub pages: PageTable,
     pub index: Index,
     /// The slot size of each slab of a variable collection, in words.
-    slab_words: Doubling,
+    slab_words: GrowableArray,
     /// Empty unless the collection is a tree.
     pub root: CachePadded<Root>,
     pub len: CachePadded<AtomicU64>,
 }
 
-impl Resident {
+impl SharedTable {
     pub fn new(arena: Arc<Arena>) -> Self {
         Self {
             pages: PageTable::new(arena),
             index: Index::default(),
-            slab_words: Doubling::default(),
+            slab_words: GrowableArray::default(),
             root: CachePadded::default(),
             len: CachePadded::default(),
         }
@@ -174,7 +174,11 @@ impl Resident {
     pub fn prefetch_slot(&self, shape: Shape, hash: KeyHash) -> Option<Span> {
         let slot = self.index.candidates(&self.pages.arena, Tag::of(hash)).next()?;
         let span = self.span(shape, slot);
-        self.pages.seat(span).map(|seat| self.pages.prefetch_seat(seat)).is_none().then_some(span)
+        self.pages
+            .cached(span)
+            .map(|cached| self.pages.prefetch_cached(cached))
+            .is_none()
+            .then_some(span)
     }
 
     /// The first half of a prefetch.

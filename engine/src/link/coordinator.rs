@@ -1,7 +1,7 @@
 //! Requests that span shards: agreeing on them, and knowing when they are committed.
 //!
 //! 1. **Post.** The caller queues a part on each shard under one lock, so all shards meet any two
-//!    joint requests in the same order. That is why they cannot deadlock.
+//!    cross-shard requests in the same order. That is why they cannot deadlock.
 //! 2. **Vote.** A shard that reaches its part checks the conditions, secures what it needs, votes,
 //!    and stages nothing else until all have. The last vote gives the batch its id.
 //! 3. **Commit.** Each shard journals its part behind a marker. A batch is committed when it and
@@ -33,23 +33,23 @@ pub enum Decision {
     Abandoned,
 }
 
-struct Joint {
-    ledger: Arc<Ledger>,
+struct Agreement {
+    coordinator: Arc<Coordinator>,
     shards: ShardSet,
     writes: bool,
     votes_missing: AtomicUsize,
     decision: OnceLock<Decision>,
 }
 
-/// One shard's stake in a joint request. Dropping it before the decision abandons the request.
-pub struct Part {
-    joint: Arc<Joint>,
+/// One shard's stake in a cross-shard request. Dropping it before the decision abandons the request.
+pub struct Participant {
+    agreement: Arc<Agreement>,
     voted: bool,
 }
 
-impl Part {
+impl Participant {
     pub fn decision(&self) -> Option<Decision> {
-        self.joint.decision.get().copied()
+        self.agreement.decision.get().copied()
     }
 
     pub fn has_voted(&self) -> bool {
@@ -58,53 +58,59 @@ impl Part {
 
     /// Promises that this shard can and will apply its part if all agree.
     pub fn vote(&mut self) -> Result<()> {
-        let joint = &*self.joint;
+        let agreement = &*self.agreement;
         if std::mem::replace(&mut self.voted, true) {
             return Ok(());
         }
-        if joint.votes_missing.fetch_sub(1, Ordering::AcqRel) > 1 {
+        if agreement.votes_missing.fetch_sub(1, Ordering::AcqRel) > 1 {
             // The others may have been letting their parts wait for a sync to end.
-            joint.ledger.wake(joint.shards);
+            agreement.coordinator.wake(agreement.shards);
             return Ok(());
         }
         let mut outcome = Ok(());
-        joint.decide(|| match joint.writes.then(|| joint.ledger.enter(joint.shards)).transpose() {
-            Ok(marker) => Decision::Agreed(marker),
-            Err(error) => {
-                outcome = Err(error);
-                Decision::Abandoned
+        agreement.decide(|| {
+            match agreement
+                .writes
+                .then(|| agreement.coordinator.enter(agreement.shards))
+                .transpose()
+            {
+                Ok(marker) => Decision::Agreed(marker),
+                Err(error) => {
+                    outcome = Err(error);
+                    Decision::Abandoned
+                }
             }
         });
         outcome
     }
 }
 
-impl Drop for Part {
+impl Drop for Participant {
     fn drop(&mut self) {
         if self.decision().is_none() {
-            self.joint.decide(|| Decision::Abandoned);
+            self.agreement.decide(|| Decision::Abandoned);
         }
     }
 }
 
-impl Joint {
+impl Agreement {
     fn decide(&self, decision: impl FnOnce() -> Decision) {
         self.decision.get_or_init(decision);
-        self.ledger.wake(self.shards);
+        self.coordinator.wake(self.shards);
     }
 }
 
 /// What the shards share. Requests on a single shard never write to it.
-pub struct Ledger {
+pub struct Coordinator {
     pub ports: Box<[Arc<Port>]>,
     /// Whether batches become visible when agreed, rather than when committed.
     batched: bool,
     posting: Mutex<()>,
-    books: Mutex<Books>,
+    state: Mutex<CommitState>,
     committed: CachePadded<AtomicU64>,
     /// The first batch that can never commit, because one of its shards failed.
     doomed_from: CachePadded<AtomicU64>,
-    /// How many shards the books list as stalled.
+    /// How many shards the state list as stalled.
     stalled_count: CachePadded<AtomicUsize>,
     /// How many [`Stopping`]s there are.
     stopping_count: AtomicUsize,
@@ -112,7 +118,7 @@ pub struct Ledger {
 
 /// Somebody is stopping the engine or its follower, which has to end every call that is under way.
 /// Until this is dropped, a stalled journal gets one more attempt and then fails its shard.
-pub struct Stopping<'a>(&'a Ledger);
+pub struct Stopping<'a>(&'a Coordinator);
 
 impl Drop for Stopping<'_> {
     fn drop(&mut self) {
@@ -121,7 +127,7 @@ impl Drop for Stopping<'_> {
 }
 
 #[derive(Default)]
-struct Books {
+struct CommitState {
     /// The batches after `committed`, in order.
     open: VecDeque<OpenBatch>,
     /// What a new batch that needs one of these shards, or any once one is doomed, is told.
@@ -135,13 +141,13 @@ struct OpenBatch {
     not_durable: ShardSet,
 }
 
-impl Ledger {
+impl Coordinator {
     pub fn new(ports: Box<[Arc<Port>]>, batched: bool) -> Self {
         Self {
             ports,
             batched,
             posting: Mutex::default(),
-            books: Mutex::default(),
+            state: Mutex::default(),
             committed: CachePadded::default(),
             doomed_from: CachePadded::new(AtomicU64::new(u64::MAX)),
             stalled_count: CachePadded::default(),
@@ -167,15 +173,17 @@ impl Ledger {
         self: &Arc<Self>,
         shards: ShardSet,
         writes: bool,
-        mut make: impl FnMut(ShardId, Part) -> Task,
+        mut make: impl FnMut(ShardId, Participant) -> Task,
     ) -> Result<()> {
         let votes_missing = AtomicUsize::new(shards.iter().count());
-        let (ledger, decision) = (Arc::clone(self), OnceLock::new());
-        let joint = Arc::new(Joint { ledger, shards, writes, votes_missing, decision });
-        // Every intake is paused before any part is queued. Otherwise a caller could get one write
+        let (coordinator, decision) = (Arc::clone(self), OnceLock::new());
+        let agreement =
+            Arc::new(Agreement { coordinator, shards, writes, votes_missing, decision });
+        // Every write buffer is paused before any part is queued. Otherwise a caller could get one write
         // in behind the request on one shard, and then a later write ahead of it on another.
         let prepare = |shard: ShardId| {
-            let mut task = make(shard, Part { joint: Arc::clone(&joint), voted: false });
+            let mut task =
+                make(shard, Participant { agreement: Arc::clone(&agreement), voted: false });
             self.ports[shard.index()].pause_for(&mut task);
             (shard, task)
         };
@@ -206,63 +214,63 @@ impl Ledger {
 
     /// The failure that has doomed batches.
     pub fn first_failure(&self) -> Option<Error> {
-        lock(&self.books).failed.first().map(|(_, error)| error.clone())
+        lock(&self.state).failed.first().map(|(_, error)| error.clone())
     }
 
     fn enter(&self, shards: ShardSet) -> Result<Marker> {
-        let mut books = lock(&self.books);
-        let id = BatchId(self.committed().0 + books.open.len() as u64 + 1);
+        let mut state = lock(&self.state);
+        let id = BatchId(self.committed().0 + state.open.len() as u64 + 1);
         let blocks = |(shard, _): &&(ShardId, Error)| shards.contains(*shard) || self.is_doomed(id);
-        if let Some((_, error)) = books.failed.iter().find(blocks) {
+        if let Some((_, error)) = state.failed.iter().find(blocks) {
             return Err(error.clone());
         }
-        books.open.push_back(OpenBatch { shards, not_durable: shards });
+        state.open.push_back(OpenBatch { shards, not_durable: shards });
         if self.batched {
-            self.raise_gates(shards);
+            self.raise_barriers(shards);
         }
         Ok(Marker { id, shards })
     }
 
     /// Notes that `shard`'s parts of `batches` are durable, and commits what that completes.
     pub fn report_durable(&self, shard: ShardId, batches: &[BatchId]) {
-        let mut books = lock(&self.books);
+        let mut state = lock(&self.state);
         let mut committed = self.committed();
         for batch in batches {
-            books.open[(batch.0 - committed.0 - 1) as usize].not_durable.remove(shard);
+            state.open[(batch.0 - committed.0 - 1) as usize].not_durable.remove(shard);
         }
         let mut concerned = ShardSet::default();
-        while books.open.front().is_some_and(|batch| batch.not_durable.is_empty()) {
-            let shards = books.open.pop_front().expect("it was just seen").shards;
+        while state.open.front().is_some_and(|batch| batch.not_durable.is_empty()) {
+            let shards = state.open.pop_front().expect("it was just seen").shards;
             if !self.batched {
-                self.raise_gates(shards);
+                self.raise_barriers(shards);
             }
             shards.iter().for_each(|shard| concerned.insert(shard));
             committed.0 += 1;
         }
         self.committed.store(committed.0, Ordering::Release);
-        drop(books);
+        drop(state);
         self.wake(concerned);
     }
 
     /// Notes that `shard` will never report again. Whether its last writes reached the disk is
     /// unknown until the next recovery, so every shard that depends on them has to stop too.
     pub fn report_failed(&self, shard: ShardId, error: Error) {
-        let mut books = lock(&self.books);
-        books.failed.push((shard, error));
-        if let Some(at) = books.open.iter().position(|batch| batch.not_durable.contains(shard)) {
+        let mut state = lock(&self.state);
+        state.failed.push((shard, error));
+        if let Some(at) = state.open.iter().position(|batch| batch.not_durable.contains(shard)) {
             self.doomed_from.fetch_min(self.committed().0 + at as u64 + 1, Ordering::AcqRel);
         }
-        drop(books);
+        drop(state);
         self.ports.iter().for_each(|port| port.wake());
     }
 
     /// Notes that `shard`'s journal is waiting for disk space or, with `None`, no longer is.
     pub fn report_stall(&self, shard: ShardId, error: Option<Error>) {
-        let mut books = lock(&self.books);
-        books.stalled.retain(|(other, _)| *other != shard);
-        books.stalled.extend(error.map(|error| (shard, error)));
-        self.stalled_count.store(books.stalled.len(), Ordering::Release);
-        drop(books);
+        let mut state = lock(&self.state);
+        state.stalled.retain(|(other, _)| *other != shard);
+        state.stalled.extend(error.map(|error| (shard, error)));
+        self.stalled_count.store(state.stalled.len(), Ordering::Release);
+        drop(state);
         self.ports.iter().for_each(|port| port.wake());
     }
 
@@ -282,14 +290,14 @@ impl Ledger {
         if self.stalled_count.load(Ordering::Acquire) == 0 {
             return None;
         }
-        let books = lock(&self.books);
-        let needed = books.open.iter().take(batch.0.saturating_sub(self.committed().0) as usize);
+        let state = lock(&self.state);
+        let needed = state.open.iter().take(batch.0.saturating_sub(self.committed().0) as usize);
         let is_awaited = |shard| needed.clone().any(|open| open.not_durable.contains(shard));
-        books.stalled.iter().find(|(shard, _)| is_awaited(*shard)).map(|(_, error)| error.clone())
+        state.stalled.iter().find(|(shard, _)| is_awaited(*shard)).map(|(_, error)| error.clone())
     }
 
-    fn raise_gates(&self, shards: ShardSet) {
-        shards.iter().for_each(|shard| self.ports[shard.index()].gate.raise());
+    fn raise_barriers(&self, shards: ShardSet) {
+        shards.iter().for_each(|shard| self.ports[shard.index()].barrier.raise());
     }
 
     fn wake(&self, shards: ShardSet) {
@@ -306,12 +314,12 @@ mod tests {
     use super::*;
     use crate::format::slot::Stored;
     use crate::ids::{CollectionId, HashSeed, KeyHash};
-    use crate::link::intake::Intake;
     use crate::link::ops::{Op, Ops, Verb};
     use crate::link::reply;
-    use crate::link::request::{Manner, Observe, Write};
+    use crate::link::request::{Observe, WriteMode, WriteRequest};
+    use crate::link::write_buffer::WriteBuffer;
 
-    struct NotesPosting(Arc<Ledger>, OnceLock<bool>);
+    struct NotesPosting(Arc<Coordinator>, OnceLock<bool>);
 
     impl Wake for NotesPosting {
         fn wake(self: Arc<Self>) {
@@ -323,18 +331,18 @@ mod tests {
     #[test]
     fn a_refused_batch_wakes_nobody_while_it_holds_the_lock() {
         let (port, _inbox) = Port::new(ShardId(0), 0, None);
-        let ledger = Arc::new(Ledger::new([Arc::new(port)].into(), false));
-        let noted = Arc::new(NotesPosting(Arc::clone(&ledger), OnceLock::new()));
+        let coordinator = Arc::new(Coordinator::new([Arc::new(port)].into(), false));
+        let noted = Arc::new(NotesPosting(Arc::clone(&coordinator), OnceLock::new()));
         let (shards, waker) = (ShardId::all(1).collect(), Waker::from(Arc::clone(&noted)));
-        let mut admission = pin!(ledger.admit(shards));
+        let mut admission = pin!(coordinator.admit(shards));
         assert!(admission.as_mut().poll(&mut Context::from_waker(&waker)).is_pending());
 
-        ledger.ports[0].admit_only_hooks();
+        coordinator.ports[0].admit_only_hooks();
         let write = |_, part| {
-            let (ops, manner, reply) = (Ops::default(), Manner::Joint(part), reply::pair().0);
-            Task::Write(Write { ops, manner, retained: None, reply })
+            let (ops, mode, reply) = (Ops::default(), WriteMode::CrossShard(part), reply::pair().0);
+            Task::Write(WriteRequest { ops, mode, retained: None, reply })
         };
-        assert!(matches!(ledger.post(shards, true, write), Err(Error::Closed)));
+        assert!(matches!(coordinator.post(shards, true, write), Err(Error::Closed)));
         assert_eq!(noted.1.get(), Some(&false));
     }
 
@@ -342,22 +350,27 @@ mod tests {
     /// the same caller's could still get ahead of it on another.
     #[test]
     fn no_part_of_a_snapshot_is_queued_until_every_intake_is_paused() {
-        let port = |id| Port::new(id, 1 << 20, Some(Intake::new(1 << 16, HashSeed(0))));
+        let port = |id| Port::new(id, 1 << 20, Some(WriteBuffer::new(1 << 16, HashSeed(0))));
         let (ports, inboxes): (Vec<_>, Vec<_>) = ShardId::all(2).map(port).unzip();
-        let ledger = Arc::new(Ledger::new(ports.into_iter().map(Arc::new).collect(), true));
+        let coordinator =
+            Arc::new(Coordinator::new(ports.into_iter().map(Arc::new).collect(), true));
         let (verb, collection, hash) = (Verb::Put, CollectionId(1), KeyHash(0));
         let put = Op { verb, collection, hash, key: b"key", value: Stored::EMPTY };
-        let open = || ledger.ports.iter().filter(|port| port.try_queue(&put, || false)).count();
+        let open =
+            || coordinator.ports.iter().filter(|port| port.try_queue(&put, || false)).count();
         let snapshot = |_, part| {
-            let (marks, hook, pause, reply) = (None, None, None, reply::pair().0);
-            Task::Observe(Box::new(Observe { part, marks, hook, pause, reply }))
+            let (changed, hook, pause, reply) = (None, None, None, reply::pair().0);
+            Task::Observe(Box::new(Observe { part, changed, hook, pause, reply }))
         };
 
         std::thread::scope(|scope| {
-            let (_posting, started) = (lock(&ledger.posting), Instant::now());
-            scope.spawn(|| ledger.post(ShardId::all(2).collect(), false, snapshot).unwrap());
+            let (_posting, started) = (lock(&coordinator.posting), Instant::now());
+            scope.spawn(|| coordinator.post(ShardId::all(2).collect(), false, snapshot).unwrap());
             while open() > 0 {
-                assert!(started.elapsed() < Duration::from_secs(30), "an intake is still open");
+                assert!(
+                    started.elapsed() < Duration::from_secs(30),
+                    "an write_buffer is still open"
+                );
                 std::thread::sleep(Duration::from_millis(1));
             }
             assert!(inboxes.iter().all(|inbox| inbox.is_empty()));
