@@ -16,7 +16,7 @@ use serde::Serialize;
 use tempfile::TempDir;
 
 use crate::cgroup::Cgroup;
-use crate::store::Setup;
+use crate::setup::Setup;
 use crate::system;
 use crate::worker::{Assignment, Job, Miss, Outcome, Sample};
 use crate::workload::Operation;

@@ -8,7 +8,7 @@
 use anyhow::{Result, bail};
 use fastrand::Rng;
 
-use crate::store::{Kind, Setup};
+use crate::setup::{Kind, Setup};
 
 /// The most keys a store may be loaded with: [`scatter`] is a permutation only below its prime.
 pub const KEYS_MAX: u64 = 2_000_000_000;

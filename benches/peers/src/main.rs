@@ -13,113 +13,56 @@ mod data;
 mod engines;
 mod fio;
 mod markdown;
+mod numbers;
+mod options;
 mod page;
 mod plan;
 mod report;
 mod schedule;
+mod setup;
 mod store;
 mod suites;
 mod system;
 mod worker;
 mod workload;
 
-use std::path::PathBuf;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use clap::builder::PossibleValuesParser;
-use clap::{Parser, ValueEnum, value_parser};
+use clap::{Parser, ValueEnum};
 use tempfile::TempDir;
 
+use crate::options::Options;
 use crate::page::Page;
-use crate::plan::Row;
+use crate::plan::Suite;
 use crate::report::Line;
-use crate::suites::Suite;
 
-/// Runs the same workloads on pinslot and on other embedded stores, at equal durability.
-#[derive(Parser)]
-struct Options {
-    /// The suites to run [default: setup and point, or with --page all]
-    suites: Vec<Suite>,
-    /// Rewrite each suite's part of this Markdown file, between its marker comments
-    #[arg(long)]
-    page: Option<PathBuf>,
-    /// Only these rows, by the names that are printed under each table
-    #[arg(long, value_delimiter = ',', conflicts_with = "page")]
-    rows: Vec<String>,
-    /// Only these engines
-    #[arg(long, value_delimiter = ',')]
-    #[arg(value_parser = PossibleValuesParser::new(engines::ALL.iter().map(|(name, _)| name)))]
-    engines: Vec<String>,
-    /// The length of one turn
-    #[arg(long, default_value = "0.8", value_parser = seconds)]
-    seconds: Duration,
-    /// The length of the latency row's single turn
-    #[arg(long, default_value = "60", value_parser = seconds)]
-    latency_seconds: Duration,
-    /// Turns for each engine in each row; the table shows their median
-    #[arg(long, default_value_t = 3, value_parser = value_parser!(u32).range(1..))]
-    repeats: u32,
-    /// Keys in each store; the scale suites take 10 and 100 times as many [default: 1000000, and
-    /// in the large suite ten times the budget]
-    #[arg(long, value_parser = value_parser!(u64).range(1000..=data::KEYS_MAX))]
-    keys: Option<u64>,
-    /// The memory budget of the large suite
-    #[arg(long, default_value_t = 64, value_parser = value_parser!(u64).range(16..=65536))]
-    budget_mib: u64,
-    /// A directory on the drive to measure [default: the temporary directory]
-    #[arg(long)]
-    dir: Option<PathBuf>,
-    /// Print JSON, with every sample, instead of Markdown
-    #[arg(long)]
-    json: bool,
-}
-
-impl Options {
-    fn wants(&self, row: &Row) -> bool {
-        self.rows.is_empty() || self.rows.iter().any(|name| name == row.name)
+fn check(options: &Options) -> Result<()> {
+    let groups: Vec<_> =
+        options.suites.iter().flat_map(|&suite| suites::groups(suite, options)).collect();
+    for column in groups.iter().flat_map(|group| &group.columns) {
+        let (keys, limit) = (column.setup.keys, data::KEYS_MAX);
+        ensure!(keys <= limit, "a store would have {keys} keys, and the limit is {limit}");
     }
-
-    fn engine_names(&self) -> Vec<&'static str> {
-        let chosen =
-            |name: &&str| self.engines.is_empty() || self.engines.iter().any(|n| n == name);
-        engines::ALL.iter().map(|(name, _)| *name).filter(chosen).collect()
+    let known: Vec<_> = groups.iter().flat_map(|group| &group.rows).map(|row| row.name).collect();
+    for name in &options.rows {
+        let found = known.contains(&name.as_str());
+        ensure!(found, "the chosen suites have no row `{name}`, only {}", known.join(", "));
     }
-
-    fn check(&self) -> Result<()> {
-        let groups: Vec<_> =
-            self.suites.iter().flat_map(|&suite| suites::groups(suite, self)).collect();
-        for column in groups.iter().flat_map(|group| &group.columns) {
-            let (keys, limit) = (column.setup.keys, data::KEYS_MAX);
-            ensure!(keys <= limit, "a store would have {keys} keys, and the limit is {limit}");
-        }
-        let known: Vec<_> =
-            groups.iter().flat_map(|group| &group.rows).map(|row| row.name).collect();
-        for name in &self.rows {
-            let found = known.contains(&name.as_str());
-            ensure!(found, "the chosen suites have no row `{name}`, only {}", known.join(", "));
-        }
-        Ok(())
-    }
-}
-
-fn seconds(text: &str) -> Result<Duration> {
-    let seconds: f64 = text.parse()?;
-    ensure!((0.01..=86_400.0).contains(&seconds), "must be from 0.01 to 86400");
-    Ok(Duration::from_secs_f64(seconds))
+    Ok(())
 }
 
 fn main() -> Result<()> {
     if std::env::args_os().nth(1).is_some_and(|argument| argument == contender::WORKER_FLAG) {
-        return worker::main();
+        return engines::serve_assigned(&worker::start()?);
     }
     let mut options = Options::parse();
     if options.suites.is_empty() {
         let all = options.page.is_some().then(Suite::value_variants);
         options.suites = all.unwrap_or(&[Suite::Setup, Suite::Point]).to_vec();
     }
-    options.check()?;
+    check(&options)?;
     let page = options.page.as_deref().map(|path| Page::open(path, &options.suites)).transpose()?;
     ctrlc::set_handler(|| schedule::INTERRUPTED.store(true, Ordering::Relaxed))?;
 

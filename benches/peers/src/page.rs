@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use tempfile::NamedTempFile;
 
-use crate::suites::Suite;
+use crate::plan::Suite;
 
 const BEGIN: &str = "<!-- begin generated: ";
 const END: &str = "<!-- end generated: ";

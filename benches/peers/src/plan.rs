@@ -1,14 +1,53 @@
 //! What a suite is made of: groups of rows that share a store, and the columns that they run on.
 
+use std::fmt;
 use std::time::Duration;
 
+use clap::ValueEnum;
 use serde::Serialize;
 
 use crate::engines::{self, SUBJECT};
 use crate::fio::{self, Probe};
-use crate::markdown::count;
-use crate::store::{Kind, MIB, Setup};
+use crate::numbers::count;
+use crate::setup::{Kind, MIB, Setup};
 use crate::worker::Job;
+
+#[derive(Clone, Copy, PartialEq, ValueEnum, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Suite {
+    /// No measurement: the machine, the method, and each engine's version and settings
+    Setup,
+    /// Gets and durable puts on a map
+    Point,
+    /// Trees, scans, atomic batches and transfers
+    Ordered,
+    /// A loop of puts, and YCSB A, B and F, under batched durability
+    Batched,
+    /// Bulk load, and opening after a close or a kill, warm and cold
+    LoadAndOpen,
+    /// pinslot's memory a key, empty size, empty open time and idle CPU
+    Footprint,
+    /// pinslot with one shard and with two
+    Shards,
+    /// pinslot with each way of syncing
+    SyncMethod,
+    /// The workload that redb publishes
+    RedbWorkload,
+    /// pinslot at 1, 10 and 100 times the keys
+    Scale,
+    /// Every engine at 10 times the keys
+    ScalePeers,
+    /// Data at ten times the memory budget, and blobs
+    Large,
+    /// The tail latency of durable puts
+    Latency,
+}
+
+impl fmt::Display for Suite {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(self.to_possible_value().expect("no suite is hidden").get_name())
+    }
+}
 
 #[derive(Clone, Copy, Default, Serialize)]
 #[serde(rename_all = "snake_case")]

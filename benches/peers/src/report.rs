@@ -4,8 +4,7 @@ use serde::Serialize;
 
 use crate::engines::SUBJECT;
 use crate::fio;
-use crate::plan::{Group, Row, Target};
-use crate::suites::Suite;
+use crate::plan::{Group, Row, Suite, Target};
 use crate::worker::{Miss, Outcome, Sample};
 
 /// The results of one suite.

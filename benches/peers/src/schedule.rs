@@ -9,12 +9,13 @@ use anyhow::{Result, bail, ensure};
 
 use crate::cgroup::Cgroup;
 use crate::contender::Contender;
-use crate::plan::{Action, Column, Group, Life, Row};
+use crate::fio;
+use crate::options::Options;
+use crate::plan::{Action, Column, Group, Life, Row, Suite};
 use crate::report::{Line, Table};
-use crate::store::{Kind, MIB, Setup};
-use crate::suites::{self, Suite};
+use crate::setup::{Kind, MIB, Setup};
+use crate::suites;
 use crate::worker::{Miss, Outcome};
-use crate::{Options, fio};
 
 /// Set by Ctrl-C. The run stops before its next turn, and removes its stores and cgroups.
 pub static INTERRUPTED: AtomicBool = AtomicBool::new(false);

@@ -2,58 +2,17 @@
 //!
 //! Within a group reads come before writes, so that they meet a settled store.
 
-use std::fmt;
 use std::time::Duration;
 
-use clap::ValueEnum;
-use serde::Serialize;
-
-use crate::Options;
 use crate::engines::SUBJECT;
 use crate::fio::Probe;
-use crate::markdown::count;
-use crate::plan::{Action, Column, Group, Life, Row, Target};
-use crate::store::{Kind, MIB, Setup};
+use crate::numbers::count;
+use crate::options::Options;
+use crate::plan::{Action, Column, Group, Life, Row, Suite, Target};
+use crate::setup::{Kind, MIB, Setup};
 use crate::worker::Job;
 use crate::workload::Operation::{self, *};
 use crate::workload::Phase;
-
-#[derive(Clone, Copy, PartialEq, ValueEnum, Serialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Suite {
-    /// No measurement: the machine, the method, and each engine's version and settings
-    Setup,
-    /// Gets and durable puts on a map
-    Point,
-    /// Trees, scans, atomic batches and transfers
-    Ordered,
-    /// A loop of puts, and YCSB A, B and F, under batched durability
-    Batched,
-    /// Bulk load, and opening after a close or a kill, warm and cold
-    LoadAndOpen,
-    /// pinslot's memory a key, empty size, empty open time and idle CPU
-    Footprint,
-    /// pinslot with one shard and with two
-    Shards,
-    /// pinslot with each way of syncing
-    SyncMethod,
-    /// The workload that redb publishes
-    RedbWorkload,
-    /// pinslot at 1, 10 and 100 times the keys
-    Scale,
-    /// Every engine at 10 times the keys
-    ScalePeers,
-    /// Data at ten times the memory budget, and blobs
-    Large,
-    /// The tail latency of durable puts
-    Latency,
-}
-
-impl fmt::Display for Suite {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str(self.to_possible_value().expect("no suite is hidden").get_name())
-    }
-}
 
 const YCSB_A: Operation = Ycsb { write_percent: 50, read_first: false };
 const YCSB_B: Operation = Ycsb { write_percent: 5, read_first: false };

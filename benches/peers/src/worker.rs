@@ -11,10 +11,11 @@ use anyhow::{Context, Result};
 use rustix::process::{Signal, set_parent_process_death_signal};
 use serde::{Deserialize, Serialize};
 
-use crate::markdown::figure;
-use crate::store::{Counters, MIB, Setup, Store, Unsupported};
+use crate::numbers::figure;
+use crate::setup::{MIB, Setup};
+use crate::store::{Counters, Store, Unsupported};
+use crate::system;
 use crate::workload::{Bench, Operation, Phase};
-use crate::{engines, system};
 
 #[derive(Serialize, Deserialize)]
 pub struct Assignment {
@@ -92,13 +93,12 @@ impl From<anyhow::Error> for Miss {
 
 pub type Outcome = Result<Sample, Miss>;
 
-pub fn main() -> Result<()> {
+/// Ties this process to its parent, and reads what it is to run.
+pub fn start() -> Result<Assignment> {
     // A frozen process would never see its input end.
     set_parent_process_death_signal(Some(Signal::KILL))?;
     let line = io::stdin().lines().next().context("no assignment")??;
-    let assignment: Assignment = serde_json::from_str(&line)?;
-    let adapter = engines::ALL.iter().find(|(name, _)| *name == assignment.engine);
-    adapter.context("no such engine")?.1(&assignment)
+    Ok(serde_json::from_str(&line)?)
 }
 
 fn answer(outcome: Result<Sample>) -> Result<()> {

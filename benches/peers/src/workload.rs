@@ -14,7 +14,8 @@ use serde::{Deserialize, Serialize};
 
 pub use self::phases::Phase;
 use crate::data::{self, Entry, Key, Zipfian};
-use crate::store::{BATCHED_INTERVAL, BATCHED_WRITES, Setup, Store};
+use crate::setup::Setup;
+use crate::store::{BATCHED_INTERVAL, BATCHED_WRITES, Store};
 
 /// What each thread does over and over. Keys are uniform unless stated.
 #[derive(Clone, Copy, Serialize, Deserialize)]

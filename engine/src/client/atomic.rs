@@ -223,8 +223,8 @@ impl Atomic {
             [] => return if core.is_closing() { Err(Error::Closed) } else { Ok(None) },
             [only] => core.ports()[only.index()].post_task(write(only, WriteMode::Atomic)).await?,
             _ => {
-                core.coordinator.admit(shards).await?;
-                core.coordinator
+                core.dispatcher.admit(shards).await?;
+                core.dispatcher
                     .post(shards, true, |shard, part| write(shard, WriteMode::CrossShard(part)))?;
             }
         }

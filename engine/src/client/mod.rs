@@ -32,7 +32,7 @@ use crate::format::manifest::Schema;
 use crate::format::routing::Router;
 use crate::format::slot::{KEY_BYTES_MAX, Shape, Stored, VALUE_BYTES_MAX};
 use crate::ids::{CollectionId, HashSeed, ShardId, ShardSet};
-use crate::link::coordinator::Coordinator;
+use crate::link::dispatcher::Dispatcher;
 use crate::link::ops::{Op, Verb};
 use crate::link::port::Port;
 use crate::link::reply::Reply;
@@ -49,7 +49,7 @@ const INCOMPLETE: u8 = 2;
 pub struct Core {
     pub path: PathBuf,
     pub config: Config,
-    pub coordinator: Arc<Coordinator>,
+    pub dispatcher: Dispatcher,
     pub seed: HashSeed,
     /// The pages that each shard's cache may hold.
     #[cfg_attr(not(feature = "replication"), expect(dead_code))]
@@ -97,7 +97,7 @@ impl Core {
     fn new(
         path: PathBuf,
         config: Config,
-        coordinator: Arc<Coordinator>,
+        dispatcher: Dispatcher,
         seed: HashSeed,
         cache_pages: usize,
         arenas: Vec<Arc<Arena>>,
@@ -109,7 +109,7 @@ impl Core {
         Self {
             path,
             config,
-            coordinator,
+            dispatcher,
             seed,
             cache_pages,
             process,
@@ -122,7 +122,7 @@ impl Core {
     }
 
     pub fn ports(&self) -> &[Arc<Port>] {
-        &self.coordinator.ports
+        &self.dispatcher.ports
     }
 
     pub fn all_shards(&self) -> ShardSet {

@@ -16,7 +16,7 @@ use crate::format::journal::Salt;
 use crate::format::name::{CREATING_MARKER, INCOMPLETE_MARKER};
 use crate::host::{self, Placement, Placer};
 use crate::ids::{HashSeed, ShardId, StoreId};
-use crate::link::coordinator::Coordinator;
+use crate::link::dispatcher::Dispatcher;
 use crate::link::port::Port;
 use crate::link::write_buffer::WriteBuffer;
 use crate::memory::arena::Arena;
@@ -99,11 +99,10 @@ pub fn prepare(
             "cannot reserve address space ({cause}); lower Config::memory_budget and index_bytes_max"
         ))
     })?;
-    let coordinator =
-        Arc::new(Coordinator::new(ports.into_iter().map(Arc::new).collect(), batched));
+    let dispatcher = Dispatcher::new(ports, batched);
     let path = store.directory.path().to_owned();
     let role = manifest.document.lineage.role;
-    let core = Core::new(path, config, coordinator, seed, limits.cache_pages, arenas, role);
+    let core = Core::new(path, config, dispatcher, seed, limits.cache_pages, arenas, role);
     let entries = manifest
         .document
         .collections
@@ -115,7 +114,7 @@ pub fn prepare(
         store: store.clone(),
         limits: limits.clone(),
         port: Arc::clone(&core.ports()[at]),
-        coordinator: Arc::clone(&core.coordinator),
+        coordinator: Arc::clone(&core.dispatcher.coordinator),
         inbox,
         arena: Arc::clone(&core.arenas[at]),
         collections: entries
@@ -151,7 +150,7 @@ impl Core {
                 doubtful: Vec::new(),
             })),
         }
-        self.coordinator.resume_after(verdict.last);
+        self.dispatcher.coordinator.resume_after(verdict.last);
         if !self.config.read_only {
             // Before any checkpoint leaves out a collection that only one copy has dropped.
             self.with_catalog(|catalog| catalog.store.tidy(&mut catalog.manifest))?;

@@ -52,7 +52,7 @@ impl Hooks {
 impl Core {
     /// `shards_stopped` is first polled after they have been told to, and gives the outcome.
     pub async fn shut_down(&self, shards_stopped: impl Future<Output = Result<()>>) -> Result<()> {
-        let _stopping = self.coordinator.begin_stopping();
+        let _stopping = self.dispatcher.coordinator.begin_stopping();
         if !self.hooks.all().is_empty() {
             self.drain_hooks().await;
         }

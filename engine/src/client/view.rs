@@ -29,7 +29,7 @@ struct Expiry(Arc<ChangedKeys>, Arc<Coordinator>);
 impl Drop for Expiry {
     fn drop(&mut self) {
         self.0.expire();
-        self.1.ports.iter().for_each(|port| port.wake());
+        self.1.wake_all();
     }
 }
 
@@ -65,7 +65,7 @@ impl Core {
     pub async fn snapshot_with_collections(self: &Arc<Self>) -> Result<(View, Vec<RawCollection>)> {
         let began = self.generation.current();
         self.check_complete()?;
-        self.coordinator.admit(self.all_shards()).await?;
+        self.dispatcher.admit(self.all_shards()).await?;
         let (requested, collections) = self.with_catalog(|catalog| {
             Ok((self.request_view(true, None)?, self.collections_in(catalog)))
         })?;
@@ -77,15 +77,17 @@ impl Core {
     /// With `hook`, the view covers only that collection, and the hook gets every change after it.
     /// Without `keep_versions`, the view is of no use.
     pub async fn observe(&self, keep_versions: bool, hook: Option<Hook>) -> Result<View> {
-        self.coordinator.admit(self.all_shards()).await?;
+        self.dispatcher.admit(self.all_shards()).await?;
         self.await_view(self.request_view(keep_versions, hook)?).await
     }
 
     fn request_view(&self, keep_versions: bool, hook: Option<Hook>) -> Result<Requested> {
-        let expiry =
-            Expiry(Arc::new(ChangedKeys::new(self.ports().len())), Arc::clone(&self.coordinator));
+        let expiry = Expiry(
+            Arc::new(ChangedKeys::new(self.ports().len())),
+            Arc::clone(&self.dispatcher.coordinator),
+        );
         let mut receipts = Vec::new();
-        self.coordinator.post(self.all_shards(), false, |_, part| {
+        self.dispatcher.post(self.all_shards(), false, |_, part| {
             let (reply, receipt) = reply::pair();
             receipts.push(receipt);
             let changed = keep_versions.then(|| Arc::clone(&expiry.0));

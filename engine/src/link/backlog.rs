@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 
 use event_listener::Event;
 
-use super::request::Lease;
+use super::fetched::Lease;
 use crate::format::slot::BlobRef;
 use crate::ids::{ChangeNo, SlotId};
 use crate::sync::lock;

@@ -19,8 +19,6 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use crossbeam_utils::CachePadded;
 
-use super::port::{Lane, Port};
-use super::request::{Request, Task};
 use crate::error::{Error, Result};
 use crate::format::journal::Marker;
 use crate::ids::{BatchId, ShardId, ShardSet};
@@ -100,12 +98,18 @@ impl Agreement {
     }
 }
 
+/// What the coordinator can do to a shard.
+pub trait Member: Send + Sync {
+    fn wake(&self);
+    fn raise_barrier(&self);
+}
+
 /// What the shards share. Requests on a single shard never write to it.
 pub struct Coordinator {
-    pub ports: Box<[Arc<Port>]>,
+    /// By shard.
+    members: Box<[Arc<dyn Member>]>,
     /// Whether batches become visible when agreed, rather than when committed.
     batched: bool,
-    posting: Mutex<()>,
     state: Mutex<CommitState>,
     committed: CachePadded<AtomicU64>,
     /// The first batch that can never commit, because one of its shards failed.
@@ -142,11 +146,10 @@ struct OpenBatch {
 }
 
 impl Coordinator {
-    pub fn new(ports: Box<[Arc<Port>]>, batched: bool) -> Self {
+    pub fn new(members: Box<[Arc<dyn Member>]>, batched: bool) -> Self {
         Self {
-            ports,
+            members,
             batched,
-            posting: Mutex::default(),
             state: Mutex::default(),
             committed: CachePadded::default(),
             doomed_from: CachePadded::new(AtomicU64::new(u64::MAX)),
@@ -160,46 +163,22 @@ impl Coordinator {
         self.committed.store(last.0, Ordering::Release);
     }
 
-    /// Waits until each of `shards` has had room for a request.
-    pub async fn admit(&self, shards: ShardSet) -> Result<()> {
-        for shard in shards.iter() {
-            self.ports[shard.index()].admit(Lane::Write).await?;
-        }
-        Ok(())
+    pub fn shard_count(&self) -> usize {
+        self.members.len()
     }
 
-    /// Queues the task that `make` builds on each of `shards`. Wait for `admit` first.
-    pub fn post(
+    /// Starts an agreement, and returns the participant of each of `shards`.
+    pub(super) fn propose(
         self: &Arc<Self>,
         shards: ShardSet,
         writes: bool,
-        mut make: impl FnMut(ShardId, Participant) -> Task,
-    ) -> Result<()> {
+    ) -> impl Iterator<Item = (ShardId, Participant)> {
         let votes_missing = AtomicUsize::new(shards.iter().count());
         let (coordinator, decision) = (Arc::clone(self), OnceLock::new());
         let agreement =
             Arc::new(Agreement { coordinator, shards, writes, votes_missing, decision });
-        // Every write buffer is paused before any part is queued. Otherwise a caller could get one write
-        // in behind the request on one shard, and then a later write ahead of it on another.
-        let prepare = |shard: ShardId| {
-            let mut task =
-                make(shard, Participant { agreement: Arc::clone(&agreement), voted: false });
-            self.ports[shard.index()].pause_for(&mut task);
-            (shard, task)
-        };
-        let tasks: Vec<_> = shards.iter().map(prepare).collect();
-
-        let posting = lock(&self.posting);
-        let enqueue = |(shard, task): (ShardId, _)| {
-            Ok((shard, self.ports[shard.index()].enqueue(Request::Task(task))?))
-        };
-        let sent: Result<smallvec::SmallVec<[_; 4]>> = tasks.into_iter().map(enqueue).collect();
-        drop(posting);
-        let notify = |_: &Error| shards.iter().for_each(|id| self.ports[id.index()].notify());
-        sent.inspect_err(notify)?
-            .into_iter()
-            .for_each(|(shard, urgency)| self.ports[shard.index()].ring(urgency));
-        Ok(())
+        let participant = move || Participant { agreement: Arc::clone(&agreement), voted: false };
+        shards.iter().map(move |shard| (shard, participant()))
     }
 
     #[inline]
@@ -261,7 +240,7 @@ impl Coordinator {
             self.doomed_from.fetch_min(self.committed().0 + at as u64 + 1, Ordering::AcqRel);
         }
         drop(state);
-        self.ports.iter().for_each(|port| port.wake());
+        self.wake_all();
     }
 
     /// Notes that `shard`'s journal is waiting for disk space or, with `None`, no longer is.
@@ -271,7 +250,7 @@ impl Coordinator {
         state.stalled.extend(error.map(|error| (shard, error)));
         self.stalled_count.store(state.stalled.len(), Ordering::Release);
         drop(state);
-        self.ports.iter().for_each(|port| port.wake());
+        self.wake_all();
     }
 
     pub fn begin_stopping(&self) -> Stopping<'_> {
@@ -297,86 +276,14 @@ impl Coordinator {
     }
 
     fn raise_barriers(&self, shards: ShardSet) {
-        shards.iter().for_each(|shard| self.ports[shard.index()].barrier.raise());
+        shards.iter().for_each(|shard| self.members[shard.index()].raise_barrier());
     }
 
     fn wake(&self, shards: ShardSet) {
-        shards.iter().for_each(|shard| self.ports[shard.index()].wake());
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::pin::pin;
-    use std::task::{Context, Wake, Waker};
-    use std::time::{Duration, Instant};
-
-    use super::*;
-    use crate::format::slot::Stored;
-    use crate::ids::{CollectionId, HashSeed, KeyHash};
-    use crate::link::ops::{Op, Ops, Verb};
-    use crate::link::reply;
-    use crate::link::request::{Observe, WriteMode, WriteRequest};
-    use crate::link::write_buffer::WriteBuffer;
-
-    struct NotesPosting(Arc<Coordinator>, OnceLock<bool>);
-
-    impl Wake for NotesPosting {
-        fn wake(self: Arc<Self>) {
-            self.1.get_or_init(|| self.0.posting.try_lock().is_err());
-        }
+        shards.iter().for_each(|shard| self.members[shard.index()].wake());
     }
 
-    /// A waker may poll its task, and that may post a batch of its own.
-    #[test]
-    fn a_refused_batch_wakes_nobody_while_it_holds_the_lock() {
-        let (port, _inbox) = Port::new(ShardId(0), 0, None);
-        let coordinator = Arc::new(Coordinator::new([Arc::new(port)].into(), false));
-        let noted = Arc::new(NotesPosting(Arc::clone(&coordinator), OnceLock::new()));
-        let (shards, waker) = (ShardId::all(1).collect(), Waker::from(Arc::clone(&noted)));
-        let mut admission = pin!(coordinator.admit(shards));
-        assert!(admission.as_mut().poll(&mut Context::from_waker(&waker)).is_pending());
-
-        coordinator.ports[0].admit_only_hooks();
-        let write = |_, part| {
-            let (ops, mode, reply) = (Ops::default(), WriteMode::CrossShard(part), reply::pair().0);
-            Task::Write(WriteRequest { ops, mode, retained: None, reply })
-        };
-        assert!(matches!(coordinator.post(shards, true, write), Err(Error::Closed)));
-        assert_eq!(noted.1.get(), Some(&false));
-    }
-
-    /// Otherwise a put could be acknowledged behind the snapshot on one shard, and a later write of
-    /// the same caller's could still get ahead of it on another.
-    #[test]
-    fn no_part_of_a_snapshot_is_queued_until_every_intake_is_paused() {
-        let port = |id| Port::new(id, 1 << 20, Some(WriteBuffer::new(1 << 16, HashSeed(0))));
-        let (ports, inboxes): (Vec<_>, Vec<_>) = ShardId::all(2).map(port).unzip();
-        let coordinator =
-            Arc::new(Coordinator::new(ports.into_iter().map(Arc::new).collect(), true));
-        let (verb, collection, hash) = (Verb::Put, CollectionId(1), KeyHash(0));
-        let put = Op { verb, collection, hash, key: b"key", value: Stored::EMPTY };
-        let open =
-            || coordinator.ports.iter().filter(|port| port.try_queue(&put, || false)).count();
-        let snapshot = |_, part| {
-            let (changed, hook, pause, reply) = (None, None, None, reply::pair().0);
-            Task::Observe(Box::new(Observe { part, changed, hook, pause, reply }))
-        };
-
-        std::thread::scope(|scope| {
-            let (_posting, started) = (lock(&coordinator.posting), Instant::now());
-            scope.spawn(|| coordinator.post(ShardId::all(2).collect(), false, snapshot).unwrap());
-            while open() > 0 {
-                assert!(
-                    started.elapsed() < Duration::from_secs(30),
-                    "an write_buffer is still open"
-                );
-                std::thread::sleep(Duration::from_millis(1));
-            }
-            assert!(inboxes.iter().all(|inbox| inbox.is_empty()));
-        });
-        assert_eq!(open(), 0);
-        inboxes.iter().for_each(|inbox| drop(inbox.try_recv().unwrap()));
-        assert_eq!(open(), 2);
+    pub fn wake_all(&self) {
+        self.members.iter().for_each(|member| member.wake());
     }
 }

@@ -7,6 +7,7 @@ pub mod caller;
 pub mod changed;
 pub mod coordinator;
 pub mod counters;
+pub mod dispatcher;
 pub mod fetched;
 pub mod futex;
 pub mod hook_queue;

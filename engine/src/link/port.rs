@@ -18,6 +18,7 @@ use pinslot_ring::Process;
 
 use super::barrier::ReadBarrier;
 use super::caller;
+use super::coordinator::Member;
 use super::counters::Counters;
 use super::futex::AWAITED;
 use super::ops::Op;
@@ -346,5 +347,15 @@ impl Port {
             None if full => Health::DiskFull,
             None => Health::Healthy,
         })
+    }
+}
+
+impl Member for Port {
+    fn wake(&self) {
+        Port::wake(self);
+    }
+
+    fn raise_barrier(&self) {
+        self.barrier.raise();
     }
 }

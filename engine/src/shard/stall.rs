@@ -106,7 +106,7 @@ impl Shard {
             return Ok(());
         }
         let shard_bytes = record_bytes(words) + 2 * self.limits.allowance_bytes;
-        let bytes = FREE_BYTES_UNUSABLE + (self.coordinator.ports.len() * shard_bytes) as u64;
+        let bytes = FREE_BYTES_UNUSABLE + (self.coordinator.shard_count() * shard_bytes) as u64;
         self.journal.check_room(self.pipeline.tail.side, bytes).map_err(Stop::Refuse)
     }
 }

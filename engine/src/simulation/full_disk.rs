@@ -379,7 +379,7 @@ fn a_batch_that_one_shard_cannot_journal_waits_and_holds_up_no_later_call() {
             it.machine.run_until(|_| (1u64..).contains(&syncs(&it.engine)));
             it.disk.set_full(true);
             it.pause();
-            if it.engine.core().coordinator.committed() > BatchId(0) {
+            if it.engine.core().dispatcher.coordinator.committed() > BatchId(0) {
                 continue;
             }
             halves += 1;

@@ -160,7 +160,7 @@ fn nothing_behind_a_batch_counts_as_durable_until_every_part_is() {
             });
         }
         run_until_idle(&mut machine);
-        if core.coordinator.committed() == BatchId(0) {
+        if core.dispatcher.coordinator.committed() == BatchId(0) {
             assert_eq!(finished.get(), 0);
             tried += 1;
         }

@@ -17,13 +17,12 @@ use armdb::{
 use armour_core::GetType;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{crate_version, serve};
+use super::version::crate_version;
 use crate::data::{Entry, Key};
-use crate::store::{
-    BATCHED_INTERVAL, BATCHED_WRITES, Kind, Lookup, Setup, Store, Unsupported, Visit,
-};
+use crate::setup::{Kind, Setup};
+use crate::store::{BATCHED_INTERVAL, BATCHED_WRITES, Lookup, Store, Unsupported, Visit};
 use crate::system;
-use crate::worker::Assignment;
+use crate::worker::{Assignment, serve};
 
 const VALUE_BYTES: usize = Setup::FIXED_VALUE_BYTES;
 

@@ -5,9 +5,10 @@ use std::path::Path;
 use anyhow::Result;
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode};
 
-use super::crate_version;
+use super::version::crate_version;
 use crate::data::{Entry, Key};
-use crate::store::{Lookup, Setup, Store, Visit};
+use crate::setup::Setup;
+use crate::store::{Lookup, Store, Visit};
 
 pub struct Fjall {
     keyspace: Keyspace,

@@ -7,9 +7,10 @@ use anyhow::Result;
 use heed::types::Bytes;
 use heed::{CommitOrAbort, Database, Env, EnvFlags, EnvOpenOptions};
 
-use super::crate_version;
+use super::version::crate_version;
 use crate::data::{self, Entry, Key};
-use crate::store::{Lookup, Setup, Store, Visit};
+use crate::setup::Setup;
+use crate::store::{Lookup, Store, Visit};
 
 pub struct Lmdb {
     env: Env,

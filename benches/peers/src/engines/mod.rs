@@ -11,10 +11,11 @@ mod pinslot;
 mod redb;
 #[cfg(feature = "rocksdb")]
 mod rocksdb;
+mod version;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
-use crate::worker::{Assignment, serve};
+use crate::worker::Assignment;
 
 /// The engine that the ratios and targets are about.
 pub const SUBJECT: &str = "pinslot";
@@ -28,13 +29,13 @@ pub const ALL: &[Adapter] = &[
     #[cfg(feature = "armdb")]
     ("armdb", armdb::serve_kind),
     #[cfg(feature = "rocksdb")]
-    ("rocksdb", serve::<rocksdb::RocksDb>),
+    ("rocksdb", crate::worker::serve::<rocksdb::RocksDb>),
     #[cfg(feature = "fjall")]
-    ("fjall", serve::<fjall::Fjall>),
+    ("fjall", crate::worker::serve::<fjall::Fjall>),
     #[cfg(feature = "redb")]
-    ("redb", serve::<redb::Redb>),
+    ("redb", crate::worker::serve::<redb::Redb>),
     #[cfg(feature = "lmdb")]
-    ("lmdb", serve::<lmdb::Lmdb>),
+    ("lmdb", crate::worker::serve::<lmdb::Lmdb>),
 ];
 
 /// An engine's name as its makers write it.
@@ -46,9 +47,8 @@ pub fn title(name: &str) -> &str {
     }
 }
 
-/// A crate's name and the version of it that was built.
-fn crate_version(name: &str) -> String {
-    let heading = format!("name = \"{name}\"\nversion = \"");
-    let rest = include_str!("../../Cargo.lock").split_once(&heading).map(|(_, rest)| rest);
-    format!("{name} {}", rest.and_then(|rest| rest.split('"').next()).unwrap_or("(unknown)"))
+/// The main function of a worker process.
+pub fn serve_assigned(assignment: &Assignment) -> Result<()> {
+    let adapter = ALL.iter().find(|(name, _)| *name == assignment.engine);
+    adapter.context("no such engine")?.1(assignment)
 }

@@ -7,10 +7,11 @@ use pinslot::{
     Batch, BytesMap, Config, Durability, Engine, Error, FixedMap, FixedTree, SyncMethod,
 };
 
-use super::{crate_version, serve};
+use super::version::crate_version;
 use crate::data::{self, Entry, Key};
-use crate::store::{BATCHED_INTERVAL, BATCHED_WRITES, Counters, Kind, Lookup, Setup, Store, Visit};
-use crate::worker::Assignment;
+use crate::setup::{Kind, Setup};
+use crate::store::{BATCHED_INTERVAL, BATCHED_WRITES, Counters, Lookup, Store, Visit};
+use crate::worker::{Assignment, serve};
 
 type Value = [u8; Setup::FIXED_VALUE_BYTES];
 type WideTree = FixedTree<[u8; Setup::WIDE_KEY_BYTES], [u8; Setup::WIDE_VALUE_BYTES]>;

@@ -5,9 +5,10 @@ use std::path::Path;
 use anyhow::Result;
 use redb::{Database, Durability, ReadableDatabase, ReadableTable, Table, TableDefinition};
 
-use super::crate_version;
+use super::version::crate_version;
 use crate::data::{self, Entry, Key};
-use crate::store::{Lookup, Setup, Store, Visit};
+use crate::setup::Setup;
+use crate::store::{Lookup, Store, Visit};
 
 const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("bench");
 

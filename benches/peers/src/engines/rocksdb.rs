@@ -9,9 +9,10 @@ use rocksdb::{
     DEFAULT_COLUMN_FAMILY_NAME, DataBlockIndexType, Options, WriteBatch, WriteOptions,
 };
 
-use super::crate_version;
+use super::version::crate_version;
 use crate::data::{Entry, Key};
-use crate::store::{Lookup, MIB, Setup, Store, Visit};
+use crate::setup::{MIB, Setup};
+use crate::store::{Lookup, Store, Visit};
 use crate::system;
 
 pub struct RocksDb {

@@ -182,7 +182,7 @@ impl Follower {
         if core.check_process().is_err() {
             return std::mem::forget(self.thread.take());
         }
-        let _stopping = core.coordinator.begin_stopping();
+        let _stopping = core.dispatcher.coordinator.begin_stopping();
         self.shared.stop.stop();
         core.collections().iter().flatten().for_each(|raw| raw.halt_following());
         self.thread.take().into_iter().for_each(await_end);

@@ -127,7 +127,7 @@ impl Recovery {
         stretch: Stretch,
         blobs: &mut Vec<BlobRef>,
     ) -> Result<()> {
-        let shard_count = self.shard.coordinator.ports.len() as u8;
+        let shard_count = self.shard.coordinator.shard_count() as u8;
         let router = Router { shard_count, prefix_bits: table.schema.prefix_bits };
         let (mut found, mut strays) = (Vec::new(), Vec::new());
         let flaws = table.inspect(chunk, stretch.own, |slot, record| {
