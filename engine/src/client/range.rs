@@ -321,7 +321,9 @@ fn peek<T>(
         && shape != Shape::Variable
         && part.port.barrier.is_down()
         && let Some(value) = part.shared.glance_at(shape, cursor.run.leaf.slot(position), key, take)
-        && changed.is_none_or(|changed| changed.is_unchanged(cursor.shard, raw.core.seed.hash(key)))
+        && changed.is_none_or(|changed| {
+            changed.is_unchanged(cursor.shard, raw.entry.id, raw.core.seed.hash(key))
+        })
         && raw.entry.is_alive()
     {
         return Peek::Found(value);

@@ -101,7 +101,8 @@ impl RawCollection {
             None => shared.peek(shape, op.key, op.hash, touch, take),
         };
         // Both are checked after the read, so that they vouch for it.
-        let is_current = snapshot.is_none_or(|changed| changed.is_unchanged(port.id, op.hash));
+        let is_current =
+            snapshot.is_none_or(|changed| changed.is_unchanged(port.id, op.collection, op.hash));
         if is_current && self.is_alive_since(began) { found } else { Peek::Unknown }
     }
 

@@ -5,6 +5,8 @@ pub mod backlog;
 pub mod barrier;
 pub mod caller;
 pub mod changed;
+#[cfg(test)]
+mod changed_tests;
 pub mod coordinator;
 pub mod counters;
 pub mod dispatcher;

@@ -54,6 +54,7 @@ impl Shard {
         self.cache.discard_from(&mut table, PageNo(0));
         self.loads.cancel_from(collection, PageNo(0));
         table.shared.root.clear();
+        self.views.forget(collection);
         table.index.frames().for_each(|frame| self.cache.frames.release(frame));
         self.io.detach(&table.slots);
         if let Some(blobs) = table.blobs.take() {

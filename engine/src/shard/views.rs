@@ -13,13 +13,15 @@ use super::group::Change;
 use super::table::Table;
 use crate::error::{Error, Result};
 use crate::ids::{CollectionId, KeyHash, ShardId, SlotId};
-use crate::link::changed::{self, ChangedKeys};
-use crate::link::coordinator::Decision;
+use crate::link::changed::{ChangedKeys, FilterWriter};
+use crate::link::coordinator::{Coordinator, Decision};
 use crate::link::request::{Fetched, Observe, Observed, Summary};
 use crate::memory::ordered::KeyBytes;
 
 /// What a saved slot costs beyond its key and value.
 const SAVED_BYTES: usize = 160;
+/// However low the limit, there is room for a snapshot that has saved nothing.
+const BYTES_MAX_MIN: usize = 16 << 10;
 
 pub struct TableView {
     /// Slots from here on were free.
@@ -27,10 +29,11 @@ pub struct TableView {
     /// `None` for a slot that was free.
     pub saved: BTreeMap<SlotId, Option<(KeyBytes, Fetched)>>,
     by_key: HashTable<(KeyHash, SlotId)>,
+    saved_bytes: usize,
 }
 
 struct View {
-    changed: Arc<ChangedKeys>,
+    filters: FilterWriter,
     tables: BTreeMap<CollectionId, TableView>,
     bytes: usize,
     /// A hook's view must miss nothing. Each change that it saves also slows the writers, and even
@@ -40,6 +43,7 @@ struct View {
 
 pub struct Views {
     shard: ShardId,
+    coordinator: Arc<Coordinator>,
     /// Oldest first.
     open: Vec<View>,
     bytes: usize,
@@ -61,8 +65,14 @@ impl TableView {
 }
 
 impl Views {
-    pub fn new(shard: ShardId, bytes_max: usize) -> Self {
-        Self { shard, open: Vec::new(), bytes: 0, bytes_max }
+    pub fn new(shard: ShardId, coordinator: Arc<Coordinator>, bytes_max: usize) -> Self {
+        Self {
+            shard,
+            coordinator,
+            open: Vec::new(),
+            bytes: 0,
+            bytes_max: bytes_max.max(BYTES_MAX_MIN),
+        }
     }
 
     pub fn bytes(&self) -> usize {
@@ -75,7 +85,7 @@ impl Views {
         changed: &Arc<ChangedKeys>,
         collection: CollectionId,
     ) -> Result<Option<&TableView>> {
-        let view = self.open.iter().find(|view| Arc::ptr_eq(&view.changed, changed));
+        let view = self.open.iter().find(|view| Arc::ptr_eq(view.filters.changed(), changed));
         let view = view.filter(|_| !changed.is_expired()).ok_or(Error::SnapshotExpired)?;
         Ok(view.tables.get(&collection))
     }
@@ -84,9 +94,20 @@ impl Views {
     #[inline]
     pub fn prune(&mut self) {
         if !self.open.is_empty() {
-            self.open.retain(|view| !view.changed.is_expired());
+            self.open.retain(|view| !view.filters.changed().is_expired());
             self.bytes = self.open.iter().map(|view| view.bytes).sum();
         }
+    }
+
+    /// Lets go of all that was kept of a collection that has been dropped.
+    pub fn forget(&mut self, collection: CollectionId) {
+        for view in &mut self.open {
+            let before = view.filters.bytes();
+            view.filters.forget(collection);
+            view.bytes -= before - view.filters.bytes();
+            view.bytes -= view.tables.remove(&collection).map_or(0, |table| table.saved_bytes);
+        }
+        self.prune();
     }
 
     /// Saves what `change` is about to overwrite.
@@ -99,9 +120,17 @@ impl Views {
 
     fn save(&mut self, table: &mut Table, change: &Change, scratch: &mut [u64]) {
         for view in &mut self.open {
-            // Even in a collection that is younger than the snapshot, which has to look empty.
-            view.changed.mark(self.shard, change.hash);
             let seen = view.tables.get_mut(&table.id);
+            // A collection that is younger than a snapshot has to look empty, so it is marked too.
+            // A hook reads no collection but its own.
+            if seen.is_some() || view.can_expire {
+                // Half of the room is left for old versions, which cannot do without it.
+                let spare_bytes = self.bytes_max.saturating_sub(self.bytes) / 2;
+                let before = view.filters.bytes();
+                view.filters.mark(table.id, change.hash, spare_bytes);
+                view.bytes += view.filters.bytes() - before;
+                self.bytes += view.filters.bytes() - before;
+            }
             let Some(seen) = seen.filter(|seen| seen.is_unchanged(change.slot)) else { continue };
             let mut bytes = SAVED_BYTES;
             let old = table.occupied.contains(change.slot.index()).then(|| {
@@ -112,26 +141,28 @@ impl Views {
                 (KeyBytes::from_slice(record.key), value)
             });
             seen.saved.insert(change.slot, old);
+            seen.saved_bytes += bytes;
             view.bytes += bytes;
             self.bytes += bytes;
         }
         self.enforce_limit();
     }
 
-    /// There is always room for one snapshot that has saved nothing.
     fn enforce_limit(&mut self) {
-        while self.bytes > self.bytes_max.max(changed::SHARD_WORDS * 8)
+        while self.bytes > self.bytes_max
             && let Some(at) = self.open.iter().position(|view| view.can_expire)
         {
             let oldest = self.open.remove(at);
             self.bytes -= oldest.bytes;
-            if !oldest.changed.is_expired() {
+            if !oldest.filters.changed().is_expired() {
                 tracing::warn!(
                     shard = self.shard.0,
                     bytes = oldest.bytes,
                     "a snapshot has expired"
                 );
-                oldest.changed.expire();
+                oldest.filters.changed().expire();
+                // An idle shard has to let go of it too.
+                self.coordinator.wake_all();
             }
         }
     }
@@ -153,13 +184,15 @@ impl Shard {
         }
         let mut summaries = Vec::new();
         if let Some(changed) = observe.changed {
-            let bytes = changed::SHARD_WORDS * 8;
+            let (filters, bytes) = (FilterWriter::new(changed, self.port.id), size_of::<View>());
             let mut view =
-                View { changed, tables: BTreeMap::new(), bytes, can_expire: only.is_none() };
+                View { filters, tables: BTreeMap::new(), bytes, can_expire: only.is_none() };
             for table in self.tables.values().filter(|table| only.is_none_or(|id| id == table.id)) {
                 let (saved, by_key) = Default::default();
-                view.tables
-                    .insert(table.id, TableView { end: table.allocator.end(), saved, by_key });
+                view.tables.insert(
+                    table.id,
+                    TableView { end: table.allocator.end(), saved, by_key, saved_bytes: 0 },
+                );
                 let len = table.occupied.count() as u64;
                 let root = table.tree.clone().unwrap_or_default().0;
                 summaries.push(Summary { collection: table.id, len, root });

@@ -15,6 +15,7 @@ mod life;
 mod machine;
 mod model;
 mod scenarios;
+mod snapshots;
 mod world;
 mod writer;
 

@@ -1,8 +1,9 @@
 //! Model-checks the lock-free code: every interleaving, and every stale load that loom allows.
 //!
-//! The engine's own source files are compiled here a second time, against loom's atomics. Only two
-//! things are stood in for: the arena's mapping, and the size of a page, which shrinks to eight
-//! words so that slots straddle pages and index segments split after a handful of writes.
+//! The engine's own source files are compiled here a second time, against loom's atomics. Only three
+//! things are stood in for: the arena's mapping, `ArcSwapOption`, and the size of a page, which
+//! shrinks to eight words so that slots straddle pages and index segments split after a handful of
+//! writes.
 
 // The included files have more in them than the models use.
 #![allow(dead_code)]
@@ -17,6 +18,8 @@ mod ids;
 
 mod sync {
     pub use loom::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering, fence};
+
+    pub use crate::signals::ArcSwapOption;
 
     /// No model takes a lock on two threads.
     pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

@@ -1,17 +1,44 @@
 //! The sleep state, the barrier and the marks, each in the protocol that it serves.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use loom::thread;
 
-use crate::ids::ShardId;
+use crate::ids::{CollectionId, HashSeed, ShardId};
 use crate::keys::Seen::{Absent, Unknown, Value};
 use crate::keys::{FIXED, collection, hash};
 use crate::link::barrier::ReadBarrier;
-use crate::link::changed::ChangedKeys;
+use crate::link::changed::{ChangedKeys, FilterWriter};
 use crate::link::sleep::{SleepState, Urgency};
 use crate::sync::{AtomicBool, AtomicU64, Ordering};
 use crate::{outcomes_are, race};
+
+/// Stands in for the real one, with no more ordering than a release and an acquire.
+pub struct ArcSwapOption<T> {
+    versions: Mutex<Vec<Option<Arc<T>>>>,
+    current: AtomicU64,
+}
+
+impl<T> Default for ArcSwapOption<T> {
+    fn default() -> Self {
+        Self { versions: Mutex::new(vec![None]), current: AtomicU64::new(0) }
+    }
+}
+
+impl<T> ArcSwapOption<T> {
+    pub fn load(&self) -> Option<Arc<T>> {
+        let current = self.current.load(Ordering::Acquire);
+        self.versions.lock().unwrap()[current as usize].clone()
+    }
+
+    pub fn store(&self, value: Option<Arc<T>>) {
+        let mut versions = self.versions.lock().unwrap();
+        let next = versions.len() as u64;
+        versions.push(value);
+        drop(versions);
+        self.current.store(next, Ordering::Release);
+    }
+}
 
 fn shared<T>(value: T) -> (Arc<T>, Arc<T>) {
     let value = Arc::new(value);
@@ -79,22 +106,49 @@ fn whoever_has_seen_part_of_a_batch_finds_the_rest_or_the_gate() {
     }
 }
 
+/// What a shard does to a snapshot before it changes a key.
+#[derive(Clone, Copy)]
+enum Notice {
+    MarkInNewFilter,
+    MarkInOldLayer,
+    MarkInNewLayer,
+    Expire,
+    DropFilters,
+}
+
 #[test]
 fn a_snapshot_never_takes_a_later_write_for_its_own() {
-    for (expires, deletes) in [(false, false), (false, true), (true, false)] {
+    use Notice::*;
+    const ID: CollectionId = CollectionId(1);
+    let notices = [MarkInNewFilter, MarkInOldLayer, MarkInNewLayer, Expire, DropFilters];
+    for (notice, deletes) in notices.into_iter().flat_map(|it| [(it, false), (it, true)]) {
         outcomes_are([None, Some(Value(1))], move || {
             let (mut writer, reader) = collection(FIXED, 1, 1);
             let (theirs, changed) = shared(ChangedKeys::new(1));
-            let write = move || {
-                if expires {
-                    theirs.expire()
-                } else {
-                    theirs.mark(ShardId(0), hash(0))
+            let mut filters = Some(FilterWriter::new(theirs, ShardId(0)));
+            let earlier_keys = match notice {
+                MarkInOldLayer => 1,
+                MarkInNewLayer => 70,
+                MarkInNewFilter | Expire | DropFilters => 0,
+            };
+            for key in 0..earlier_keys {
+                filters.as_mut().unwrap().mark(ID, HashSeed(1).hash(&[key]), 0);
+            }
+            let write = || {
+                let own = filters.as_mut().unwrap();
+                let before = own.bytes();
+                match notice {
+                    Expire => own.changed().expire(),
+                    DropFilters => filters = None,
+                    MarkInNewFilter | MarkInOldLayer | MarkInNewLayer => {
+                        own.mark(ID, hash(0), usize::MAX);
+                        assert_eq!(own.bytes() == before, matches!(notice, MarkInOldLayer));
+                    }
                 }
                 if deletes { writer.remove(0, 0) } else { writer.update(0, 0, 2) }
             };
             let vouched =
-                move |seen: &_| *seen != Unknown && changed.is_unchanged(ShardId(0), hash(0));
+                move |seen: &_| *seen != Unknown && changed.is_unchanged(ShardId(0), ID, hash(0));
             race(write, move || Some(reader.get(0)).filter(vouched))
         });
     }

@@ -160,7 +160,7 @@ impl Setup {
             write_back: Default::default(),
             checkpointer,
             reads: Default::default(),
-            views: Views::new(port.id, limits.snapshot_bytes_max),
+            views: Views::new(port.id, Arc::clone(&coordinator), limits.snapshot_bytes_max),
             scrubber: Default::default(),
             io,
             inbox,
