@@ -15,7 +15,7 @@ use smallvec::SmallVec;
 use super::RawCollection;
 use super::view::View;
 use crate::bytes::Bytes;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::slot::{Shape, Stored};
 use crate::ids::ShardId;
 use crate::link::ops::{Ops, Verb};
@@ -44,7 +44,7 @@ struct ShardCursor {
     fetch_entries: usize,
 }
 
-/// A shard has its tree to itself just now, or the tree is not whole.
+/// A shard has its tree to itself just now, the tree is not whole, or a snapshot's is gone.
 struct Unavailable;
 
 pub enum ScanStep<'a, T> {
@@ -188,7 +188,8 @@ impl Ranger {
         let from = self.bounds[direction as usize].as_ref().map(|key| &key[..]);
         let run = match &self.view {
             Some(view) => {
-                view.root(raw, shard).and_then(|root| ordered::seek(root, from, direction))
+                let Some(root) = view.root(raw, shard) else { return Ok(None) };
+                ordered::seek(&root.upgrade().ok_or(Unavailable)?, from, direction)
             }
             None => {
                 let began = raw.core.generation.current();
@@ -255,9 +256,15 @@ impl Ranger {
             }
             self.has_caught_up = true;
         }
-        if self.ends[direction as usize].is_none() && self.view.is_none() {
+        if self.ends[direction as usize].is_none() {
             for shard in self.shards(raw) {
-                if raw.entry.parts[shard.index()].shared.root.load().is_none() {
+                if let Some(view) = &self.view {
+                    if view.root(raw, shard).is_some_and(|root| root.strong_count() == 0) {
+                        // This fails first if the collection was dropped or the shard has ended.
+                        raw.await_publishing(shard).await?;
+                        return Err(Error::SnapshotExpired);
+                    }
+                } else if raw.entry.parts[shard.index()].shared.root.load().is_none() {
                     raw.await_publishing(shard).await?;
                 }
             }

@@ -1,7 +1,7 @@
 //! Taking a snapshot: one joint request, which every shard answers from the same point in time.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use super::{Core, RawCollection};
 use crate::error::{Error, Result};
@@ -39,8 +39,9 @@ impl View {
         self.tables.range(shards).map(|(_, summary)| summary.len as usize).sum()
     }
 
-    pub fn root(&self, raw: &RawCollection, shard: ShardId) -> Option<&Arc<Node>> {
-        self.tables.get(&(raw.entry.id, shard)).map(|summary| &summary.root)
+    /// `None` for a tree that was created later. It is gone once the shard has let go of the snapshot.
+    pub fn root(&self, raw: &RawCollection, shard: ShardId) -> Option<&Weak<Node>> {
+        self.tables.get(&(raw.entry.id, shard))?.root.as_ref()
     }
 }
 

@@ -122,7 +122,9 @@ pub struct Observed {
 pub struct Summary {
     pub collection: CollectionId,
     pub len: u64,
-    pub root: Arc<Node>,
+    /// `None` for a map. The shard keeps the tree for as long as it keeps the snapshot, so a handle
+    /// on one that has expired holds no memory.
+    pub root: Option<Weak<Node>>,
 }
 
 pub enum Read {

@@ -16,7 +16,7 @@ use crate::ids::{CollectionId, KeyHash, ShardId, SlotId};
 use crate::link::changed::{ChangedKeys, FilterWriter};
 use crate::link::coordinator::{Coordinator, Decision};
 use crate::link::request::{Fetched, Observe, Observed, Summary};
-use crate::memory::ordered::KeyBytes;
+use crate::memory::ordered::{KeyBytes, Node};
 
 /// What a saved slot costs beyond its key and value.
 const SAVED_BYTES: usize = 160;
@@ -30,6 +30,8 @@ pub struct TableView {
     pub saved: BTreeMap<SlotId, Option<(KeyBytes, Fetched)>>,
     by_key: HashTable<(KeyHash, SlotId)>,
     saved_bytes: usize,
+    /// Keeps the tree alive for the snapshot's scans, which hold it weakly.
+    _root: Option<Arc<Node>>,
 }
 
 struct View {
@@ -188,13 +190,11 @@ impl Shard {
             let mut view =
                 View { filters, tables: BTreeMap::new(), bytes, can_expire: only.is_none() };
             for table in self.tables.values().filter(|table| only.is_none_or(|id| id == table.id)) {
-                let (saved, by_key) = Default::default();
-                view.tables.insert(
-                    table.id,
-                    TableView { end: table.allocator.end(), saved, by_key, saved_bytes: 0 },
-                );
-                let len = table.occupied.count() as u64;
-                let root = table.tree.clone().unwrap_or_default().0;
+                let (saved, by_key, saved_bytes) = Default::default();
+                let (end, _root) = (table.allocator.end(), table.tree.clone().map(|tree| tree.0));
+                let (len, root) =
+                    (table.occupied.count() as u64, _root.as_ref().map(Arc::downgrade));
+                view.tables.insert(table.id, TableView { end, saved, by_key, saved_bytes, _root });
                 summaries.push(Summary { collection: table.id, len, root });
             }
             self.views.open.push(view);

@@ -1,13 +1,14 @@
 //! What a snapshot costs its readers, and what it keeps alive.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use fastrand::Rng;
 use pinslot_ring::simulation::SimDisk;
 
 use super::machine::Machine;
 use crate::client::open::OpenMode;
-use crate::{Config, Engine, FixedTree, Snapshot};
+use crate::{Config, Engine, Error, FixedTree, Snapshot};
 
 type Numbers = FixedTree<u32, u32>;
 
@@ -41,4 +42,40 @@ fn gets_of_unchanged_keys_do_not_go_to_the_shard() {
     assert_eq!(values.unwrap(), [vec![Some(0); 1000], vec![None]].concat());
     let asked = engine.stats().shards[0].reads;
     assert!((11..40).contains(&asked), "{asked} gets went to the shard");
+}
+
+/// Does `end` to a snapshot with an idle scan, checks that its tree is freed, and returns the error
+/// that a scan of it then meets.
+fn scan_after(end: impl FnOnce(&mut Machine, &Engine, &Numbers)) -> Error {
+    let (mut machine, engine, tree) = start(Config::default().snapshot_bytes_max(32 << 10));
+    let raw = engine.core().collections().unwrap().remove(0);
+    let root = Arc::downgrade(raw.entry.parts[0].shared.root.load().as_ref().unwrap());
+    let snapshot = take_snapshot(&mut machine, &engine);
+    let (mut begun, mut unused) = (snapshot.iter(&tree), snapshot.iter(&tree));
+    assert_eq!(begun.next().unwrap().unwrap(), (0, 0));
+    fill(&mut machine, &tree, 1000..1001, 0);
+    assert_eq!(root.strong_count(), 1);
+
+    end(&mut machine, &engine, &tree);
+    while machine.tick() {}
+    assert_eq!(root.strong_count(), 0);
+    machine.block_on(async move { unused.next_async().await }).unwrap().unwrap_err()
+}
+
+#[test]
+fn an_expired_snapshot_keeps_no_tree() {
+    let error = scan_after(|machine, _, tree| fill(machine, tree, 0..1000, 1));
+    assert!(matches!(error, Error::SnapshotExpired), "{error}");
+}
+
+#[test]
+fn a_snapshot_keeps_no_tree_of_a_dropped_collection() {
+    let error = scan_after(|_, engine, _| engine.drop_collection("tree").unwrap());
+    assert!(matches!(&error, Error::NoSuchCollection(name) if name == "tree"), "{error}");
+}
+
+#[test]
+fn a_snapshot_keeps_no_tree_of_a_closed_engine() {
+    let error = scan_after(|machine, engine, _| machine.shut_down(engine).unwrap());
+    assert!(matches!(error, Error::Closed), "{error}");
 }
