@@ -5,13 +5,14 @@
 //! - Changes that are in the queue need nothing more from their shard, so the hook sees them all
 //!   even if the collection is dropped or the engine closes first.
 
-use std::collections::VecDeque;
+use std::collections::LinkedList;
 use std::sync::{Arc, Mutex};
 
 use super::fetched::Fetched;
 use super::signal::Signal;
 use super::throttle::Throttle;
 use crate::error::{Error, Result};
+use crate::memory::account::{Account, Charge, Use};
 use crate::memory::ordered::KeyBytes;
 use crate::store::StoreFile;
 use crate::sync::lock;
@@ -50,12 +51,20 @@ pub struct HookQueue {
     overfed: Mutex<Vec<(Arc<Throttle>, usize)>>,
 }
 
+/// What a delivery holds until the hook has finished with it.
+struct Held {
+    /// Its [`Delivery::cost`].
+    cost: usize,
+    _charge: Charge,
+}
+
 struct State {
-    /// Each with what it counts for.
-    waiting: VecDeque<(Delivery, usize)>,
-    /// Of those, and of the one that the hook is working on.
+    /// A list has no spare capacity to keep once a backlog has drained.
+    waiting: LinkedList<(Delivery, Held)>,
+    /// For the delivery that the hook is working on.
+    working: Option<Held>,
+    /// The cost of all those.
     bytes: usize,
-    working_bytes: usize,
     delivered: DeliveryNo,
     finished: DeliveryNo,
     slows_writers: bool,
@@ -96,6 +105,20 @@ impl Delivery {
         values.map(Fetched::held_bytes).sum::<usize>()
             + self.events.iter().map(|event| size_of::<Event>() + event.key.len()).sum::<usize>()
     }
+
+    /// The memory that it takes in a queue.
+    fn heap_bytes(&self) -> usize {
+        let spilled = |bytes: &KeyBytes| if bytes.spilled() { bytes.capacity() } else { 0 };
+        let of_value = |value: &Option<Fetched>| match value {
+            Some(Fetched::Inline(bytes)) => spilled(bytes),
+            Some(Fetched::Blob(_)) | None => 0,
+        };
+        let of_event = |it: &Event| spilled(&it.key) + of_value(&it.old) + of_value(&it.new);
+        let node_bytes = size_of::<(Self, Held)>() + 2 * size_of::<usize>();
+        node_bytes
+            + self.events.capacity() * size_of::<Event>()
+            + self.events.iter().map(of_event).sum::<usize>()
+    }
 }
 
 impl HookQueue {
@@ -103,9 +126,9 @@ impl HookQueue {
     pub fn open(throttle: Arc<Throttle>, allowance_bytes: usize) -> Producer {
         throttle.add_hook();
         let state = Mutex::new(State {
-            waiting: VecDeque::new(),
+            waiting: LinkedList::new(),
             bytes: 0,
-            working_bytes: 0,
+            working: None,
             delivered: DeliveryNo(1),
             finished: DeliveryNo(0),
             slows_writers: true,
@@ -133,10 +156,12 @@ impl HookQueue {
         result
     }
 
-    pub fn deliver(&self, delivery: Delivery) {
-        let cost = delivery.cost();
+    /// `account` is that of the shard whose changes these are.
+    pub fn deliver(&self, delivery: Delivery, account: &Arc<Account>) {
+        let (cost, mut charge) = (delivery.cost(), account.charge(Use::Hooks));
+        charge.set(delivery.heap_bytes());
         self.update(|state| {
-            state.waiting.push_back((delivery, cost));
+            state.waiting.push_back((delivery, Held { cost, _charge: charge }));
             state.bytes += cost;
             state.delivered.0 += 1;
         });
@@ -207,7 +232,7 @@ impl HookQueue {
     /// Finishes the last delivery, and waits for the next. `None` is the end.
     pub async fn next(&self) -> Option<Delivery> {
         self.update(|state| {
-            state.bytes -= std::mem::take(&mut state.working_bytes);
+            state.bytes -= state.working.take().map_or(0, |held| held.cost);
             state.finished.0 += 1;
         });
         self.advanced.notify();
@@ -217,8 +242,8 @@ impl HookQueue {
         };
         self.arrived.until(has_news).await;
         let mut state = lock(&self.state);
-        let (delivery, cost) = state.waiting.pop_front()?;
-        state.working_bytes = cost;
+        let (delivery, held) = state.waiting.pop_front()?;
+        state.working = Some(held);
         Some(delivery)
     }
 
@@ -245,5 +270,37 @@ impl HookQueue {
         for (target, _) in overfed {
             target.await_relief_from(&self.throttle).await;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::link::wait::block_on;
+
+    /// One event with a value of 1,000 bytes, in a vector with room for 100.
+    fn delivery() -> Delivery {
+        let (key, new) = (KeyBytes::from_slice(b"key"), Fetched::Inline(vec![0; 1000].into()));
+        let mut events = Vec::with_capacity(100);
+        events.push(Event { key, old: None, new: Some(new) });
+        Delivery { events, blobs: None }
+    }
+
+    #[test]
+    fn a_delivery_is_charged_to_its_shard_until_the_hook_has_finished_it() {
+        let producer = HookQueue::open(Arc::default(), 1 << 20);
+        let (queue, accounts) = (Arc::clone(&producer.0), <[Arc<Account>; 2]>::default());
+        let charged = || accounts.each_ref().map(|account| account.bytes(Use::Hooks));
+        [0, 1, 1].into_iter().for_each(|shard| queue.deliver(delivery(), &accounts[shard]));
+        drop(producer);
+
+        let (each, least) = (charged()[0], 100 * size_of::<Event>() + 1000);
+        assert!((least..least + 256).contains(&each), "{each}");
+        for expected in [[each, 2 * each], [0, 2 * each], [0, each]] {
+            assert!(block_on(queue.next()).is_some());
+            assert_eq!(charged(), expected);
+        }
+        assert!(block_on(queue.next()).is_none());
+        assert_eq!(charged(), [0, 0]);
     }
 }

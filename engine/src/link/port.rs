@@ -30,6 +30,7 @@ use super::write_buffer::{Ticket, WriteBuffer};
 use crate::error::{Error, Result};
 use crate::format::history::Openings;
 use crate::ids::ShardId;
+use crate::memory::account::{Charge, Use};
 use crate::stats::{Health, ShardStats};
 
 /// A write this small takes less time to stage than its shard takes to wake.
@@ -62,6 +63,7 @@ pub struct Port {
     pub sleep: CachePadded<SleepState>,
     pub barrier: CachePadded<ReadBarrier>,
     pub write_buffer: Option<Arc<WriteBuffer>>,
+    _write_buffer_charge: Charge,
     used: [CachePadded<AtomicUsize>; 2],
     pub allowance_bytes: usize,
     /// Notified when there is more room, a new status, or the engine closes.
@@ -86,6 +88,9 @@ impl Port {
         write_buffer: Option<WriteBuffer>,
     ) -> (Self, Inbox) {
         let (sender, receiver) = crossbeam_channel::unbounded();
+        let counters = Counters::default();
+        let mut charge = counters.memory.charge(Use::Buffers);
+        charge.set(write_buffer.as_ref().map_or(0, WriteBuffer::heap_bytes));
         let port = Self {
             id,
             process: Process::current(),
@@ -94,6 +99,7 @@ impl Port {
             sleep: CachePadded::default(),
             barrier: CachePadded::default(),
             write_buffer: write_buffer.map(Arc::new),
+            _write_buffer_charge: charge,
             used: Default::default(),
             allowance_bytes,
             changed: CachePadded::default(),
@@ -101,7 +107,7 @@ impl Port {
             admits_only_hooks: AtomicBool::new(false),
             closing: AtomicBool::new(false),
             failure: OnceLock::new(),
-            counters: CachePadded::default(),
+            counters: CachePadded::new(counters),
             openings: OnceLock::new(),
         };
         (port, receiver)
@@ -357,5 +363,17 @@ impl Member for Port {
 
     fn raise_barrier(&self) {
         self.barrier.raise();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ids::HashSeed;
+
+    #[test]
+    fn a_write_buffer_is_charged_for_its_cells_and_chains() {
+        let (port, _inbox) = Port::new(ShardId(0), 0, Some(WriteBuffer::new(1024, HashSeed(0))));
+        assert_eq!(port.stats().buffer_bytes, 1024 * 64 + 512 * 8);
     }
 }

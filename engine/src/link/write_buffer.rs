@@ -153,6 +153,10 @@ impl WriteBuffer {
         }
     }
 
+    pub fn heap_bytes(&self) -> usize {
+        size_of_val(&*self.cells) + size_of_val(&*self.chains)
+    }
+
     #[inline(always)]
     fn chain(&self, op: &Op<'_>) -> &AtomicU64 {
         &self.chains[op.hash.0 as usize & (self.chains.len() - 1)]

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::table::Table;
 use crate::link::hook_queue::{Delivery, Event, HookQueue, Producer};
 use crate::link::ops::{Ops, Verb};
+use crate::memory::account::Account;
 use crate::memory::ordered::KeyBytes;
 
 #[derive(Default)]
@@ -36,7 +37,7 @@ impl Hooks {
 
 impl Table {
     #[inline]
-    pub fn deliver_events(&mut self) {
+    pub fn deliver_events(&mut self, account: &Arc<Account>) {
         if self.hooks.events.is_empty() {
             return;
         }
@@ -44,7 +45,7 @@ impl Table {
             std::iter::repeat_n(std::mem::take(&mut self.hooks.events), self.hooks.queues.len());
         for (queue, events) in self.hooks.queues.iter().zip(copies) {
             let blobs = self.blobs.as_ref().map(|blobs| blobs.file.file.clone());
-            queue.0.deliver(Delivery { events, blobs });
+            queue.0.deliver(Delivery { events, blobs }, account);
         }
     }
 

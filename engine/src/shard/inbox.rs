@@ -31,7 +31,9 @@ impl Shard {
                 Request::Upload(upload) => self.upload(upload),
                 Request::Attach(attachment) => self.attach(*attachment),
                 Request::Detach(collection) => self.detach(collection),
-                Request::Subscribe(backlog) => self.taps.add(backlog, self.pipeline.settled),
+                Request::Subscribe(backlog) => {
+                    self.taps.add(backlog, self.pipeline.settled, &self.port.counters.memory)
+                }
             }
         }
     }

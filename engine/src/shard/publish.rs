@@ -84,7 +84,7 @@ impl Shard {
             self.active = true;
         }
         self.finish_round(gates_raised);
-        let tap = |group: &_| self.taps.feed(group, &mut self.tables);
+        let tap = |group: &_| self.taps.feed(group, &mut self.tables, &self.port.counters.memory);
         self.active |= self.pipeline.retire(committed, self.limits.transfer_bytes / 4, tap);
         self.answer_flushes();
     }
@@ -177,7 +177,7 @@ impl Shard {
             let table = self.tables.get_mut(&id).expect("it was touched in this round");
             table.publish_summary();
             has_tree |= table.tree.is_some();
-            table.deliver_events();
+            table.deliver_events(&self.port.counters.memory);
         }
         if has_tree {
             self.count_tree_bytes();

@@ -12,6 +12,7 @@ use crate::format::journal::{ENTRY_HEADER_WORDS, SlotWrite};
 use crate::format::slot::Stored;
 use crate::ids::{ChangeNo, CollectionId, SlotId};
 use crate::link::backlog::{Backlog, Excerpt, Images, Settled};
+use crate::memory::account::Account;
 
 const EXCERPT_WORDS_MAX: usize = 16 << 10;
 
@@ -19,9 +20,11 @@ const EXCERPT_WORDS_MAX: usize = 16 << 10;
 pub struct Taps(Vec<Weak<Backlog>>);
 
 impl Taps {
-    pub fn add(&mut self, tap: Weak<Backlog>, settled: ChangeNo) {
+    pub fn add(&mut self, tap: Weak<Backlog>, settled: ChangeNo, account: &Arc<Account>) {
         if let Some(backlog) = tap.upgrade() {
-            backlog.push(Arc::new(Settled { changes: settled..settled, ..Settled::default() }));
+            backlog.push(
+                Settled { changes: settled..settled, ..Settled::default() }.charge_to(account),
+            );
             self.0.retain(|other| other.strong_count() > 0);
             self.0.push(tap);
         }
@@ -39,9 +42,9 @@ impl Taps {
     /// Call this before the group lets go of the blobs that it replaced. Every blob that it wrote
     /// is then still held: by a slot, by itself or by a later group.
     #[inline]
-    pub fn feed(&mut self, group: &Group, tables: &mut Tables) {
+    pub fn feed(&mut self, group: &Group, tables: &mut Tables, account: &Arc<Account>) {
         if !self.0.is_empty() {
-            let settled = Arc::new(copy(group, tables));
+            let settled = copy(group, tables).charge_to(account);
             self.0.retain(|tap| tap.upgrade().map(|tap| tap.push(Arc::clone(&settled))).is_some());
         }
     }

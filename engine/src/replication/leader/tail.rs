@@ -9,7 +9,7 @@ use std::sync::Arc;
 use crate::error::{Error, Result};
 use crate::format::journal::{JournalEntry, Marker, SlotWrite};
 use crate::ids::ChangeNo;
-use crate::link::backlog::{Backlog, Images, Settled};
+use crate::link::backlog::{Backlog, ChargedGroup, Images};
 
 /// Is shown each slot that is written: its place, its image, and where to find a blob's lease.
 pub trait Visit: FnMut(SlotWrite, &[u64], &Images) -> Result<()> {}
@@ -25,7 +25,7 @@ pub struct Tail {
 
 /// The group that holds the next change.
 struct Within {
-    group: Arc<Settled>,
+    group: Arc<ChargedGroup>,
     words_passed: usize,
     atomic_passed: usize,
 }
