@@ -21,8 +21,8 @@ use crate::stats::Stats;
 /// Handles are cheap to clone and can be shared between threads. The engine closes when
 /// [`close`](Self::close) is called, or when the last handle on it, on one of its collections or
 /// on a snapshot is dropped. That blocks, so async code should call
-/// [`close_async`](Self::close_async) first. If a waker drops it on one of the engine's own threads,
-/// the engine closes in the background.
+/// [`close_async`](Self::close_async) first. If a waker drops it on one of the engine's own
+/// threads, the engine closes in the background.
 ///
 /// ```
 /// use pinslot::{Config, Engine, FixedMap};
@@ -63,7 +63,8 @@ impl Engine {
     /// - [`NewerFormat`](Error::NewerFormat): a later release wrote it.
     /// - [`Damaged`](Error::Damaged): a file fails its checks. See [`salvage`](Self::salvage).
     /// - [`OutOfMemory`](Error::OutOfMemory): the indexes exceed [`Config::index_bytes_max`].
-    /// - [`Io`](Error::Io) or [`DiskFull`](Error::DiskFull): the operating system refused something.
+    /// - [`Io`](Error::Io) or [`DiskFull`](Error::DiskFull): the operating system refused
+    ///   something.
     ///
     /// The first four change nothing.
     pub fn open(directory: impl AsRef<Path>, config: Config) -> Result<Self> {
@@ -124,10 +125,10 @@ impl Engine {
     ///
     /// # Errors
     ///
-    /// - [`WrongType`](Error::WrongType): it exists as another kind, with other types, or with other
-    ///   `prefix_bits` than `options` sets.
-    /// - [`NoSuchCollection`](Error::NoSuchCollection): it does not exist, and the engine is read-only
-    ///   or a follower.
+    /// - [`WrongType`](Error::WrongType): it exists as another kind, with other types, or with
+    ///   other `prefix_bits` than `options` sets.
+    /// - [`NoSuchCollection`](Error::NoSuchCollection): it does not exist, and the engine is
+    ///   read-only or a follower.
     /// - [`Invalid`](Error::Invalid): the name, a size or an option is beyond its limit.
     ///
     /// # Example
@@ -213,8 +214,8 @@ impl Engine {
     /// # Errors
     ///
     /// - [`ConditionFailed`](Error::ConditionFailed): a [`Batch::require`] does not hold.
-    /// - [`Invalid`](Error::Invalid): the batch is too large, has a key or a value of a bad size, or
-    ///   names a collection of another engine.
+    /// - [`Invalid`](Error::Invalid): the batch is too large, has a key or a value of a bad size,
+    ///   or names a collection of another engine.
     ///
     /// It can also fail as [any write](Collection#errors) can.
     pub fn commit(&self, batch: Batch) -> Result<()> {
@@ -226,7 +227,8 @@ impl Engine {
         batch.0.commit(self.core()).await
     }
 
-    /// A view of all collections that holds every write that has returned, and that does not change.
+    /// A view of all collections that holds every write that has returned, and that does not
+    /// change.
     pub fn snapshot(&self) -> Result<Snapshot> {
         block_on(self.snapshot_async())
     }
@@ -256,8 +258,8 @@ impl Engine {
     /// Makes all accepted writes durable, takes a last checkpoint, stops the threads and unlocks
     /// the directory. From then on every call that can fail returns [`Error::Closed`].
     ///
-    /// It waits until every [hook](Collection::hook) has seen every write that has returned, but for
-    /// one that is making this call. Meanwhile only hooks can write.
+    /// It waits until every [hook](Collection::hook) has seen every write that has returned, but
+    /// for one that is making this call. Meanwhile only hooks can write.
     ///
     /// Dropping the last handle does the same, but can only log an error. Closing again returns
     /// what the first call did.

@@ -6,7 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::collection::{decode_key, decode_value};
 use super::{Collection, Key, Order, Value};
-use crate::client::hook::{Change, Installed};
+use crate::client::hook::{HookCall, Installed};
 use crate::error::{Error, Result, panic_message};
 use crate::link::wait::block_on;
 
@@ -22,8 +22,8 @@ pub enum Existing {
     Replay,
 }
 
-/// A hook that [`Collection::hook`] has installed. Dropping this leaves it in place until the engine
-/// closes. Hooks are not stored, so install them at each opening.
+/// A hook that [`Collection::hook`] has installed. Dropping this leaves it in place until the
+/// engine closes. Hooks are not stored, so install them at each opening.
 pub struct Hook(Installed);
 
 impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
@@ -33,13 +33,14 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     /// The hook runs on a thread of its own, soon after readers can see the change, so under
     /// [`Durability::Sync`](crate::Durability::Sync) it sees only what is durable. The write does
     /// not wait for it; [`Hook::wait`] does, and so does closing the engine. If it falls behind,
-    /// writes to this collection are slowed to its pace. Reads, snapshots and other collections are not.
+    /// writes to this collection are slowed to its pace. Reads, snapshots and other collections are
+    /// not.
     ///
     /// It may call the engine. If it owns a handle, that keeps the engine open until
-    /// [`close`](crate::Engine::close) is called. If it writes to a collection whose hooks are behind,
-    /// it waits for them between calls, or within one that gets 8 MiB further ahead. It never waits
-    /// for itself, even through other hooks, so a cycle of hooks has to stop by itself. If it
-    /// panics, it misses that one change.
+    /// [`close`](crate::Engine::close) is called. If it writes to a collection whose hooks are
+    /// behind, it waits for them between calls, or within one that gets 8 MiB further ahead. It
+    /// never waits for itself, even through other hooks, so a cycle of hooks has to stop by itself.
+    /// If it panics, it misses that one change.
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;
@@ -68,7 +69,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
         existing: Existing,
         mut hook: impl FnMut(&K, Option<&V>, Option<&V>) + Send + 'static,
     ) -> Result<Hook> {
-        let call = move |Change { key, old, new }| {
+        let call = move |HookCall { key, old, new }| {
             let (old, new) =
                 (old.map(decode_value::<V>).transpose()?, new.map(decode_value::<V>).transpose()?);
             let (old, new) = (old.as_ref().map(Borrow::borrow), new.as_ref().map(Borrow::borrow));

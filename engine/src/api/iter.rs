@@ -8,8 +8,8 @@ use std::sync::Arc;
 use super::collection::{decode_key, decode_value};
 use super::{Collection, Key, Order, Ordered, Value};
 use crate::client::listing::Lister;
-use crate::client::range::{Ranger, ScanStep};
-use crate::client::view::View;
+use crate::client::range::{RangeScan, ScanStep};
+use crate::client::view::SnapshotView;
 use crate::error::{Error, Result};
 use crate::link::wait::block_on;
 use crate::memory::ordered::{Direction, KeyBytes};
@@ -46,47 +46,50 @@ use crate::memory::ordered::{Direction, KeyBytes};
 #[must_use = "a scan reads nothing until it is advanced"]
 pub struct Iter<K: ?Sized, V: ?Sized, O> {
     collection: Collection<K, V, O>,
-    source: Source,
+    state: IterState,
 }
 
 #[expect(clippy::large_enum_variant, reason = "a short scan should not allocate")]
-enum Source {
+enum IterState {
     Listed(Lister),
-    Ranged(Ranger),
+    Ranged(RangeScan),
     Refused(Option<Error>),
 }
 
 type Entry<K, V> = Result<(<K as Key>::Owned, <V as Value>::Owned)>;
 
 impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Iter<K, V, O> {
-    pub(super) fn all(collection: &Collection<K, V, O>, view: Option<Arc<View>>) -> Self {
+    pub(super) fn all(collection: &Collection<K, V, O>, view: Option<Arc<SnapshotView>>) -> Self {
         if O::IS_ORDERED {
             return Self::range(collection, view, [Bound::Unbounded, Bound::Unbounded]);
         }
-        Self { collection: collection.clone(), source: Source::Listed(Lister::new(view)) }
+        Self { collection: collection.clone(), state: IterState::Listed(Lister::new(view)) }
     }
 
     pub(super) fn range(
         collection: &Collection<K, V, O>,
-        view: Option<Arc<View>>,
+        view: Option<Arc<SnapshotView>>,
         bounds: [Bound<KeyBytes>; 2],
     ) -> Self {
-        Self { collection: collection.clone(), source: Source::Ranged(Ranger::new(view, bounds)) }
+        Self {
+            collection: collection.clone(),
+            state: IterState::Ranged(RangeScan::new(view, bounds)),
+        }
     }
 
     pub(super) fn prefix(
         collection: &Collection<K, V, O>,
-        view: Option<Arc<View>>,
+        view: Option<Arc<SnapshotView>>,
         prefix: &[u8],
     ) -> Self {
-        let ranger = Ranger::prefix(&collection.raw, view, prefix);
-        Self { collection: collection.clone(), source: Source::Ranged(ranger) }
+        let scan = RangeScan::prefix(&collection.raw, view, prefix);
+        Self { collection: collection.clone(), state: IterState::Ranged(scan) }
     }
 
     /// Makes `outcome`'s error, if it is one, the only item.
     pub(super) fn unless(mut self, outcome: Result<()>) -> Self {
         if let Err(error) = outcome {
-            self.source = Source::Refused(Some(error));
+            self.state = IterState::Refused(Some(error));
         }
         self
     }
@@ -102,21 +105,21 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Iter<K, V, O> {
         let entry = |key: &[u8], value: Result<_>| {
             Some(decode_key::<K>(key).and_then(|key| Ok((key, value?))))
         };
-        match &mut self.source {
-            Source::Ranged(ranger) => {
+        match &mut self.state {
+            IterState::Ranged(scan) => {
                 let (raw, shape) = (&self.collection.raw, self.collection.shape());
-                match ranger.step(raw, direction, shape, V::decode) {
+                match scan.step(raw, direction, shape, V::decode) {
                     ScanStep::Read(key, value) => Ok(entry(key, Ok(value))),
                     ScanStep::Fetched(key, value) => Ok(entry(key, decode_value::<V>(value))),
                     ScanStep::End => Ok(None),
                     ScanStep::Wait => Err(()),
                 }
             }
-            Source::Listed(lister) => lister
+            IterState::Listed(lister) => lister
                 .try_next()
                 .map(|(key, value)| entry(&key, decode_value::<V>(value)))
                 .ok_or(()),
-            Source::Refused(error) => Ok(error.take().map(Err)),
+            IterState::Refused(error) => Ok(error.take().map(Err)),
         }
     }
 
@@ -136,19 +139,19 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Iter<K, V, O> {
                 return entry;
             }
             let raw = &self.collection.raw;
-            match &mut self.source {
-                Source::Ranged(ranger) => {
-                    if let Err(error) = ranger.wait(raw, direction).await {
+            match &mut self.state {
+                IterState::Ranged(scan) => {
+                    if let Err(error) = scan.wait(raw, direction).await {
                         return Some(Err(error));
                     }
                 }
-                Source::Listed(lister) => {
+                IterState::Listed(lister) => {
                     let decode = |(key, value): (KeyBytes, Result<_>)| {
                         Ok((decode_key::<K>(&key)?, decode_value::<V>(value?)?))
                     };
                     return Some(lister.next(raw).await.transpose()?.and_then(decode));
                 }
-                Source::Refused(_) => unreachable!("it never waits"),
+                IterState::Refused(_) => unreachable!("it never waits"),
             }
         }
     }

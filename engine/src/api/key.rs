@@ -191,7 +191,8 @@ macro_rules! key_ranges {
 
         impl<K: Key + ?Sized, B: Borrow<K>> KeyRange<K> for $range {
             fn bounds(&self) -> [Bound<&K>; 2] {
-                [RangeBounds::<B>::start_bound(self), self.end_bound()].map(|end| end.map(B::borrow))
+                let ends = [RangeBounds::<B>::start_bound(self), self.end_bound()];
+                ends.map(|end| end.map(B::borrow))
             }
         }
     )*};

@@ -4,8 +4,8 @@ use super::{Collection, sealed};
 
 /// A hash map whose keys and values have fixed sizes. This is the fastest kind.
 ///
-/// [`Key`](super::Key) and [`Value`](super::Value) say what those can be, and [`Collection`] has the
-/// methods.
+/// [`Key`](super::Key) and [`Value`](super::Value) say what those can be, and [`Collection`] has
+/// the methods.
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;

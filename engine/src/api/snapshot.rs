@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::key::encode_range;
 use super::{Collection, Engine, Iter, Key, KeyRange, Order, Ordered, Prefix, Value};
-use crate::client::view::View;
+use crate::client::view::SnapshotView;
 use crate::error::Result;
 use crate::link::changed::ChangedKeys;
 use crate::link::wait::block_on;
@@ -32,7 +32,7 @@ use crate::link::wait::block_on;
 #[derive(Clone)]
 pub struct Snapshot {
     pub(super) engine: Engine,
-    pub(super) view: Arc<View>,
+    pub(super) view: Arc<SnapshotView>,
 }
 
 impl Snapshot {

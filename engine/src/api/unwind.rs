@@ -16,4 +16,5 @@ macro_rules! unwind_safe {
 }
 
 unwind_safe!([] Batch, [] Engine, [] Hook, [] Snapshot);
-unwind_safe!([K: ?Sized, V: ?Sized, O] Collection<K, V, O>, [K: ?Sized, V: ?Sized, O] Iter<K, V, O>);
+unwind_safe!([K: ?Sized, V: ?Sized, O] Collection<K, V, O>);
+unwind_safe!([K: ?Sized, V: ?Sized, O] Iter<K, V, O>);

@@ -37,18 +37,19 @@ use crate::bytes::Bytes;
 ///
 /// # The recorded name
 ///
-/// A store records the value type's name, and in a fixed collection its size, and checks them when the
-/// collection is opened. It knows nothing of fields: it will not notice if two of them change places.
+/// A store records the value type's name, and in a fixed collection its size, and checks them when
+/// the collection is opened. It knows nothing of fields: it will not notice if two of them change
+/// places.
 ///
 /// The name is that of [`std::any::type_name`], which Rust does not promise to keep. So whatever a
 /// compiler may spell as it likes is left out: module paths, lifetimes, spacing and the suffixes of
-/// numbers. That settles the names of primitives, of your own types without parameters, and of arrays
-/// of those. The name can still change if you rename a type, if a library does (`NonZeroU32` became
-/// `NonZero<u32>`), or if a compiler starts to show a default parameter.
+/// numbers. That settles the names of primitives, of your own types without parameters, and of
+/// arrays of those. The name can still change if you rename a type, if a library does (`NonZeroU32`
+/// became `NonZero<u32>`), or if a compiler starts to show a default parameter.
 ///
-/// Opening then fails with [`WrongType`](crate::Error::WrongType), which shows the recorded name, and
-/// no data is lost. Give that name to [`value_type`](crate::CollectionOptions::value_type), or use
-/// that from the start and depend on no compiler.
+/// Opening then fails with [`WrongType`](crate::Error::WrongType), which shows the recorded name,
+/// and no data is lost. Give that name to [`value_type`](crate::CollectionOptions::value_type), or
+/// use that from the start and depend on no compiler.
 pub trait Value: sealed::Value + Send + Sync + 'static {
     /// What a read returns: the value itself, or [`Bytes`] for `[u8]`.
     type Owned: Borrow<Self> + Send + Sync;

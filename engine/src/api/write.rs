@@ -42,7 +42,8 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
 
     /// See [`put_many`](Self::put_many).
     // Here and in `get_many_async`, the iterator has a type parameter of its own. The compiler
-    // cannot otherwise prove the future `Send` if the iterator has a closure that takes a reference.
+    // cannot otherwise prove the future `Send` if the iterator has a closure that takes a
+    // reference.
     pub async fn put_many_async(
         &self,
         pairs: impl IntoIterator<IntoIter = impl Iterator<Item = (impl Borrow<K>, impl Borrow<V>)>>,

@@ -93,7 +93,7 @@ impl Atomic {
             Some((_, is_written)) => *is_written |= writes,
             None => {
                 self.collections.push((raw.clone(), writes));
-                let count = self.shares.len().max(raw.entry.parts.len());
+                let count = self.shares.len().max(raw.entry.partitions.len());
                 self.shares.resize_with(count, Share::default);
             }
         }
@@ -224,8 +224,9 @@ impl Atomic {
             [only] => core.ports()[only.index()].post_task(write(only, WriteMode::Atomic)).await?,
             _ => {
                 core.dispatcher.admit(shards).await?;
-                core.dispatcher
-                    .post(shards, true, |shard, part| write(shard, WriteMode::CrossShard(part)))?;
+                core.dispatcher.post(shards, true, |shard, participant| {
+                    write(shard, WriteMode::CrossShard(participant))
+                })?;
             }
         }
         let (mut unmet, mut failure, mut was_abandoned) = (None, None, false);

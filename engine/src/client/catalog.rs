@@ -41,8 +41,8 @@ impl Catalog {
 }
 
 impl Core {
-    /// Runs `work` with the catalog locked, unless the engine is closing or the caller has given up.
-    /// This blocks.
+    /// Runs `work` with the catalog locked, unless the engine is closing or the caller has given
+    /// up. This blocks.
     pub fn with_catalog<T>(&self, work: impl FnOnce(&mut Catalog) -> Result<T>) -> Result<T> {
         self.check_process()?;
         let mut catalog = lock(&self.catalog);
@@ -51,7 +51,7 @@ impl Core {
     }
 
     pub(super) fn new_entry(&self, id: CollectionId, schema: Schema) -> Arc<CollectionState> {
-        let part = |(port, arena)| Partition {
+        let partition = |(port, arena)| Partition {
             port: Arc::clone(port),
             shared: Arc::new(SharedTable::new(Arc::clone(arena))),
         };
@@ -62,7 +62,7 @@ impl Core {
                 prefix_bits: schema.prefix_bits,
             },
             schema: Arc::new(schema),
-            parts: self.ports().iter().zip(&self.arenas).map(part).collect(),
+            partitions: self.ports().iter().zip(&self.arenas).map(partition).collect(),
             state: AtomicU8::new(self.check_complete().map_or(INCOMPLETE, |()| 0)),
             throttle: Arc::default(),
             process: self.process,
@@ -134,17 +134,22 @@ impl Core {
         catalog.save_change().inspect_err(|_| catalog.manifest.document = before)?;
 
         let entry = self.new_entry(id, schema.clone());
-        for (part, files) in entry.parts.iter().zip(files) {
-            let (schema, shared) = (Arc::clone(&entry.schema), Arc::clone(&part.shared));
+        for (partition, files) in entry.partitions.iter().zip(files) {
+            let (schema, shared) = (Arc::clone(&entry.schema), Arc::clone(&partition.shared));
             // A shard that has panicked will say so when the collection is used.
-            let _ =
-                part.port.send(Request::Attach(Box::new(Attachment { id, schema, shared, files })));
+            let _ = partition.port.send(Request::Attach(Box::new(Attachment {
+                id,
+                schema,
+                shared,
+                files,
+            })));
         }
         catalog.entries.insert(schema.name.clone(), Arc::clone(&entry));
         Ok(entry)
     }
 
-    /// After an error the collection may be unusable, and the next open finds it either whole or gone.
+    /// After an error the collection may be unusable, and the next open finds it either whole or
+    /// gone.
     pub fn drop_collection(&self, name: &str) -> Result<()> {
         refuse_hidden(name)?;
         self.check_writable().and_then(|()| self.remove_collection(name))
@@ -171,8 +176,8 @@ impl Core {
             catalog.manifest.document.collections.retain(|(id, _)| *id != entry.id);
             // Until this succeeds the shards must keep the collection in their checkpoints.
             catalog.save_change()?;
-            for part in &entry.parts {
-                let _ = part.port.send(Request::Detach(entry.id));
+            for partition in &entry.partitions {
+                let _ = partition.port.send(Request::Detach(entry.id));
             }
             catalog.store.remove_files(|name| name.collection() == Some(entry.id))
         })

@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::listing::Lister;
 use super::open::OpenMode;
 use super::running::Running;
-use super::view::View;
+use super::view::SnapshotView;
 use super::{Core, RawCollection};
 use crate::config::{Config, Durability, Pinning};
 use crate::error::{Damage, Error, Result};
@@ -48,7 +48,8 @@ pub struct Loss {
 }
 
 impl Core {
-    /// Copies a snapshot into `target`. Large values that are damaged go to `losses`, if it is given.
+    /// Copies a snapshot into `target`. Large values that are damaged go to `losses`, if it is
+    /// given.
     pub async fn copy_into(
         self: &Arc<Self>,
         target: &Arc<Core>,
@@ -116,7 +117,7 @@ impl Core {
 impl RawCollection {
     async fn copy_into(
         &self,
-        view: &Arc<View>,
+        view: &Arc<SnapshotView>,
         target: &Arc<Core>,
         mut losses: Option<&mut Vec<Loss>>,
     ) -> Result<u64> {

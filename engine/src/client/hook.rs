@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::RawCollection;
 use super::listing::Lister;
-use super::view::View;
+use super::view::SnapshotView;
 use crate::bytes::Bytes;
 use crate::error::{Error, Result};
 use crate::link::caller;
@@ -17,7 +17,7 @@ use crate::memory::ordered::KeyBytes;
 use crate::store::StoreFile;
 
 /// What a hook is called with.
-pub struct Change {
+pub struct HookCall {
     pub key: KeyBytes,
     pub old: Option<Bytes>,
     pub new: Option<Bytes>,
@@ -38,27 +38,27 @@ pub struct Installing {
 
 /// The hook's own end.
 pub struct Runner {
-    hook: Departure,
+    hook: EndOnDrop,
     producer: Producer,
     shows_existing: bool,
     installed: Reply<()>,
 }
 
 /// Makes sure that nobody waits for a hook that has gone, even one that never began.
-struct Departure(Installed);
+struct EndOnDrop(Installed);
 
 impl RawCollection {
     /// Nothing happens until the runner is run.
     pub fn new_hook(&self, shows_existing: bool) -> Result<(Installing, Runner)> {
         self.entry.check_alive()?;
-        let port = &self.entry.parts[0].port;
+        let port = &self.entry.partitions[0].port;
         port.check_caller()?;
-        let allowance_bytes = port.allowance_bytes * self.entry.parts.len();
+        let allowance_bytes = port.allowance_bytes * self.entry.partitions.len();
         let producer = HookQueue::open(Arc::clone(&self.entry.throttle), allowance_bytes);
         let hook = Installed { raw: self.clone(), queue: Arc::clone(&producer.0) };
         self.core.hooks.add(&hook.queue);
         let (installed, receipt) = reply::pair();
-        let runner = Runner { hook: Departure(hook.clone()), producer, shows_existing, installed };
+        let runner = Runner { hook: EndOnDrop(hook.clone()), producer, shows_existing, installed };
         Ok((Installing { hook: Some(hook), receipt: Some(receipt) }, runner))
     }
 
@@ -76,10 +76,10 @@ impl RawCollection {
     }
 
     async fn await_throttle(&self) -> Result<()> {
-        self.entry.parts[0].port.check_caller()?;
+        self.entry.partitions[0].port.check_caller()?;
         let throttle = &self.entry.throttle;
         match caller::hook() {
-            Some(hook) => hook.overfeed(throttle).await,
+            Some(hook) => hook.defer_wait(throttle).await,
             None if self.entry.is_privileged => throttle.await_relief_or_halt().await,
             None => throttle.await_relief().await,
         }
@@ -123,7 +123,7 @@ impl Installed {
         if core.is_closing() || !self.queue.await_deliveries().await {
             return Err(Error::Closed);
         }
-        self.queue.take_trouble()
+        self.queue.take_error()
     }
 
     /// Ends the hook behind the writes that are queued now. This does not wait.
@@ -138,21 +138,30 @@ impl Installed {
         }
     }
 
-    async fn show_existing(&self, view: View, call: &mut impl AsyncFnMut(Change) -> Result<()>) {
+    async fn show_existing(
+        &self,
+        view: SnapshotView,
+        call: &mut impl AsyncFnMut(HookCall) -> Result<()>,
+    ) {
         let mut lister = Lister::new(Some(Arc::new(view)));
         while let Some(entry) = lister.next(&self.raw).await.transpose() {
             let change =
-                entry.and_then(|(key, new)| Ok(Change { key, old: None, new: Some(new?) }));
+                entry.and_then(|(key, new)| Ok(HookCall { key, old: None, new: Some(new?) }));
             self.show(change, call).await;
         }
     }
 
-    async fn show(&self, change: Result<Change>, call: &mut impl AsyncFnMut(Change) -> Result<()>) {
+    async fn show(
+        &self,
+        change: Result<HookCall>,
+        call: &mut impl AsyncFnMut(HookCall) -> Result<()>,
+    ) {
         if let Err(error) = async { call(change?).await }.await {
-            tracing::error!(collection = self.raw.entry.schema.name, %error, "a hook missed a change");
-            self.queue.note_trouble(error);
+            let collection = &self.raw.entry.schema.name;
+            tracing::error!(collection, %error, "a hook missed a change");
+            self.queue.note_error(error);
         }
-        self.queue.await_overfed().await;
+        self.queue.await_deferred().await;
     }
 }
 
@@ -164,9 +173,9 @@ impl Runner {
 
     /// Installs the hook, and then calls it until it is removed, its collection is dropped or the
     /// engine closes. This blocks to read large values.
-    pub async fn run(self, mut call: impl AsyncFnMut(Change) -> Result<()>) {
-        let Self { hook: departure, producer, shows_existing, installed } = self;
-        let hook @ Installed { raw, queue } = &departure.0;
+    pub async fn run(self, mut call: impl AsyncFnMut(HookCall) -> Result<()>) {
+        let Self { hook: guard, producer, shows_existing, installed } = self;
+        let hook @ Installed { raw, queue } = &guard.0;
         let observed =
             raw.core.observe(shows_existing, Some((raw.entry.id, producer.into()))).await;
         let (outcome, existing) = match observed {
@@ -190,13 +199,13 @@ impl Runner {
     }
 }
 
-impl Drop for Departure {
+impl Drop for EndOnDrop {
     fn drop(&mut self) {
         self.0.queue.end();
     }
 }
 
-fn load(Event { key, old, new }: Event, blobs: Option<&StoreFile>) -> Result<Change> {
+fn load(Event { key, old, new }: Event, blobs: Option<&StoreFile>) -> Result<HookCall> {
     let load = |value| match value {
         Fetched::Inline(bytes) => Ok(Bytes::inline(bytes)),
         Fetched::Blob(blob) => {
@@ -206,5 +215,5 @@ fn load(Event { key, old, new }: Event, blobs: Option<&StoreFile>) -> Result<Cha
             super::read::check_blob(*blob, buffer, |offset, kind| file.damage(offset, kind))
         }
     };
-    Ok(Change { key, old: old.map(load).transpose()?, new: new.map(load).transpose()? })
+    Ok(HookCall { key, old: old.map(load).transpose()?, new: new.map(load).transpose()? })
 }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::RawCollection;
-use super::view::View;
+use super::view::SnapshotView;
 use crate::bytes::Bytes;
 use crate::error::Result;
 use crate::ids::{ShardId, SlotId};
@@ -14,7 +14,7 @@ use crate::memory::ordered::KeyBytes;
 
 /// Dropping any of its futures loses no entry.
 pub struct Lister {
-    view: Option<Arc<View>>,
+    view: Option<Arc<SnapshotView>>,
     start: Cursor,
     /// `None` when every shard has been listed.
     next: Option<(ShardId, Option<Cursor>)>,
@@ -24,12 +24,12 @@ pub struct Lister {
 impl Lister {
     /// Every key that stays in the collection, once. A view cannot change, so it is listed in the
     /// order of the files, which is much the cheapest for data on disk.
-    pub fn new(view: Option<Arc<View>>) -> Self {
+    pub fn new(view: Option<Arc<SnapshotView>>) -> Self {
         let start = if view.is_some() { Cursor::Slots(SlotId(0)) } else { Cursor::Tags(Tag(0)) };
         Self::from(view, start)
     }
 
-    pub fn from(view: Option<Arc<View>>, start: Cursor) -> Self {
+    pub fn from(view: Option<Arc<SnapshotView>>, start: Cursor) -> Self {
         Self { view, start, next: Some((ShardId(0), None)), buffered: VecDeque::new() }
     }
 
@@ -64,7 +64,11 @@ impl Lister {
             self.buffered = listing.entries.into();
             self.next = match listing.next {
                 Some(cursor) => Some((shard, Some(cursor))),
-                None => raw.entry.parts.get(shard.index() + 1).map(|part| (part.port.id, None)),
+                None => raw
+                    .entry
+                    .partitions
+                    .get(shard.index() + 1)
+                    .map(|partition| (partition.port.id, None)),
             };
         }
         Ok(())

@@ -56,7 +56,7 @@ pub struct Core {
     pub cache_pages: usize,
     /// The one that has its threads.
     pub process: Process,
-    hooks: shutdown::Hooks,
+    hooks: shutdown::HookRegistry,
     arenas: Vec<Arc<Arena>>,
     /// A [`Role`]. It changes only while the catalog is locked.
     role: AtomicU8,
@@ -71,7 +71,7 @@ pub struct CollectionState {
     pub schema: Arc<Schema>,
     pub router: Router,
     /// By shard.
-    pub parts: Box<[Partition]>,
+    pub partitions: Box<[Partition]>,
     throttle: Arc<Throttle>,
     state: AtomicU8,
     /// The engine's, kept beside the state because every read checks both.
@@ -261,7 +261,7 @@ impl CollectionState {
 impl RawCollection {
     #[inline(always)]
     pub fn port(&self, shard: ShardId) -> &Port {
-        &self.entry.parts[shard.index()].port
+        &self.entry.partitions[shard.index()].port
     }
 
     /// Checks `key`, and says which shard the op is for.

@@ -119,7 +119,7 @@ pub fn prepare(
         arena: Arc::clone(&core.arenas[at]),
         collections: entries
             .iter()
-            .map(|e| (e.id, e.schema.clone(), e.parts[at].shared.clone()))
+            .map(|e| (e.id, e.schema.clone(), e.partitions[at].shared.clone()))
             .collect(),
         seed: core.seed,
         salt: Salt(random()),

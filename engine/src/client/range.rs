@@ -13,7 +13,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::RawCollection;
-use super::view::View;
+use super::view::SnapshotView;
 use crate::bytes::Bytes;
 use crate::error::{Error, Result};
 use crate::format::slot::{Shape, Stored};
@@ -56,8 +56,8 @@ pub enum ScanStep<'a, T> {
 }
 
 /// Dropping any of its futures loses no entry.
-pub struct Ranger {
-    view: Option<Arc<View>>,
+pub struct RangeScan {
+    view: Option<Arc<SnapshotView>>,
     /// The one shard that can hold keys in the range, if that is known.
     only: Option<ShardId>,
     /// What is left of the range: its lower and its upper bound.
@@ -91,13 +91,13 @@ impl ShardCursor {
     }
 }
 
-impl Ranger {
-    pub fn new(view: Option<Arc<View>>, bounds: [Bound<KeyBytes>; 2]) -> Self {
+impl RangeScan {
+    pub fn new(view: Option<Arc<SnapshotView>>, bounds: [Bound<KeyBytes>; 2]) -> Self {
         let has_caught_up = view.is_some();
         Self { view, only: None, bounds, ends: [None, None], has_caught_up, has_ended: false }
     }
 
-    pub fn prefix(raw: &RawCollection, view: Option<Arc<View>>, prefix: &[u8]) -> Self {
+    pub fn prefix(raw: &RawCollection, view: Option<Arc<SnapshotView>>, prefix: &[u8]) -> Self {
         let end = prefix.iter().rposition(|&byte| byte != 0xff).map_or(Bound::Unbounded, |last| {
             let mut end = KeyBytes::from_slice(&prefix[..=last]);
             end[last] += 1;
@@ -184,7 +184,7 @@ impl Ranger {
         direction: Direction,
         fetch_entries: usize,
     ) -> Result<Option<ShardCursor>, Unavailable> {
-        let root = &raw.entry.parts[shard.index()].shared.root;
+        let root = &raw.entry.partitions[shard.index()].shared.root;
         let from = self.bounds[direction as usize].as_ref().map(|key| &key[..]);
         let run = match &self.view {
             Some(view) => {
@@ -264,7 +264,7 @@ impl Ranger {
                         raw.await_publishing(shard).await?;
                         return Err(Error::SnapshotExpired);
                     }
-                } else if raw.entry.parts[shard.index()].shared.root.load().is_none() {
+                } else if raw.entry.partitions[shard.index()].shared.root.load().is_none() {
                     raw.await_publishing(shard).await?;
                 }
             }
@@ -306,7 +306,7 @@ fn prefetch(
     ahead: usize,
 ) {
     if let Some(position) = cursor.position(direction, ahead) {
-        let shared = &raw.entry.parts[cursor.shard.index()].shared;
+        let shared = &raw.entry.partitions[cursor.shard.index()].shared;
         shared.pages.prefetch(shared.span(shape, cursor.run.leaf.slot(position)));
     }
 }
@@ -316,18 +316,20 @@ fn prefetch(
 #[inline(always)]
 fn peek<T>(
     raw: &RawCollection,
-    view: Option<&View>,
+    view: Option<&SnapshotView>,
     cursor: &ShardCursor,
     direction: Direction,
     shape: Shape,
     key: &[u8],
     take: &impl Fn(&[u8]) -> Option<T>,
 ) -> Peek<T> {
-    let (part, changed) = (&raw.entry.parts[cursor.shard.index()], view.map(|view| &view.changed));
+    let (partition, changed) =
+        (&raw.entry.partitions[cursor.shard.index()], view.map(|view| &view.changed));
     if let Some(position) = cursor.position(direction, 0)
         && shape != Shape::Variable
-        && part.port.barrier.is_down()
-        && let Some(value) = part.shared.glance_at(shape, cursor.run.leaf.slot(position), key, take)
+        && partition.port.barrier.is_lowered()
+        && let Some(value) =
+            partition.shared.glance_at(shape, cursor.run.leaf.slot(position), key, take)
         && changed.is_none_or(|changed| {
             changed.is_unchanged(cursor.shard, raw.entry.id, raw.core.seed.hash(key))
         })

@@ -27,7 +27,8 @@ pub const REQUEST_KEYS_MAX: usize = 256;
 /// request to the shard would be.
 const ATTEMPTS: usize = 3;
 
-pub type Snapshot<'a> = Option<&'a Arc<ChangedKeys>>;
+/// The snapshot to read, or `None` for the live collection.
+pub type AsOf<'a> = Option<&'a Arc<ChangedKeys>>;
 
 /// Keys to ask a shard for, and the positions in the result that they fill.
 type Lookup = (ShardId, Ops, Vec<usize>);
@@ -41,9 +42,10 @@ impl RawCollection {
         key: &[u8],
         take: impl Fn(&[u8]) -> Option<T>,
     ) -> Option<T> {
-        let Partition { port, shared } = &self.entry.parts[self.entry.router.shard_of(key).index()];
+        let Partition { port, shared } =
+            &self.entry.partitions[self.entry.router.shard_of(key).index()];
         let op = self.get_op(key);
-        if !port.barrier.is_down()
+        if !port.barrier.is_lowered()
             || port.write_buffer.as_ref().is_some_and(|write_buffer| !write_buffer.is_clear(&op))
         {
             return None;
@@ -58,12 +60,12 @@ impl RawCollection {
         &self,
         shape: Shape,
         key: &[u8],
-        snapshot: Snapshot<'_>,
+        snapshot: AsOf<'_>,
         touch: Touch,
         take: impl Fn(Stored<'_>) -> Option<T>,
     ) -> Peek<T> {
-        let part = &self.entry.parts[self.entry.router.shard_of(key).index()];
-        self.peek_in(part, shape, self.get_op(key), snapshot, touch, take)
+        let partition = &self.entry.partitions[self.entry.router.shard_of(key).index()];
+        self.peek_in(partition, shape, self.get_op(key), snapshot, touch, take)
     }
 
     #[inline(always)]
@@ -78,11 +80,11 @@ impl RawCollection {
         Partition { port, shared }: &Partition,
         shape: Shape,
         op: Op<'_>,
-        snapshot: Snapshot<'_>,
+        snapshot: AsOf<'_>,
         touch: Touch,
         take: impl Fn(Stored<'_>) -> Option<T>,
     ) -> Peek<T> {
-        if !port.barrier.is_down() {
+        if !port.barrier.is_lowered() {
             return Peek::Unknown;
         }
         let began = self.core.generation.current();
@@ -107,7 +109,7 @@ impl RawCollection {
     }
 
     /// The value as the shard holds it: a blob is not read.
-    pub async fn fetch(&self, key: &[u8], snapshot: Snapshot<'_>) -> Result<Option<Fetched>> {
+    pub async fn fetch(&self, key: &[u8], snapshot: AsOf<'_>) -> Result<Option<Fetched>> {
         let (shard, op) = self.op(Verb::Get, key, Stored::EMPTY)?;
         for _ in 0..ATTEMPTS {
             match self.peek(
@@ -120,14 +122,14 @@ impl RawCollection {
                 Peek::Found(value) => return Ok(Some(value)),
                 Peek::Absent => return Ok(None),
                 // The shard that has a batch to publish may be waiting for this very core.
-                Peek::Unknown if !self.port(shard).barrier.is_down() => std::thread::yield_now(),
+                Peek::Unknown if !self.port(shard).barrier.is_lowered() => std::thread::yield_now(),
                 Peek::Unknown => std::hint::spin_loop(),
             }
         }
         Ok(self.look_up(shard, Ops::one(op), snapshot).await?.pop().flatten())
     }
 
-    pub async fn get(&self, key: &[u8], snapshot: Snapshot<'_>) -> Result<Option<Bytes>> {
+    pub async fn get(&self, key: &[u8], snapshot: AsOf<'_>) -> Result<Option<Bytes>> {
         let fetched = self.fetch(key, snapshot).await?;
         self.load_optional(key, fetched).await
     }
@@ -136,7 +138,7 @@ impl RawCollection {
     pub async fn get_many<T>(
         &self,
         (keys, shards): (&Ops, &[ShardId]),
-        snapshot: Snapshot<'_>,
+        snapshot: AsOf<'_>,
         take: impl Fn(&[u8]) -> Option<T>,
         convert: impl Fn(Bytes) -> Result<T>,
     ) -> Result<Vec<Option<T>>> {
@@ -172,21 +174,22 @@ impl RawCollection {
         &self,
         keys: &Ops,
         shards: &[ShardId],
-        snapshot: Snapshot<'_>,
+        snapshot: AsOf<'_>,
         take: impl Fn(&[u8]) -> Option<T>,
     ) -> (Vec<Option<T>>, Vec<Lookup>) {
-        let (shape, parts) = (self.entry.schema.shape, &self.entry.parts);
+        let (shape, partitions) = (self.entry.schema.shape, &self.entry.partitions);
         let (mut values, mut cursor) = (Vec::with_capacity(shards.len()), Default::default());
-        let (mut unknown, mut filling) = (Vec::new(), vec![None; parts.len()]);
+        let (mut unknown, mut filling) = (Vec::new(), vec![None; partitions.len()]);
         for shards in shards.chunks(PREFETCH_KEYS) {
-            let block =
-                || shards.iter().map(|shard| &parts[shard.index()]).zip(keys.iter_from(cursor));
-            block().for_each(|(part, op)| part.shared.prefetch_index(op.hash));
-            block().for_each(|(part, op)| _ = part.shared.prefetch_slot(shape, op.hash));
+            let block = || {
+                shards.iter().map(|shard| &partitions[shard.index()]).zip(keys.iter_from(cursor))
+            };
+            block().for_each(|(partition, op)| partition.shared.prefetch_index(op.hash));
+            block().for_each(|(partition, op)| _ = partition.shared.prefetch_slot(shape, op.hash));
             for (&shard, op) in shards.iter().zip(keys.advance(&mut cursor)) {
-                let (part, inline) =
-                    (&parts[shard.index()], |value: Stored<'_>| take(value.inline()?));
-                let found = self.peek_in(part, shape, op, snapshot, Touch::Reference, inline);
+                let (partition, inline) =
+                    (&partitions[shard.index()], |value: Stored<'_>| take(value.inline()?));
+                let found = self.peek_in(partition, shape, op, snapshot, Touch::Reference, inline);
                 if matches!(found, Peek::Unknown) {
                     let at = *filling[shard.index()].get_or_insert_with(|| {
                         unknown.push((shard, Ops::default(), Vec::new()));
@@ -208,7 +211,7 @@ impl RawCollection {
         &self,
         shard: ShardId,
         keys: Ops,
-        snapshot: Snapshot<'_>,
+        snapshot: AsOf<'_>,
     ) -> Result<Vec<Option<Fetched>>> {
         let began = self.core.generation.current();
         let values = self.answer(shard, self.request(shard, keys, snapshot).await?).await?;
@@ -219,7 +222,7 @@ impl RawCollection {
         &self,
         shard: ShardId,
         keys: Ops,
-        snapshot: Snapshot<'_>,
+        snapshot: AsOf<'_>,
     ) -> Result<Receipt<Vec<Option<Fetched>>>> {
         self.entry.check_alive()?;
         let snapshot = snapshot.cloned();
@@ -293,7 +296,7 @@ impl RawCollection {
     /// If a shard cannot catch up, it counts with what it has.
     pub async fn len(&self) -> usize {
         let (began, mut total) = (self.core.generation.current(), 0);
-        for Partition { port, shared } in &self.entry.parts {
+        for Partition { port, shared } in &self.entry.partitions {
             let _ = self.catch_up(port.id).await;
             total += shared.len.load(Ordering::Acquire) as usize;
         }

@@ -96,14 +96,16 @@ impl RawCollection {
     /// A handle that reads and writes whatever the store's role. Only the shards tell it when the
     /// collection has been dropped.
     pub fn privileged(&self) -> Self {
-        let CollectionState { id, schema, router, parts, .. } = &*self.entry;
-        let share =
-            |part: &Partition| Partition { port: part.port.clone(), shared: part.shared.clone() };
+        let CollectionState { id, schema, router, partitions, .. } = &*self.entry;
+        let share = |partition: &Partition| Partition {
+            port: partition.port.clone(),
+            shared: partition.shared.clone(),
+        };
         let entry = CollectionState {
             id: *id,
             schema: Arc::clone(schema),
             router: *router,
-            parts: parts.iter().map(share).collect(),
+            partitions: partitions.iter().map(share).collect(),
             state: 0.into(),
             throttle: Arc::clone(&self.entry.throttle),
             process: self.entry.process,

@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::thread::JoinHandle;
 
 use super::Core;
-use super::hook::{Change, Runner};
+use super::hook::{HookCall, Runner};
 use crate::error::{Error, Result};
 use crate::link::caller;
 use crate::link::wait::{block_on, spawn};
@@ -54,7 +54,7 @@ impl Running {
     pub fn spawn_hook(
         &self,
         runner: Runner,
-        mut call: impl FnMut(Change) -> Result<()> + Send + 'static,
+        mut call: impl FnMut(HookCall) -> Result<()> + Send + 'static,
     ) -> Result<()> {
         let thread = spawn("pinslot-hook".into(), move || {
             caller::set_hook(Some(runner.queue()));
@@ -95,10 +95,10 @@ impl Running {
 impl Threads {
     fn close(&self, core: &Core) -> Result<()> {
         caller::ignore_cancellation();
-        let excuse = core.hooks.excuse_caller();
+        let exemption = core.hooks.exempt_caller();
         let shut_down = || block_on(core.shut_down(async { self.join_shards() }));
         let outcome = self.outcome.get_or_init(shut_down).clone();
-        drop(excuse);
+        drop(exemption);
         if caller::hook().is_none() && !caller::is_shard() {
             let _joining = lock(&self.joining);
             let hooks = std::mem::take(&mut *lock(&self.hooks));

@@ -5,14 +5,15 @@
 //! 3. The shards finish what they have accepted, take a checkpoint and stop.
 //! 4. The hooks see whatever is left, and the directory is unlocked.
 //!
-//! A hook is not waited for while it is itself closing an engine that has hooks, this one or another.
+//! A hook is not waited for while it is itself closing an engine that has hooks, this one or
+//! another.
 
 use std::sync::{Arc, Mutex};
 
 use super::Core;
 use crate::error::Result;
 use crate::link::caller;
-use crate::link::hook_queue::{Excuse, HookQueue};
+use crate::link::hook_queue::{Exemption, HookQueue};
 use crate::link::port::Lane;
 use crate::link::request::Task;
 use crate::sync::lock;
@@ -23,9 +24,9 @@ const CYCLE_ROUNDS_MAX: usize = 64;
 
 /// An engine's hooks, even those that have been removed and have yet to catch up.
 #[derive(Default)]
-pub struct Hooks(Mutex<Vec<Arc<HookQueue>>>);
+pub struct HookRegistry(Mutex<Vec<Arc<HookQueue>>>);
 
-impl Hooks {
+impl HookRegistry {
     pub fn add(&self, queue: &Arc<HookQueue>) {
         let mut queues = lock(&self.0);
         queues.retain(|other| !other.has_ended());
@@ -34,8 +35,8 @@ impl Hooks {
 
     /// Hold this while waiting for the engine to close. If the caller is a hook, even of another
     /// engine, these hooks may be waiting for it.
-    pub fn excuse_caller(&self) -> Option<Excuse> {
-        caller::hook().filter(|_| !self.all().is_empty()).map(HookQueue::excuse)
+    pub fn exempt_caller(&self) -> Option<Exemption> {
+        caller::hook().filter(|_| !self.all().is_empty()).map(HookQueue::exempt)
     }
 
     fn all(&self) -> Vec<Arc<HookQueue>> {
@@ -44,7 +45,7 @@ impl Hooks {
 
     async fn await_deliveries(&self) {
         for queue in self.all() {
-            queue.await_deliveries_or_excuse().await;
+            queue.await_deliveries_or_exemption().await;
         }
     }
 }

@@ -55,7 +55,8 @@ impl Verification {
 }
 
 impl Core {
-    /// `pace` is told the bytes checked so far after each read, and may sleep. This blocks in places.
+    /// `pace` is told the bytes checked so far after each read, and may sleep. Some of its steps
+    /// block.
     pub async fn verify(self: &Arc<Self>, mut pace: impl FnMut(u64)) -> Result<Verification> {
         // A checkpoint retires the journal and rewrites both of its own copies, which leaves only
         // the slot files to vouch for. A read-only engine checked the journal when it opened.

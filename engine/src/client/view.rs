@@ -1,4 +1,5 @@
-//! Taking a snapshot: one joint request, which every shard answers from the same point in time.
+//! Taking a snapshot: one cross-shard request, which every shard answers from the same point in
+//! time.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
@@ -13,7 +14,7 @@ use crate::link::reply::{self, Receipt};
 use crate::link::request::{Observe, Observed, Summary, Task};
 use crate::memory::ordered::Node;
 
-pub struct View {
+pub struct SnapshotView {
     pub changed: Arc<ChangedKeys>,
     /// How far each shard had got.
     #[cfg_attr(not(feature = "replication"), expect(dead_code))]
@@ -33,13 +34,14 @@ impl Drop for Expiry {
     }
 }
 
-impl View {
+impl SnapshotView {
     pub fn len(&self, raw: &RawCollection) -> usize {
         let shards = (raw.entry.id, ShardId(0))..=(raw.entry.id, ShardId(u8::MAX));
         self.tables.range(shards).map(|(_, summary)| summary.len as usize).sum()
     }
 
-    /// `None` for a tree that was created later. It is gone once the shard has let go of the snapshot.
+    /// `None` for a tree that was created later. It is gone once the shard has let go of the
+    /// snapshot.
     pub fn root(&self, raw: &RawCollection, shard: ShardId) -> Option<&Weak<Node>> {
         self.tables.get(&(raw.entry.id, shard))?.root.as_ref()
     }
@@ -51,10 +53,10 @@ struct Requested {
     receipts: Vec<Receipt<Option<Observed>>>,
 }
 
-type Hook = (CollectionId, Arc<Producer>);
+type NewHook = (CollectionId, Arc<Producer>);
 
 impl Core {
-    pub async fn snapshot(&self) -> Result<View> {
+    pub async fn snapshot(&self) -> Result<SnapshotView> {
         let began = self.generation.current();
         self.check_complete()?;
         let view = self.observe(true, None).await?;
@@ -62,8 +64,10 @@ impl Core {
         self.generation.check(began).map(|()| view)
     }
 
-    /// A snapshot, and the collections that there were at its moment. This blocks in places.
-    pub async fn snapshot_with_collections(self: &Arc<Self>) -> Result<(View, Vec<RawCollection>)> {
+    /// A snapshot, and the collections that there were at its moment. Some of its steps block.
+    pub async fn snapshot_with_collections(
+        self: &Arc<Self>,
+    ) -> Result<(SnapshotView, Vec<RawCollection>)> {
         let began = self.generation.current();
         self.check_complete()?;
         self.dispatcher.admit(self.all_shards()).await?;
@@ -77,23 +81,27 @@ impl Core {
 
     /// With `hook`, the view covers only that collection, and the hook gets every change after it.
     /// Without `keep_versions`, the view is of no use.
-    pub async fn observe(&self, keep_versions: bool, hook: Option<Hook>) -> Result<View> {
+    pub async fn observe(
+        &self,
+        keep_versions: bool,
+        hook: Option<NewHook>,
+    ) -> Result<SnapshotView> {
         self.dispatcher.admit(self.all_shards()).await?;
         self.await_view(self.request_view(keep_versions, hook)?).await
     }
 
-    fn request_view(&self, keep_versions: bool, hook: Option<Hook>) -> Result<Requested> {
+    fn request_view(&self, keep_versions: bool, hook: Option<NewHook>) -> Result<Requested> {
         let expiry = Expiry(
             Arc::new(ChangedKeys::new(self.ports().len())),
             Arc::clone(&self.dispatcher.coordinator),
         );
         let mut receipts = Vec::new();
-        self.dispatcher.post(self.all_shards(), false, |_, part| {
+        self.dispatcher.post(self.all_shards(), false, |_, participant| {
             let (reply, receipt) = reply::pair();
             receipts.push(receipt);
             let changed = keep_versions.then(|| Arc::clone(&expiry.0));
             Task::Observe(Box::new(Observe {
-                part,
+                participant,
                 changed,
                 hook: hook.clone(),
                 pause: None,
@@ -103,7 +111,7 @@ impl Core {
         Ok(Requested { expiry, receipts })
     }
 
-    async fn await_view(&self, Requested { expiry, receipts }: Requested) -> Result<View> {
+    async fn await_view(&self, Requested { expiry, receipts }: Requested) -> Result<SnapshotView> {
         let (mut tables, mut cut) = (BTreeMap::new(), Vec::new());
         for (port, receipt) in self.ports().iter().zip(receipts) {
             let Some(Observed { change, summaries }) = port.answer(receipt).await? else {
@@ -116,6 +124,6 @@ impl Core {
         if was_abandoned {
             return Err(Error::Closed);
         }
-        Ok(View { changed: Arc::clone(&expiry.0), cut, tables, _expiry: expiry })
+        Ok(SnapshotView { changed: Arc::clone(&expiry.0), cut, tables, _expiry: expiry })
     }
 }

@@ -104,13 +104,13 @@ impl RawCollection {
     /// Gathers many puts into few requests. `expected` is a guess at how many there will be.
     pub fn bulk(&self, expected: usize) -> Result<Bulk<'_>> {
         self.check_writable()?;
-        let parts = &self.entry.parts;
-        let even_share = expected / parts.len();
+        let partitions = &self.entry.partitions;
+        let even_share = expected / partitions.len();
         Ok(Bulk {
             raw: self,
-            request_bytes: (parts[0].port.allowance_bytes / 4).min(REQUEST_BYTES_MAX),
+            request_bytes: (partitions[0].port.allowance_bytes / 4).min(REQUEST_BYTES_MAX),
             expected_per_shard: even_share.saturating_add(even_share / 8 + 1),
-            filling: parts.iter().map(|_| Default::default()).collect(),
+            filling: partitions.iter().map(|_| Default::default()).collect(),
             uploads: VecDeque::new(),
             receipts: VecDeque::new(),
         })

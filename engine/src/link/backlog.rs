@@ -1,4 +1,4 @@
-//! The way from a shard to its followers: its latest settled groups, in bounded memory.
+//! A shard's latest settled groups, kept in bounded memory for its followers.
 //!
 //! A shard never waits for a follower. It drops the oldest groups instead, and since the rest are
 //! numbered without a gap, a reader that needed one of those finds out.

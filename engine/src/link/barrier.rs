@@ -1,6 +1,6 @@
 //! Keeps readers out of a shard's memory while that may show part of a batch.
 //!
-//! It goes up on all of a batch's shards before any of them publishes, and each lowers its own
+//! It is raised on all of a batch's shards before any of them publishes, and each lowers its own
 //! when it has. So whoever has seen one write of a batch finds, on any shard, either the barrier
 //! raised or the other writes there.
 
@@ -11,7 +11,7 @@ pub struct ReadBarrier(AtomicU32);
 
 impl ReadBarrier {
     #[inline(always)]
-    pub fn is_down(&self) -> bool {
+    pub fn is_lowered(&self) -> bool {
         self.0.load(Ordering::Acquire) == 0
     }
 

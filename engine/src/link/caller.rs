@@ -37,7 +37,7 @@ thread_local! {
     static CANCELLATION: RefCell<Option<Cancellation>> = const { RefCell::new(None) };
 }
 
-/// ChangedKeys this thread as a shard's, for the rest of its life.
+/// Marks this thread as a shard's, for the rest of its life.
 pub fn become_shard() {
     THREAD.set(Thread::Shard);
 }

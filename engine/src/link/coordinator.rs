@@ -1,10 +1,10 @@
 //! Requests that span shards: agreeing on them, and knowing when they are committed.
 //!
-//! 1. **Post.** The caller queues a part on each shard under one lock, so all shards meet any two
+//! 1. **Post.** The caller queues a task on each shard under one lock, so all shards meet any two
 //!    cross-shard requests in the same order. That is why they cannot deadlock.
-//! 2. **Vote.** A shard that reaches its part checks the conditions, secures what it needs, votes,
+//! 2. **Vote.** A shard that reaches its task checks the conditions, secures what it needs, votes,
 //!    and stages nothing else until all have. The last vote gives the batch its id.
-//! 3. **Commit.** Each shard journals its part behind a marker. A batch is committed when it and
+//! 3. **Commit.** Each shard journals its share behind a marker. A batch is committed when it and
 //!    every batch with a lower id is durable on all of its shards; that takes one round of syncs.
 //!
 //! Under `Durability::Sync` a shard publishes nothing from a marker on until that batch is
@@ -39,7 +39,7 @@ struct Agreement {
     decision: OnceLock<Decision>,
 }
 
-/// One shard's stake in a cross-shard request. Dropping it before the decision abandons the request.
+/// One shard's vote on a cross-shard request. Dropping it before the decision abandons the request.
 pub struct Participant {
     agreement: Arc<Agreement>,
     voted: bool,
@@ -54,14 +54,14 @@ impl Participant {
         self.voted
     }
 
-    /// Promises that this shard can and will apply its part if all agree.
+    /// Promises that this shard can and will apply its share if all agree.
     pub fn vote(&mut self) -> Result<()> {
         let agreement = &*self.agreement;
         if std::mem::replace(&mut self.voted, true) {
             return Ok(());
         }
         if agreement.votes_missing.fetch_sub(1, Ordering::AcqRel) > 1 {
-            // The others may have been letting their parts wait for a sync to end.
+            // The others may have been letting their tasks wait for a sync to end.
             agreement.coordinator.wake(agreement.shards);
             return Ok(());
         }
@@ -69,7 +69,7 @@ impl Participant {
         agreement.decide(|| {
             match agreement
                 .writes
-                .then(|| agreement.coordinator.enter(agreement.shards))
+                .then(|| agreement.coordinator.open_batch(agreement.shards))
                 .transpose()
             {
                 Ok(marker) => Decision::Agreed(marker),
@@ -114,7 +114,7 @@ pub struct Coordinator {
     committed: CachePadded<AtomicU64>,
     /// The first batch that can never commit, because one of its shards failed.
     doomed_from: CachePadded<AtomicU64>,
-    /// How many shards the state list as stalled.
+    /// How many shards the state lists as stalled.
     stalled_count: CachePadded<AtomicUsize>,
     /// How many [`Stopping`]s there are.
     stopping_count: AtomicUsize,
@@ -196,7 +196,7 @@ impl Coordinator {
         lock(&self.state).failed.first().map(|(_, error)| error.clone())
     }
 
-    fn enter(&self, shards: ShardSet) -> Result<Marker> {
+    fn open_batch(&self, shards: ShardSet) -> Result<Marker> {
         let mut state = lock(&self.state);
         let id = BatchId(self.committed().0 + state.open.len() as u64 + 1);
         let blocks = |(shard, _): &&(ShardId, Error)| shards.contains(*shard) || self.is_doomed(id);
@@ -210,7 +210,7 @@ impl Coordinator {
         Ok(Marker { id, shards })
     }
 
-    /// Notes that `shard`'s parts of `batches` are durable, and commits what that completes.
+    /// Notes that `shard`'s shares of `batches` are durable, and commits what that completes.
     pub fn report_durable(&self, shard: ShardId, batches: &[BatchId]) {
         let mut state = lock(&self.state);
         let mut committed = self.committed();

@@ -63,7 +63,7 @@ impl Dispatcher {
         let notify = |_: &Error| shards.iter().for_each(|id| self.ports[id.index()].notify());
         sent.inspect_err(notify)?
             .into_iter()
-            .for_each(|(shard, urgency)| self.ports[shard.index()].ring(urgency));
+            .for_each(|(shard, urgency)| self.ports[shard.index()].wake_for(urgency));
         Ok(())
     }
 }
@@ -102,8 +102,9 @@ mod tests {
         assert!(admission.as_mut().poll(&mut Context::from_waker(&waker)).is_pending());
 
         dispatcher.ports[0].admit_only_hooks();
-        let write = |_, part| {
-            let (ops, mode, reply) = (Ops::default(), WriteMode::CrossShard(part), reply::pair().0);
+        let write = |_, participant| {
+            let (ops, mode, reply) =
+                (Ops::default(), WriteMode::CrossShard(participant), reply::pair().0);
             Task::Write(WriteRequest { ops, mode, retained: None, reply })
         };
         assert!(matches!(dispatcher.post(shards, true, write), Err(Error::Closed)));
@@ -113,16 +114,16 @@ mod tests {
     /// Otherwise a put could be acknowledged behind the snapshot on one shard, and a later write of
     /// the same caller's could still get ahead of it on another.
     #[test]
-    fn no_part_of_a_snapshot_is_queued_until_every_intake_is_paused() {
+    fn no_part_of_a_snapshot_is_queued_until_every_write_buffer_is_paused() {
         let port = |id| Port::new(id, 1 << 20, Some(WriteBuffer::new(1 << 16, HashSeed(0))));
         let (ports, inboxes): (Vec<_>, Vec<_>) = ShardId::all(2).map(port).unzip();
         let dispatcher = Dispatcher::new(ports, true);
         let (verb, collection, hash) = (Verb::Put, CollectionId(1), KeyHash(0));
         let put = Op { verb, collection, hash, key: b"key", value: Stored::EMPTY };
         let open = || dispatcher.ports.iter().filter(|port| port.try_queue(&put, || false)).count();
-        let snapshot = |_, part| {
+        let snapshot = |_, participant| {
             let (changed, hook, pause, reply) = (None, None, None, reply::pair().0);
-            Task::Observe(Box::new(Observe { part, changed, hook, pause, reply }))
+            Task::Observe(Box::new(Observe { participant, changed, hook, pause, reply }))
         };
 
         std::thread::scope(|scope| {
@@ -131,7 +132,7 @@ mod tests {
             while open() > 0 {
                 assert!(
                     started.elapsed() < Duration::from_secs(30),
-                    "an write_buffer is still open"
+                    "a write buffer is still open"
                 );
                 std::thread::sleep(Duration::from_millis(1));
             }

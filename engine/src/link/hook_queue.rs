@@ -1,4 +1,4 @@
-//! The way from the shards to a hook.
+//! The queue of changes from the shards to one hook.
 //!
 //! - A shard never waits for a hook. What a hook has yet to see slows the writers of its own
 //!   collection instead, through that collection's [`Throttle`].
@@ -17,7 +17,8 @@ use crate::memory::ordered::KeyBytes;
 use crate::store::StoreFile;
 use crate::sync::lock;
 
-/// How much one call of a hook may add to the excess of a collection before it waits there and then.
+/// How much one call of a hook may add to a collection's excess before the hook has to wait in the
+/// middle of that call.
 const CALL_EXCESS_BYTES_MAX: usize = 8 << 20;
 
 #[derive(Clone)]
@@ -44,11 +45,11 @@ pub struct HookQueue {
     state: Mutex<State>,
     /// Notified of a new delivery, and when there will be no more.
     arrived: Signal,
-    /// Notified when the hook has finished a delivery, has ended or is excused.
+    /// Notified when the hook has finished a delivery, has ended or is exempt.
     advanced: Signal,
     /// The collections that the present call has written to while their hooks were behind, each
     /// with its excess at the first such write.
-    overfed: Mutex<Vec<(Arc<Throttle>, usize)>>,
+    deferred_waits: Mutex<Vec<(Arc<Throttle>, usize)>>,
 }
 
 /// What a delivery holds until the hook has finished with it.
@@ -68,11 +69,11 @@ struct State {
     delivered: DeliveryNo,
     finished: DeliveryNo,
     slows_writers: bool,
-    is_fed: bool,
+    has_producer: bool,
     has_ended: bool,
-    excuses: usize,
+    exemptions: usize,
     /// Why it has missed a change, since it was last asked.
-    trouble: Option<Error>,
+    error: Option<Error>,
 }
 
 /// The shards' end of a queue. The hook ends when they have all dropped it, and it has caught up.
@@ -82,19 +83,19 @@ impl Drop for Producer {
     fn drop(&mut self) {
         self.0.release_writers();
         self.0.throttle.remove_hook();
-        self.0.update(|state| state.is_fed = false);
+        self.0.update(|state| state.has_producer = false);
         self.0.arrived.notify();
     }
 }
 
-/// The hook is waiting for an engine to close, and so for other hooks. Until this is dropped, neither
-/// those nor any close waits for it.
-pub struct Excuse(Arc<HookQueue>);
+/// The hook is waiting for an engine to close, and so for other hooks. Until this is dropped,
+/// neither those nor any close waits for it.
+pub struct Exemption(Arc<HookQueue>);
 
-impl Drop for Excuse {
+impl Drop for Exemption {
     fn drop(&mut self) {
-        self.0.throttle.remove_excuse();
-        self.0.update(|state| state.excuses -= 1);
+        self.0.throttle.remove_exemption();
+        self.0.update(|state| state.exemptions -= 1);
     }
 }
 
@@ -132,13 +133,20 @@ impl HookQueue {
             delivered: DeliveryNo(1),
             finished: DeliveryNo(0),
             slows_writers: true,
-            is_fed: true,
+            has_producer: true,
             has_ended: false,
-            excuses: 0,
-            trouble: None,
+            exemptions: 0,
+            error: None,
         });
-        let (arrived, advanced, overfed) = Default::default();
-        Producer(Arc::new(Self { throttle, allowance_bytes, state, arrived, advanced, overfed }))
+        let (arrived, advanced, deferred_waits) = Default::default();
+        Producer(Arc::new(Self {
+            throttle,
+            allowance_bytes,
+            state,
+            arrived,
+            advanced,
+            deferred_waits,
+        }))
     }
 
     /// Changes the state, and keeps the throttle in step with it.
@@ -181,7 +189,7 @@ impl HookQueue {
         self.update(|state| state.slows_writers = false);
     }
 
-    /// Lets go of all who wait for the hook, which is gone.
+    /// Notes that the hook is gone, and wakes all who wait for it.
     pub fn end(&self) {
         self.update(|state| (state.slows_writers, state.has_ended) = (false, true));
         self.advanced.notify();
@@ -191,11 +199,11 @@ impl HookQueue {
         lock(&self.state).has_ended
     }
 
-    pub fn excuse(self: Arc<Self>) -> Excuse {
-        self.update(|state| state.excuses += 1);
+    pub fn exempt(self: Arc<Self>) -> Exemption {
+        self.update(|state| state.exemptions += 1);
         self.advanced.notify();
-        self.throttle.add_excuse();
-        Excuse(self)
+        self.throttle.add_exemption();
+        Exemption(self)
     }
 
     /// Waits until the hook has seen all that it has been given so far, and says if it has. If not,
@@ -206,9 +214,9 @@ impl HookQueue {
         lock(&self.state).finished >= target
     }
 
-    pub async fn await_deliveries_or_excuse(&self) {
+    pub async fn await_deliveries_or_exemption(&self) {
         let target = self.delivered();
-        self.await_state(|state| state.finished >= target || state.excuses > 0).await;
+        self.await_state(|state| state.finished >= target || state.exemptions > 0).await;
     }
 
     async fn await_state(&self, holds: impl Fn(&State) -> bool) {
@@ -219,14 +227,14 @@ impl HookQueue {
         self.advanced.until(is_over).await;
     }
 
-    pub fn take_trouble(&self) -> Result<()> {
-        lock(&self.state).trouble.take().map_or(Ok(()), Err)
+    pub fn take_error(&self) -> Result<()> {
+        lock(&self.state).error.take().map_or(Ok(()), Err)
     }
 
     // What follows is for the hook alone.
 
-    pub fn note_trouble(&self, error: Error) {
-        lock(&self.state).trouble.get_or_insert(error);
+    pub fn note_error(&self, error: Error) {
+        lock(&self.state).error.get_or_insert(error);
     }
 
     /// Finishes the last delivery, and waits for the next. `None` is the end.
@@ -238,7 +246,7 @@ impl HookQueue {
         self.advanced.notify();
         let has_news = || {
             let state = lock(&self.state);
-            !state.waiting.is_empty() || !state.is_fed
+            !state.waiting.is_empty() || !state.has_producer
         };
         self.arrived.until(has_news).await;
         let mut state = lock(&self.state);
@@ -249,13 +257,13 @@ impl HookQueue {
 
     /// Before the hook writes to a collection whose own hooks are behind. It may hold a lock that
     /// those need, so the wait is put off until its call has returned, if memory allows.
-    pub async fn overfeed(&self, target: &Arc<Throttle>) {
+    pub async fn defer_wait(&self, target: &Arc<Throttle>) {
         let excess_bytes = target.excess_bytes();
         let first_bytes = {
-            let mut overfed = lock(&self.overfed);
-            let known = overfed.iter().find(|(other, _)| Arc::ptr_eq(other, target));
+            let mut deferred_waits = lock(&self.deferred_waits);
+            let known = deferred_waits.iter().find(|(other, _)| Arc::ptr_eq(other, target));
             known.map(|&(_, bytes)| bytes).unwrap_or_else(|| {
-                overfed.push((Arc::clone(target), excess_bytes));
+                deferred_waits.push((Arc::clone(target), excess_bytes));
                 excess_bytes
             })
         };
@@ -265,9 +273,9 @@ impl HookQueue {
     }
 
     /// After each call of the hook.
-    pub async fn await_overfed(&self) {
-        let overfed = std::mem::take(&mut *lock(&self.overfed));
-        for (target, _) in overfed {
+    pub async fn await_deferred(&self) {
+        let deferred_waits = std::mem::take(&mut *lock(&self.deferred_waits));
+        for (target, _) in deferred_waits {
             target.await_relief_from(&self.throttle).await;
         }
     }

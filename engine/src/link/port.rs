@@ -20,7 +20,7 @@ use super::barrier::ReadBarrier;
 use super::caller;
 use super::coordinator::Member;
 use super::counters::Counters;
-use super::futex::AWAITED;
+use super::futex::AWAITED_SHARD;
 use super::ops::Op;
 use super::reply::{self, Receipt, Reply};
 use super::request::{Read, Request, Task};
@@ -116,7 +116,7 @@ impl Port {
     /// Whether every acknowledged write, and no part of a batch, is in the shard's memory.
     #[inline]
     pub fn is_caught_up(&self) -> bool {
-        self.write_buffer.as_deref().is_none_or(WriteBuffer::is_empty) && self.barrier.is_down()
+        self.write_buffer.as_deref().is_none_or(WriteBuffer::is_empty) && self.barrier.is_lowered()
     }
 
     /// Where the writes that have been queued so far end.
@@ -132,8 +132,9 @@ impl Port {
         let Some(write_buffer) = &self.write_buffer else { return false };
         self.status.load(Ordering::Acquire) == WriteStatus::Clear as u8
             && self.has_room(Lane::Write)
-            && write_buffer
-                .push(op, |urgency| self.ring(if is_awaited() { Urgency::NOW } else { urgency }))
+            && write_buffer.push(op, |urgency| {
+                self.wake_for(if is_awaited() { Urgency::NOW } else { urgency })
+            })
     }
 
     #[inline]
@@ -144,7 +145,8 @@ impl Port {
             || self.status.load(Ordering::SeqCst) >= refusing as u8
     }
 
-    /// Fails if the caller would wait for ever, or has given up. Every request is checked here first.
+    /// Fails if the caller would wait for ever, or has given up. Every request is checked here
+    /// first.
     #[inline]
     pub fn check_caller(&self) -> Result<()> {
         if !self.process.is_current() {
@@ -162,19 +164,21 @@ impl Port {
         Ok(())
     }
 
-    async fn await_change(&self, has_come: impl Fn() -> bool) {
-        let has_come_or_is_sought = || {
-            has_come() || {
+    /// Waits until `holds`, and wakes the shard each time it does not, since only the shard can
+    /// change that.
+    async fn await_change(&self, holds: impl Fn() -> bool) {
+        let holds_or_wake_shard = || {
+            holds() || {
                 self.wake();
                 false
             }
         };
-        self.changed.until(has_come_or_is_sought).await;
+        self.changed.until(holds_or_wake_shard).await;
     }
 
     #[inline]
     pub fn send(&self, request: Request) -> Result<()> {
-        self.enqueue(request).map(|urgency| self.ring(urgency)).inspect_err(|_| self.notify())
+        self.enqueue(request).map(|urgency| self.wake_for(urgency)).inspect_err(|_| self.notify())
     }
 
     /// Queues a request without waking the shard. If this returns `Ok` for the write lane, the
@@ -182,16 +186,21 @@ impl Port {
     /// After an error, call [`Port::notify`].
     #[inline]
     pub fn enqueue(&self, request: Request) -> Result<Urgency> {
-        // Under `Batched`, a caller that waits would wait for the shard's timer.
-        let can_wait = self.write_buffer.is_none()
-            && matches!(&request, Request::Task(Task::Write(write)) if write.ops.count() <= SMALL_OPS_MAX);
+        // A small write can wait for the sync that is under way, which wakes the shard anyway.
+        // Under `Batched` there may be none, and its caller would wait for the shard's timer.
+        let can_wait = match &request {
+            Request::Task(Task::Write(write)) => {
+                self.write_buffer.is_none() && write.ops.count() <= SMALL_OPS_MAX
+            }
+            _ => false,
+        };
         let lane = if matches!(request, Request::Read(_)) { Lane::Read } else { Lane::Write };
         let cost = request.cost();
         let used = self.charge(lane, cost);
         let is_refused = self.refuses(&request);
         if is_refused || self.sender.send((self.queued_end(), request)).is_err() {
             self.used[lane as usize].fetch_sub(cost, Ordering::SeqCst);
-            return Err(if is_refused { Error::Closed } else { self.absence() });
+            return Err(if is_refused { Error::Closed } else { self.why_unanswered() });
         }
         Ok(if can_wait { Urgency(used as u64) } else { Urgency::NOW })
     }
@@ -223,7 +232,7 @@ impl Port {
         }
     }
 
-    /// The same, for a read.
+    /// Like [`Port::post`], for a read.
     pub async fn post_read<T>(&self, make: impl FnOnce(Reply<T>) -> Read) -> Result<Receipt<T>> {
         self.admit(Lane::Read).await?;
         let (reply, receipt) = reply::pair();
@@ -231,7 +240,7 @@ impl Port {
     }
 
     pub async fn answer<T>(&self, receipt: Receipt<T>) -> Result<T> {
-        AWAITED.set(self.id);
+        AWAITED_SHARD.set(self.id);
         let mut answer = pin!(receipt.answer());
         let poll = |context: &mut Context<'_>| match answer.as_mut().poll(context) {
             // The request was sent before the fork, and it is the parent that gets the answer.
@@ -243,7 +252,7 @@ impl Port {
         }
         // A panic drops replies as it unwinds, and only then can its cause be recorded.
         self.await_change(|| self.is_closing() || self.failure().is_some()).await;
-        Err(self.absence())
+        Err(self.why_unanswered())
     }
 
     pub async fn ask<T>(&self, make: impl FnOnce(Reply<T>) -> Task) -> Result<T> {
@@ -254,8 +263,7 @@ impl Port {
         self.answer(self.post_read(make).await?).await
     }
 
-    /// Why the shard does not answer.
-    fn absence(&self) -> Error {
+    fn why_unanswered(&self) -> Error {
         self.failure.get().filter(|_| !self.is_closing()).cloned().unwrap_or(Error::Closed)
     }
 
@@ -276,7 +284,7 @@ impl Port {
         }
     }
 
-    /// Has the shard and all waiting callers look again. This runs their wakers, so hold no lock.
+    /// Wakes the shard and all waiting callers. This runs their wakers, so hold no lock.
     #[cold]
     pub fn notify(&self) {
         self.changed.notify();
@@ -285,12 +293,13 @@ impl Port {
 
     /// Makes the shard look at everything that it shares, soon.
     pub fn wake(&self) {
-        self.ring(Urgency::NOW);
+        self.wake_for(Urgency::NOW);
     }
 
+    /// Wakes the shard if it is asleep and has asked to be woken for such work.
     #[inline]
-    pub fn ring(&self, urgency: Urgency) {
-        if self.sleep.ring(urgency)
+    pub fn wake_for(&self, urgency: Urgency) {
+        if self.sleep.claim_wakeup(urgency)
             && let Some(waker) = self.waker.get()
         {
             waker.wake_by_ref();
@@ -344,7 +353,7 @@ impl Port {
 
     pub fn stats(&self) -> ShardStats {
         if !self.process.is_current() {
-            // The shard may have held one of the counters's locks at the moment of the fork.
+            // The shard may have held one of the counters' locks at the moment of the fork.
             return Counters::default().read(Health::Failed(Error::Forked));
         }
         let full = self.status.load(Ordering::Relaxed) == WriteStatus::DiskFull as u8;

@@ -1,4 +1,4 @@
-//! The way back from a shard to one caller.
+//! The channel for a shard's answer to one request.
 //!
 //! A shard drops a [`Reply`] unanswered only as it ends. That wakes the caller too, so no way of
 //! ending, not even a panic, leaves anyone waiting.

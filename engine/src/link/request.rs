@@ -22,7 +22,7 @@ use crate::memory::shared_table::SharedTable;
 use crate::store::TableFiles;
 
 pub enum Request {
-    /// Takes its turn in the shard's line, and sees everything before it.
+    /// Runs in the order of arrival, and sees everything before it.
     Task(Task),
     /// Is served at once, from what has been published.
     Read(Read),
@@ -102,7 +102,7 @@ pub enum Outcome {
 /// Starts to watch a shard from one point in its history.
 pub struct Observe {
     /// Makes that the same point on every shard.
-    pub part: Participant,
+    pub participant: Participant,
     /// Keep old versions, for a snapshot.
     pub changed: Option<Arc<ChangedKeys>>,
     /// Report changes to a hook. The snapshot then covers only the hook's collection.
@@ -254,7 +254,7 @@ impl Read {
 }
 
 impl WriteRequest {
-    fn joins_keys(&self) -> bool {
+    fn is_atomic_across_keys(&self) -> bool {
         let mut keys = self.ops.iter().map(|op| (op.collection, op.key));
         match self.mode {
             WriteMode::CrossShard(_) => true,
@@ -275,7 +275,7 @@ impl Task {
     pub fn pause(&mut self, write_buffer: &Arc<WriteBuffer>) {
         match self {
             Self::Observe(observe) => observe.pause = Some(write_buffer.pause()),
-            Self::Write(write) if write.joins_keys() => {
+            Self::Write(write) if write.is_atomic_across_keys() => {
                 write.retained.get_or_insert_default().pause = Some(write_buffer.pause());
             }
             _ => {}
@@ -284,7 +284,7 @@ impl Task {
 
     pub fn refuse(self, error: crate::Error) {
         match self {
-            Self::Unhook(..) => unreachable!("it has nobody to tell, and so is kept"),
+            Self::Unhook(..) => unreachable!("it has no reply, and so is never refused"),
             Self::Write(write) => write.reply.send(Err(error)),
             Self::Observe(observe) => observe.reply.send(Err(error)),
             Self::CatchUp(reply) | Self::Flush(reply) | Self::Checkpoint { reply, .. } => {

@@ -1,4 +1,5 @@
-//! Lets a shard sleep without missing work, and lets senders skip the system call while it does not.
+//! Lets a shard sleep without missing work, and lets senders skip the system call while it does
+//! not.
 //!
 //! The shard announces that it will sleep, fences, and looks for work once more. A sender makes
 //! its work visible, fences, and looks for the announcement. One of the two must see the other.
@@ -19,7 +20,7 @@ impl Urgency {
     pub const ANY: Self = Self(0);
     pub const NOW: Self = Self(AWAKE - 1);
 
-    /// That of so many small writes.
+    /// The urgency of `count` small writes.
     #[inline(always)]
     pub fn of_writes(count: usize) -> Self {
         Self(count.saturating_mul(REQUEST_BYTES) as u64)
@@ -49,7 +50,7 @@ impl SleepState {
     /// Whether this sender is the one that has to wake the shard.
     #[inline]
     #[must_use]
-    pub fn ring(&self, urgency: Urgency) -> bool {
+    pub fn claim_wakeup(&self, urgency: Urgency) -> bool {
         fence(Ordering::SeqCst);
         urgency.0 >= self.0.load(Ordering::Relaxed)
             && self.0.swap(AWAKE, Ordering::Relaxed) != AWAKE

@@ -20,7 +20,7 @@ pub struct Throttle {
     /// How far its hooks are behind, beyond what each is allowed.
     excess_bytes: AtomicUsize,
     /// How many of its hooks other hooks must not wait for just now.
-    excuses: AtomicUsize,
+    exemptions: AtomicUsize,
     has_halted_following: AtomicBool,
     relieved: Signal,
 }
@@ -54,13 +54,13 @@ impl Throttle {
         self.hooks.fetch_sub(1, Ordering::AcqRel);
     }
 
-    pub(super) fn add_excuse(&self) {
-        self.excuses.fetch_add(1, Ordering::AcqRel);
+    pub(super) fn add_exemption(&self) {
+        self.exemptions.fetch_add(1, Ordering::AcqRel);
         self.relieved.notify();
     }
 
-    pub(super) fn remove_excuse(&self) {
-        self.excuses.fetch_sub(1, Ordering::AcqRel);
+    pub(super) fn remove_exemption(&self) {
+        self.exemptions.fetch_sub(1, Ordering::AcqRel);
     }
 
     /// Replaces one hook's share of the excess. Call `notify` next, with no lock held.
@@ -76,11 +76,13 @@ impl Throttle {
         }
     }
 
+    /// Waits until no hook of the collection is beyond its allowance.
     pub async fn await_relief(&self) {
         self.relieved.until(|| self.excess_bytes() == 0).await;
     }
 
-    /// The same for a follower, which a stuck hook must not keep from being stopped or promoted.
+    /// Like `await_relief`, for a follower, which a stuck hook must not keep from being stopped or
+    /// promoted.
     pub async fn await_relief_or_halt(&self) {
         let has_halted = || self.has_halted_following.load(Ordering::Acquire);
         self.relieved.until(|| self.excess_bytes() == 0 || has_halted()).await;
@@ -92,12 +94,12 @@ impl Throttle {
         self.relieved.notify();
     }
 
-    /// The same for a hook of `own`, unless that would close a cycle.
+    /// Like `await_relief`, for a hook of `own`. It returns at once if waiting would close a cycle.
     pub(super) async fn await_relief_from(self: &Arc<Self>, own: &Arc<Self>) {
         let [from, to] = [own, self].map(|throttle| Arc::as_ptr(throttle).addr());
         if let Some(_waiting) = Waiting::begin(Wait { from, to }) {
-            let is_excused = || self.excuses.load(Ordering::Acquire) > 0;
-            self.relieved.until(|| self.excess_bytes() == 0 || is_excused()).await;
+            let is_exempt = || self.exemptions.load(Ordering::Acquire) > 0;
+            self.relieved.until(|| self.excess_bytes() == 0 || is_exempt()).await;
         }
     }
 }

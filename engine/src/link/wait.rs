@@ -9,7 +9,7 @@ use std::thread;
 use std::time::Duration;
 
 use super::caller::{self, Cancellation};
-use super::futex::{AWAITED, Sleeper};
+use super::futex::{AWAITED_SHARD, Sleeper};
 use super::spin::Spinner;
 use crate::error::{Error, Result, panic_message};
 use crate::ids::ShardId;
@@ -50,7 +50,7 @@ impl Parker {
         let Unpark { sleeper, state } = &*self.unpark;
         let is_woken = || state.load(Ordering::SeqCst) == WOKEN;
         let sleep = |(): &mut ()| {
-            let shard = AWAITED.get();
+            let shard = AWAITED_SHARD.get();
             if state.swap(shard.0.into(), Ordering::SeqCst) != WOKEN {
                 sleeper.sleep_until(shard, is_woken);
             }

@@ -2,7 +2,7 @@
 //! Only `Durability::Batched` has any.
 //!
 //! It is a ring of cache lines, which callers fill without a lock. Entries are also chained by
-//! hash, latest first, so a reader finds a key's queued value without troubling the shard.
+//! hash, latest first, so a reader finds a key's queued value without asking the shard.
 //!
 //! - A write takes effect when its entry is linked into its chain. Chains follow the ring's order,
 //!   so the value that readers saw last is the one that the shard applies last.
@@ -10,8 +10,8 @@
 //!   or after `head` is never older than the tables, and links below `head` need no clearing.
 //! - Cells are reused once `head` has passed them. A reader copies first, and then checks that it
 //!   has not.
-//! - A write that is acknowledged from here overtakes, as far as readers can tell, the requests that
-//!   were queued before it. That is harmless for those on one key. The rest hold a [`Pause`].
+//! - A write that is acknowledged from here overtakes, as far as readers can tell, the requests
+//!   that were queued before it. That is harmless for those on one key. The rest hold a [`Pause`].
 
 use std::sync::{Arc, Mutex};
 
@@ -194,12 +194,12 @@ impl WriteBuffer {
     }
 
     /// Adds a put of an inline value, or a deletion, unless the ring is full, paused or closed.
-    /// Either way, it has `ring` tell the shard.
+    /// Either way, it calls `wake` to tell the shard.
     #[inline(always)]
-    pub fn push(&self, op: &Op<'_>, ring: impl FnOnce(Urgency)) -> bool {
+    pub fn push(&self, op: &Op<'_>, wake: impl FnOnce(Urgency)) -> bool {
         let used_cells = self.link(op);
         // Even an attempt that failed may have left a void entry, which the shard is waiting for.
-        ring(used_cells.map_or(Urgency::NOW, Urgency::of_writes));
+        wake(used_cells.map_or(Urgency::NOW, Urgency::of_writes));
         used_cells.is_some()
     }
 
@@ -237,7 +237,8 @@ impl WriteBuffer {
     fn reserve(&self, cells: u64) -> Option<(Ticket, usize)> {
         let mut used = 0;
         let take = |tail: u64| {
-            // A stale `tail` may be behind `head`, and then the exchange fails. With a flag, nothing fits.
+            // A stale `tail` may be behind `head`, and then the exchange fails. Either flag makes
+            // `tail` so large that nothing fits.
             used = (tail + cells).saturating_sub(self.head.load(Ordering::Acquire)) as usize;
             (used <= self.cells.len()).then_some(tail + cells)
         };

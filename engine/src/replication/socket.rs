@@ -12,8 +12,8 @@ use rustix::io::Errno;
 use rustix::net::RecvFlags;
 
 use super::Options;
-use super::threads::{Enrolled, Stop};
-use super::wire::{self, Frame, Message};
+use super::threads::{Enrolled, StopSignal};
+use super::wire::{self, Message, WireFrame};
 use crate::error::{Error, Result};
 use crate::sync::lock;
 
@@ -64,7 +64,7 @@ pub fn resolve(address: &str, options: &Options) -> Result<Vec<SocketAddr>> {
     options.check_exposure(&found).map(|()| found)
 }
 
-pub fn connect(address: &str, options: &Options, stop: &Stop) -> Result<(Inbound, Outbound)> {
+pub fn connect(address: &str, options: &Options, stop: &StopSignal) -> Result<(Inbound, Outbound)> {
     let mut stream = Err(ErrorKind::NotFound.into());
     for candidate in resolve(address, options)? {
         stream = stream.or_else(|_| TcpStream::connect_timeout(&candidate, CONNECT_TIME_MAX));
@@ -77,7 +77,7 @@ pub fn connect(address: &str, options: &Options, stop: &Stop) -> Result<(Inbound
 pub fn accept(
     (stream, peer): (TcpStream, SocketAddr),
     options: &Options,
-    stop: &Stop,
+    stop: &StopSignal,
 ) -> Result<(Inbound, Outbound)> {
     let tls = options.tls.as_ref().map(|tls| tls.accept()).transpose();
     let socket = tls.and_then(|tls| Socket::new(stream, tls, peer, options, stop));
@@ -90,7 +90,7 @@ impl Socket {
         mut tls: Option<rustls::Connection>,
         peer: impl ToString,
         options: &Options,
-        stop: &Stop,
+        stop: &StopSignal,
     ) -> io::Result<Self> {
         stream.set_nodelay(true)?;
         stream.set_write_timeout(Some(options.timeout))?;
@@ -180,7 +180,10 @@ impl Inbound {
 
     /// Whether `receive` would return without waiting.
     pub fn is_ready(&self) -> bool {
-        !matches!(Frame::split(&self.received[self.consumed..], self.payload_bytes_max), Ok(None))
+        !matches!(
+            WireFrame::split(&self.received[self.consumed..], self.payload_bytes_max),
+            Ok(None)
+        )
     }
 
     /// The next message. One that reports an error comes back as that error.
@@ -188,7 +191,7 @@ impl Inbound {
         while !self.is_ready() {
             self.fill().map_err(|cause| self.socket.error(cause))?;
         }
-        let frame = Frame::split(&self.received[self.consumed..], self.payload_bytes_max);
+        let frame = WireFrame::split(&self.received[self.consumed..], self.payload_bytes_max);
         let frame = frame.map_err(|flaw| self.socket.fault(flaw))?.expect("it is ready");
         self.consumed += frame.size_bytes();
         match Message::decode(&frame).map_err(|flaw| self.socket.fault(flaw))? {

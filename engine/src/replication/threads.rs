@@ -39,7 +39,7 @@ impl<T> Watch<T> {
 
 /// Ends sleeps, and shuts sockets down under the threads that are blocked on them.
 #[derive(Clone, Default)]
-pub struct Stop(Arc<Watch<Sockets>>);
+pub struct StopSignal(Arc<Watch<Sockets>>);
 
 #[derive(Default)]
 struct Sockets {
@@ -47,10 +47,10 @@ struct Sockets {
     open: Slab<Arc<TcpStream>>,
 }
 
-/// Keeps a socket within reach of its [`Stop`].
-pub struct Enrolled(Stop, usize);
+/// Keeps a socket within reach of its [`StopSignal`].
+pub struct Enrolled(StopSignal, usize);
 
-impl Stop {
+impl StopSignal {
     pub fn stop(&self) {
         self.0.update(|sockets| {
             sockets.is_stopped = true;

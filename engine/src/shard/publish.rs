@@ -201,8 +201,8 @@ impl Step {
     #[inline]
     fn arrive(&mut self) -> bool {
         let Then::Observe(observe) = &mut self.then else { return true };
-        observe.part.vote().expect("only a batch can be refused");
-        observe.part.decision().is_some()
+        observe.participant.vote().expect("only a batch can be refused");
+        observe.participant.decision().is_some()
     }
 }
 

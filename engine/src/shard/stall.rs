@@ -92,7 +92,9 @@ impl Shard {
         let mut kept = VecDeque::new();
         for step in self.pipeline.steps.drain(..) {
             match step.then {
-                Then::Observe(it) if !it.part.has_voted() => it.reply.send(Err(error.clone())),
+                Then::Observe(it) if !it.participant.has_voted() => {
+                    it.reply.send(Err(error.clone()))
+                }
                 _ => kept.push_back(step),
             }
         }

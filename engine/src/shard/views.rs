@@ -173,7 +173,7 @@ impl Views {
 impl Shard {
     /// Starts a snapshot, a hook or both at the point that publishing has reached.
     pub(super) fn observe(&mut self, observe: Observe) {
-        if matches!(observe.part.decision(), Some(Decision::Abandoned)) {
+        if matches!(observe.participant.decision(), Some(Decision::Abandoned)) {
             return observe.reply.send(Ok(None));
         }
         // Events so far are for the hooks that were there before.

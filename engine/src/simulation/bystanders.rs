@@ -10,7 +10,7 @@ use super::machine::{Machine, pause};
 use super::model::{Key, Value};
 use super::world::{ACCOUNTS, TOTAL, WRITERS};
 use crate::client::RawCollection;
-use crate::client::hook::Change;
+use crate::client::hook::HookCall;
 use crate::{Batch, Error, FixedMap, Result};
 
 /// Errors after which nothing has changed, and the client can go on.
@@ -121,7 +121,7 @@ impl Context {
             .expect("it is open");
         let events = Arc::new(Mutex::new(Vec::new()));
         let sink = Arc::clone(&events);
-        let call = async move |Change { key, old, new }| {
+        let call = async move |HookCall { key, old, new }| {
             sink.lock().unwrap().push((Key::from_bytes(collection, &key), old, new));
             Ok(())
         };

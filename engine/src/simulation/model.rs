@@ -173,7 +173,8 @@ impl History {
                 .collect();
             assert!(
                 fits_shard,
-                "shard {shard} holds no prefix with all that was promised; (key, last written, found): {differences:?}"
+                "shard {shard} holds no prefix with all that was promised; \
+                 (key, last written, found): {differences:?}"
             );
             assert!(
                 !extended.is_empty(),

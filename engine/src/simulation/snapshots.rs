@@ -49,7 +49,7 @@ fn gets_of_unchanged_keys_do_not_go_to_the_shard() {
 fn scan_after(end: impl FnOnce(&mut Machine, &Engine, &Numbers)) -> Error {
     let (mut machine, engine, tree) = start(Config::default().snapshot_bytes_max(32 << 10));
     let raw = engine.core().collections().unwrap().remove(0);
-    let root = Arc::downgrade(raw.entry.parts[0].shared.root.load().as_ref().unwrap());
+    let root = Arc::downgrade(raw.entry.partitions[0].shared.root.load().as_ref().unwrap());
     let snapshot = take_snapshot(&mut machine, &engine);
     let (mut begun, mut unused) = (snapshot.iter(&tree), snapshot.iter(&tree));
     assert_eq!(begun.next().unwrap().unwrap(), (0, 0));

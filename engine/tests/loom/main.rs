@@ -1,9 +1,9 @@
 //! Model-checks the lock-free code: every interleaving, and every stale load that loom allows.
 //!
-//! The engine's own source files are compiled here a second time, against loom's atomics. Only three
-//! things are stood in for: the arena's mapping, `ArcSwapOption`, and the size of a page, which
-//! shrinks to eight words so that slots straddle pages and index segments split after a handful of
-//! writes.
+//! The engine's own source files are compiled here a second time, against loom's atomics. Only
+//! three things are stood in for: the arena's mapping, `ArcSwapOption`, and the size of a page,
+//! which shrinks to eight words so that slots straddle pages and index segments split after a
+//! handful of writes.
 
 // The included files have more in them than the models use.
 #![allow(dead_code)]

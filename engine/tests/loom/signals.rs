@@ -1,4 +1,5 @@
-//! The sleep state, the barrier and the marks, each in the protocol that it serves.
+//! The sleep state, the barrier and the filters of changed keys, each in the protocol that it
+//! serves.
 
 use std::sync::{Arc, Mutex};
 
@@ -54,7 +55,7 @@ fn a_shard_never_sleeps_through_work() {
             let state = Arc::clone(&state);
             thread::spawn(move || {
                 state.1[sender].store(true, Ordering::Release);
-                state.0.ring(Urgency::NOW)
+                state.0.claim_wakeup(Urgency::NOW)
             })
         });
         state.0.announce_sleep(Urgency::ANY);
@@ -70,7 +71,7 @@ fn work_below_the_threshold_does_not_use_up_the_wake_up() {
         let sender = thread::spawn(move || {
             [1, 2].map(|bytes| {
                 theirs.1.store(bytes, Ordering::Release);
-                theirs.0.ring(Urgency(bytes))
+                theirs.0.claim_wakeup(Urgency(bytes))
             })
         });
         ours.0.announce_sleep(Urgency(2));
@@ -82,7 +83,7 @@ fn work_below_the_threshold_does_not_use_up_the_wake_up() {
 }
 
 #[test]
-fn whoever_has_seen_part_of_a_batch_finds_the_rest_or_the_gate() {
+fn whoever_has_seen_part_of_a_batch_finds_the_rest_or_the_barrier() {
     for (deletes, first) in [(false, Value(2)), (true, Absent)] {
         outcomes_are([None, Some(None), Some(Some(Value(2)))], move || {
             let (mut writer, reader) = collection(FIXED, 1, 2);
@@ -98,7 +99,7 @@ fn whoever_has_seen_part_of_a_batch_finds_the_rest_or_the_gate() {
                 theirs.lower(1);
             };
             let read = move || {
-                let second = || barrier.is_down().then(|| reader.get(1));
+                let second = || barrier.is_lowered().then(|| reader.get(1));
                 (reader.get(0) == first).then(second)
             };
             race(write, read)

@@ -106,7 +106,7 @@ fn a_write_is_refused_or_else_is_within_the_closed_tail() {
 }
 
 #[test]
-fn a_write_is_refused_or_else_is_ahead_of_whatever_paused_the_intake() {
+fn a_write_is_refused_or_else_is_ahead_of_whatever_paused_the_buffer() {
     outcomes_are([(false, 0), (true, 7)], || {
         let shard = Shard::new(2);
         let writer = Arc::clone(&shard);
@@ -130,8 +130,8 @@ fn a_shard_never_sleeps_in_front_of_an_entry_whose_writer_gave_up() {
             let (shard, sleep) = (Arc::clone(&shard), Arc::clone(&sleep));
             thread::spawn(move || {
                 let mut woke = false;
-                let ring = |urgency| woke = sleep.ring(urgency);
-                (shard.write_buffer.push(&op(&[0], &[value; 9]), ring), woke)
+                let wake = |urgency| woke = sleep.claim_wakeup(urgency);
+                (shard.write_buffer.push(&op(&[0], &[value; 9]), wake), woke)
             })
         });
         let sleeper = Arc::clone(&shard);

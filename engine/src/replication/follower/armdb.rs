@@ -6,7 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::mirror::Mirror;
-use super::{FollowerState, Shared};
+use super::{FollowerState, SharedFollower};
 use crate::api::CollectionInfo;
 use crate::client::RawCollection;
 use crate::client::atomic::Atomic;
@@ -45,7 +45,7 @@ struct Connection {
 }
 
 struct Session<'a> {
-    shared: &'a Shared,
+    shared: &'a SharedFollower,
     raw: RawCollection,
     router: Router,
     /// The leader's shards whose last scan has not ended.
@@ -60,7 +60,7 @@ struct Tally {
     newest: Version,
 }
 
-pub fn follow(shared: &Shared, name: &str) {
+pub fn follow(shared: &SharedFollower, name: &str) {
     shared.persist(|| {
         // Before connecting, because the leader does not wait long for its first Ack.
         let inherited = inherited_keys(shared, name)?;
@@ -88,7 +88,7 @@ pub fn follow(shared: &Shared, name: &str) {
 }
 
 /// The collection's keys. The store must be an armdb follower already, or have nothing to lose.
-fn inherited_keys(shared: &Shared, name: &str) -> Result<Vec<KeyBytes>> {
+fn inherited_keys(shared: &SharedFollower, name: &str) -> Result<Vec<KeyBytes>> {
     let (Lineage { role, origin, promotions, .. }, mut keys) =
         (shared.replica.lineage()?, Vec::new());
     if origin.is_some() || !promotions.is_empty() {
@@ -108,7 +108,7 @@ fn inherited_keys(shared: &Shared, name: &str) -> Result<Vec<KeyBytes>> {
 }
 
 /// A leader refuses any version but its own, so this tries both.
-fn connect(shared: &Shared, shard: ShardId) -> Result<Connection> {
+fn connect(shared: &SharedFollower, shard: ShardId) -> Result<Connection> {
     let attempt = |version| {
         let (mut inbound, mut out) =
             socket::connect(&shared.leader, &shared.options, &shared.stop)?;
@@ -132,7 +132,7 @@ fn router(info: ShardInfo) -> Router {
 }
 
 impl<'a> Session<'a> {
-    fn begin(shared: &'a Shared, name: &str, first: &Connection) -> Result<Self> {
+    fn begin(shared: &'a SharedFollower, name: &str, first: &Connection) -> Result<Self> {
         let (info, replica) = (first.info, &shared.replica);
         if info.shard_count == 0 {
             return Err(first.out.socket.fault("the leader has no shards"));

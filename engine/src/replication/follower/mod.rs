@@ -15,7 +15,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use self::replica::Replica;
-use super::threads::{Stop, Watch, await_end};
+use super::threads::{StopSignal, Watch, await_end};
 use super::{Options, socket};
 use crate::api::Engine;
 use crate::config::Config;
@@ -50,7 +50,7 @@ const BACKOFF_MAX: Duration = Duration::from_secs(5);
 /// ```
 #[must_use = "a follower stops when it is dropped"]
 pub struct Follower {
-    shared: Arc<Shared>,
+    shared: Arc<SharedFollower>,
     thread: Option<JoinHandle<()>>,
     engine: Engine,
 }
@@ -89,12 +89,12 @@ pub enum FollowerState {
     Stopped,
 }
 
-struct Shared {
+struct SharedFollower {
     replica: Replica,
     leader: String,
     options: Options,
     status: Watch<FollowerStatus>,
-    stop: Stop,
+    stop: StopSignal,
 }
 
 impl Follower {
@@ -124,7 +124,8 @@ impl Follower {
     fn start(engine: Engine, leader: &str, options: Options) -> Result<Self> {
         engine.core().refuse_writes()?;
         let (replica, (status, stop)) = (Replica(Arc::clone(engine.core())), Default::default());
-        let shared = Arc::new(Shared { replica, leader: leader.into(), options, status, stop });
+        let shared =
+            Arc::new(SharedFollower { replica, leader: leader.into(), options, status, stop });
         let epoch = shared.replica.lineage()?.promotions.len();
         let position =
             shared.replica.position()?.map_or(0, |at| super::history::total(&at.changes));
@@ -198,7 +199,7 @@ pub fn promote(directory: impl AsRef<Path>, config: Config) -> Result<Engine> {
     Replica(Arc::clone(engine.core())).promote().map(|()| engine)
 }
 
-impl Shared {
+impl SharedFollower {
     fn run(&self) {
         match &self.options.armdb {
             None => self.persist(|| native::follow(self)),

@@ -13,7 +13,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 
 use super::loader::Loader;
 use super::replica::Collections;
-use super::{FollowerState, Shared};
+use super::{FollowerState, SharedFollower};
 use crate::client::RawCollection;
 use crate::client::atomic::Atomic;
 use crate::error::{Error, Result};
@@ -42,7 +42,7 @@ pub const HEADROOM_PAGES: usize = PLAIN_CUT_WRITES_MAX * (WRITE_PAGES + REPLACED
 /// next to no cache shares its syncs. A shard admits several times this under any budget.
 const GATHERED_PAGES_MIN: usize = 1024;
 
-pub fn follow(shared: &Shared) -> Result<()> {
+pub fn follow(shared: &SharedFollower) -> Result<()> {
     let (mut inbound, mut out) = socket::connect(&shared.leader, &shared.options, &shared.stop)?;
     let greeted = greet(shared, &mut inbound, &mut out);
     let (from, target) = greeted.inspect_err(|error| out.hang_up(error))?;
@@ -54,10 +54,10 @@ pub fn follow(shared: &Shared) -> Result<()> {
             outcome.inspect_err(|error| out.hang_up(error))
         })?;
         let known = from.map(|position| position.catalog.next_collection);
-        let (collections, forming) = (Collections::new(), Batch::new());
+        let (collections, forming) = (Collections::new(), ReceivedBatch::new());
         let loader = (!is_whole).then(|| Loader::new(&shared.replica.0));
         let read =
-            Reader { shared, batches, known, collections, loader, forming }.run(&mut inbound);
+            StreamReader { shared, batches, known, collections, loader, forming }.run(&mut inbound);
         inbound.socket.shut_down();
         match join(committer) {
             // Then the reader has the cause, or one as good.
@@ -69,11 +69,11 @@ pub fn follow(shared: &Shared) -> Result<()> {
 
 /// Returns the position that the leader will stream from, and the total that it has reached.
 fn greet(
-    shared: &Shared,
+    shared: &SharedFollower,
     inbound: &mut Inbound,
     out: &mut Outbound,
 ) -> Result<(Option<Position>, u64)> {
-    let Shared { replica, options, stop, .. } = shared;
+    let SharedFollower { replica, options, stop, .. } = shared;
     let (shard, version) = (ShardId(0), wire::NATIVE_VERSION);
     out.send(&Message::SyncRequest { shard, version, is_empty: false })?;
     inbound.payload_bytes_max = wire::PAYLOAD_BYTES_MAX;
@@ -97,7 +97,7 @@ fn greet(
     Ok((from, head))
 }
 
-struct Batch {
+struct ReceivedBatch {
     writes: Atomic,
     weight_bytes: usize,
     /// The most that it may need to have in memory at once.
@@ -106,7 +106,7 @@ struct Batch {
     end: Option<(Position, u64)>,
 }
 
-impl Batch {
+impl ReceivedBatch {
     fn new() -> Self {
         Self { writes: Atomic::with_headroom(), weight_bytes: 0, pages: 0, end: None }
     }
@@ -120,17 +120,17 @@ impl Batch {
     }
 }
 
-struct Reader<'a> {
-    shared: &'a Shared,
-    batches: Sender<Batch>,
+struct StreamReader<'a> {
+    shared: &'a SharedFollower,
+    batches: Sender<ReceivedBatch>,
     known: Option<CollectionId>,
     collections: Collections,
     /// Takes the writes instead, until the copy is whole.
     loader: Option<Loader<'a>>,
-    forming: Batch,
+    forming: ReceivedBatch,
 }
 
-impl Reader<'_> {
+impl StreamReader<'_> {
     fn run(mut self, inbound: &mut Inbound) -> Result<()> {
         let (socket, core) = (inbound.socket.clone(), &self.shared.replica.0);
         // All of a batch's writes may be for one shard.
@@ -197,7 +197,7 @@ impl Reader<'_> {
     }
 
     fn hand_over(&mut self) -> Result<()> {
-        let batch = std::mem::replace(&mut self.forming, Batch::new());
+        let batch = std::mem::replace(&mut self.forming, ReceivedBatch::new());
         let gone =
             || socket::network_error(&self.shared.leader, std::io::ErrorKind::BrokenPipe.into());
         self.batches.send(batch).map_err(|_| gone())
@@ -211,8 +211,8 @@ fn holds_large_batch(mut writes: &[u8]) -> bool {
 
 /// Commits and acknowledges batches until the reader stops. The follower has caught up at `target`.
 fn commit(
-    shared: &Shared,
-    batches: Receiver<Batch>,
+    shared: &SharedFollower,
+    batches: Receiver<ReceivedBatch>,
     out: &mut Outbound,
     mut is_whole: bool,
     target: u64,
@@ -221,7 +221,9 @@ fn commit(
     loop {
         out.keep_alive(HEARTBEAT / 2)?;
         let (mut writes, position, head) = match batches.recv_timeout(HEARTBEAT) {
-            Ok(Batch { writes, end: Some((position, head)), .. }) => (writes, position, head),
+            Ok(ReceivedBatch { writes, end: Some((position, head)), .. }) => {
+                (writes, position, head)
+            }
             Err(RecvTimeoutError::Disconnected) => return Ok(()),
             _ if replica.is_closing() => return Err(Error::Closed),
             _ => continue,

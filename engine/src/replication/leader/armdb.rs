@@ -13,7 +13,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Shared;
+use super::SharedLeader;
 use super::reach::Reach;
 use super::roster::{Acknowledged, Identity};
 use super::source::Source;
@@ -33,7 +33,7 @@ const HEARTBEAT: Duration = Duration::from_secs(5);
 /// How many slots are looked at, for vacant ones, between two looks at the stream.
 const CLEARING_SLOTS: usize = 1024;
 
-pub struct Request<'a> {
+pub struct FollowRequest<'a> {
     pub name: &'a str,
     pub peer: SocketAddr,
     pub shard: ShardId,
@@ -55,12 +55,13 @@ pub fn find(core: &Arc<Core>, name: &str) -> Result<RawCollection> {
 }
 
 pub fn serve(
-    shared: &Shared,
-    request: Request<'_>,
+    shared: &SharedLeader,
+    request: FollowRequest<'_>,
     inbound: &mut Inbound,
     out: &mut Outbound,
 ) -> Result<()> {
-    let (Request { name, peer, shard, version, is_empty }, source) = (request, &shared.source);
+    let (FollowRequest { name, peer, shard, version, is_empty }, source) =
+        (request, &shared.source);
     let (raw, head) = (find(&source.core, name)?, source.head());
     let Some(&start) = head.get(shard.index()) else {
         return Err(out.socket.fault(format!("the leader has no shard {shard}")));
@@ -80,7 +81,7 @@ pub fn serve(
     let trust = if is_empty { Trust::Watched } else { Trust::Forced };
     let slots = Slots { inbound, out, shard, reach, trust, versions, entries, count, applied };
     let tail = source.tail(shard, start);
-    let mut sender = Sender { source, raw, tail, slots, has_resets: version >= 2 };
+    let mut sender = ArmdbSender { source, raw, tail, slots, has_resets: version >= 2 };
 
     // The follower's count goes on from earlier connections. An empty batch asks for it.
     sender.slots.exchange()?;
@@ -103,7 +104,7 @@ pub fn serve(
     }
 }
 
-struct Sender<'a> {
+struct ArmdbSender<'a> {
     source: &'a Source,
     raw: RawCollection,
     tail: Tail,
@@ -111,7 +112,7 @@ struct Sender<'a> {
     has_resets: bool,
 }
 
-impl Sender<'_> {
+impl ArmdbSender<'_> {
     /// Returns how many slots were occupied.
     fn scan(&mut self) -> Result<u64> {
         let (mut next, mut scanned) = (Some(SlotId(0)), 0);

@@ -20,7 +20,7 @@ use self::source::Source;
 use super::Options;
 use super::history::total;
 use super::socket::{self, Inbound, Outbound, network_error};
-use super::threads::{Stop, await_end, spawn_scoped};
+use super::threads::{StopSignal, await_end, spawn_scoped};
 use super::wire::{Message, NATIVE_VERSION};
 use crate::api::Engine;
 use crate::error::{Error, Result};
@@ -49,7 +49,7 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 /// ```
 #[must_use = "a leader stops when it is dropped"]
 pub struct Leader {
-    shared: Arc<Shared>,
+    shared: Arc<SharedLeader>,
     address: SocketAddr,
     acceptor: Option<JoinHandle<()>>,
     _engine: Engine,
@@ -67,12 +67,12 @@ pub struct LeaderStatus {
     pub followers: Vec<PeerStatus>,
 }
 
-struct Shared {
+struct SharedLeader {
     listener: TcpListener,
     options: Options,
     source: Source,
     roster: Roster,
-    stop: Stop,
+    stop: StopSignal,
 }
 
 impl Leader {
@@ -92,7 +92,7 @@ impl Leader {
             armdb::find(&source.core, name)?;
         }
         let (roster, stop) = Default::default();
-        let shared = Arc::new(Shared { listener, options, source, roster, stop });
+        let shared = Arc::new(SharedLeader { listener, options, source, roster, stop });
         let for_thread = Arc::clone(&shared);
         let acceptor = Some(spawn("pinslot-leader".into(), move || for_thread.accept())?);
         Ok(Self { shared, address, acceptor, _engine: engine.clone() })
@@ -107,7 +107,7 @@ impl Leader {
     /// Its position, and each follower's. This never waits for a shard or a follower.
     #[must_use]
     pub fn status(&self) -> LeaderStatus {
-        let Shared { source, roster, .. } = &*self.shared;
+        let SharedLeader { source, roster, .. } = &*self.shared;
         let epoch = source.lineage.promotions.len();
         if source.core.check_process().is_err() {
             return LeaderStatus { epoch, position: 0, followers: Vec::new() };
@@ -122,7 +122,7 @@ impl Leader {
     ///
     /// After [`Error::TimedOut`] the writes still stand, and are still on their way.
     pub fn wait_for_followers(&self, count: usize, timeout: Duration) -> Result<()> {
-        let (Shared { source, roster, .. }, started) = (&*self.shared, Instant::now());
+        let (SharedLeader { source, roster, .. }, started) = (&*self.shared, Instant::now());
         block_on(source.core.flush())?;
         let target = source.position()?;
         // No shard tells the senders of a change to the catalog.
@@ -136,7 +136,7 @@ impl Leader {
     }
 }
 
-impl Shared {
+impl SharedLeader {
     fn accept(&self) {
         thread::scope(|scope| {
             let mut sessions: Vec<ScopedJoinHandle<'_, ()>> = Vec::new();
@@ -180,7 +180,7 @@ impl Shared {
             // A follower of a later release learns from the offer which version to speak.
             (None, NATIVE_VERSION..) => native::serve(self, peer, inbound, out),
             (Some(name), 1 | 2) => {
-                let request = armdb::Request { name, peer, shard, version, is_empty };
+                let request = armdb::FollowRequest { name, peer, shard, version, is_empty };
                 armdb::serve(self, request, inbound, out)
             }
             (armdb, _) => {

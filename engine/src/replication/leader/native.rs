@@ -11,7 +11,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::thread;
 
-use super::Shared;
+use super::SharedLeader;
 use super::roster::{Acknowledged, Identity, Registration};
 use super::source::{self, Source};
 use super::tail::{self, Tails};
@@ -39,7 +39,7 @@ const CUT_BYTES: usize = 128 << 10;
 const PART_BYTES: usize = 256 << 10;
 
 pub fn serve(
-    shared: &Shared,
+    shared: &SharedLeader,
     peer: SocketAddr,
     inbound: &mut Inbound,
     out: &mut Outbound,
@@ -57,7 +57,7 @@ pub fn serve(
         Some(_) => return Err(out.socket.fault("the backlog no longer has that position")),
     };
     let tails = source.core.all_shards().iter().zip(start).map(|(id, at)| source.tail(id, at));
-    let mut sender = Sender {
+    let mut sender = NativeSender {
         source,
         tails: Tails::new(tails.collect()),
         packer: Packer {
@@ -97,7 +97,7 @@ fn listen(inbound: &mut Inbound, registration: Registration<'_>) -> Result<()> {
     Err(error)
 }
 
-struct Sender<'a> {
+struct NativeSender<'a> {
     source: &'a Source,
     tails: Tails,
     packer: Packer<'a>,
@@ -119,8 +119,8 @@ struct Packer<'a> {
     is_whole: bool,
 }
 
-impl Sender<'_> {
-    fn run(&mut self, shared: &Shared) -> Result<()> {
+impl NativeSender<'_> {
+    fn run(&mut self, shared: &SharedLeader) -> Result<()> {
         if !self.packer.is_whole {
             self.copy()?;
         }

@@ -14,7 +14,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, TryFromBytes};
 use crate::format::codec::Encoder;
 
 /// Why bytes are not a message.
-pub type Flaw = String;
+pub type DecodeError = String;
 
 /// Types 1 to 6 and 255 are armdb's, byte for byte, and ours start at 32. TLS records start with
 /// 20 to 23, so a peer that sends them unasked is told apart.
@@ -38,7 +38,7 @@ pub enum Kind {
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-struct Header {
+struct FrameHeader {
     kind: u8,
     payload_bytes: U32,
 }
@@ -52,7 +52,7 @@ struct Checksums {
 
 /// A frame that has all arrived. Its body has yet to be checked.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Frame<'a> {
+pub struct WireFrame<'a> {
     pub kind: Kind,
     payload: &'a [u8],
 }
@@ -68,14 +68,14 @@ impl Kind {
 
     /// What comes before the body.
     pub fn envelope_bytes(self) -> usize {
-        size_of::<Header>() + if self.has_checksums() { size_of::<Checksums>() } else { 0 }
+        size_of::<FrameHeader>() + if self.has_checksums() { size_of::<Checksums>() } else { 0 }
     }
 }
 
-impl<'a> Frame<'a> {
+impl<'a> WireFrame<'a> {
     /// The first frame of `bytes`, once all of it is there.
-    pub fn split(bytes: &'a [u8], payload_bytes_max: usize) -> Result<Option<Self>, Flaw> {
-        let Ok((header, rest)) = Header::read_from_prefix(bytes) else { return Ok(None) };
+    pub fn split(bytes: &'a [u8], payload_bytes_max: usize) -> Result<Option<Self>, DecodeError> {
+        let Ok((header, rest)) = FrameHeader::read_from_prefix(bytes) else { return Ok(None) };
         let length = header.payload_bytes.get() as usize;
         // Skipping it could leave out a write. A new type comes with a new version instead.
         let Some(kind) = Kind::from_byte(header.kind) else {
@@ -98,10 +98,10 @@ impl<'a> Frame<'a> {
     }
 
     pub fn size_bytes(&self) -> usize {
-        size_of::<Header>() + self.payload.len()
+        size_of::<FrameHeader>() + self.payload.len()
     }
 
-    pub fn body(&self) -> Result<&'a [u8], Flaw> {
+    pub fn body(&self) -> Result<&'a [u8], DecodeError> {
         if !self.kind.has_checksums() {
             return Ok(self.payload);
         }
@@ -119,8 +119,8 @@ impl<'a> Frame<'a> {
         encode(&mut out);
         *bytes = out.0;
 
-        let (front, payload) = bytes[start..].split_at_mut(size_of::<Header>());
-        let header = Header { kind: kind as u8, payload_bytes: (payload.len() as u32).into() };
+        let (front, payload) = bytes[start..].split_at_mut(size_of::<FrameHeader>());
+        let header = FrameHeader { kind: kind as u8, payload_bytes: (payload.len() as u32).into() };
         front.copy_from_slice(header.as_bytes());
         if kind.has_checksums() {
             let (checksums, body) = payload.split_at_mut(size_of::<Checksums>());

@@ -12,8 +12,8 @@ use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 pub use self::entries::{ShippedWrite, SlotEntry, Version};
-pub use self::frame::Frame;
-use self::frame::{Flaw, Kind};
+pub use self::frame::WireFrame;
+use self::frame::{DecodeError, Kind};
 use super::history::{Offer, Position};
 use crate::format::codec::{Decoder, Encoder};
 use crate::format::manifest::Manifest;
@@ -88,7 +88,7 @@ pub struct ShardInfo {
 }
 
 impl<'a> Message<'a> {
-    pub fn decode(frame: &Frame<'a>) -> Result<Self, Flaw> {
+    pub fn decode(frame: &WireFrame<'a>) -> Result<Self, DecodeError> {
         let malformed = || format!("a frame of type {} is malformed", frame.kind as u8);
         Self::decode_body(frame.kind, Decoder(frame.body()?)).ok_or_else(malformed)
     }
@@ -156,7 +156,7 @@ impl<'a> Message<'a> {
 
     /// Appends the message's frame to `bytes`.
     pub fn encode(&self, bytes: &mut Vec<u8>) {
-        Frame::append(bytes, self.kind(), |out| self.encode_body(out));
+        WireFrame::append(bytes, self.kind(), |out| self.encode_body(out));
     }
 
     fn encode_body(&self, out: &mut Encoder) {
@@ -210,7 +210,7 @@ impl<'a> Message<'a> {
 pub fn decode_anything(bytes: &[u8]) -> usize {
     let mut messages = Vec::new();
     let mut rest = bytes;
-    while let Ok(Some(frame)) = Frame::split(rest, PAYLOAD_BYTES_MAX) {
+    while let Ok(Some(frame)) = WireFrame::split(rest, PAYLOAD_BYTES_MAX) {
         rest = &rest[frame.size_bytes()..];
         messages.extend(Message::decode(&frame));
     }
@@ -239,7 +239,7 @@ pub fn decode_anything(bytes: &[u8]) -> usize {
 fn round_trip(message: &Message<'_>) -> Vec<u8> {
     let mut bytes = Vec::new();
     message.encode(&mut bytes);
-    let frame = Frame::split(&bytes, usize::MAX).unwrap().unwrap();
+    let frame = WireFrame::split(&bytes, usize::MAX).unwrap().unwrap();
     assert_eq!(Message::decode(&frame).as_ref(), Ok(message));
     bytes
 }

@@ -100,7 +100,8 @@ fn an_offer_of_another_version_is_refused() {
 #[test]
 fn a_frame_is_not_complete_before_its_last_byte() {
     for frame in frames() {
-        let split = |length| Frame::split(&frame[..length], 999).unwrap().map(|it| it.size_bytes());
+        let split =
+            |length| WireFrame::split(&frame[..length], 999).unwrap().map(|it| it.size_bytes());
         (0..frame.len()).for_each(|length| assert_eq!(split(length), None));
         assert_eq!(split(frame.len()), Some(frame.len()));
     }
@@ -112,7 +113,7 @@ fn no_flipped_bit_in_a_native_frame_is_accepted_or_waited_on() {
         for bit in 0..8 * frame.len() {
             let mut damaged = frame.clone();
             damaged[bit / 8] ^= 1 << (bit % 8);
-            let decoded = Frame::split(&damaged, PAYLOAD_BYTES_MAX)
+            let decoded = WireFrame::split(&damaged, PAYLOAD_BYTES_MAX)
                 .and_then(|frame| Message::decode(&frame.expect("it would be waited on")));
             // As one of armdb's types it is out of turn, which ends the connection too.
             assert!(decoded.is_err() || !has_checksums(&damaged), "bit {bit} of {frame:?}");

@@ -10,7 +10,7 @@ use fastrand::Rng;
 
 use super::{Client, Stage, dawdle};
 use crate::client::RawCollection;
-use crate::client::hook::{Change, Installed};
+use crate::client::hook::{HookCall, Installed};
 use crate::link::caller;
 use crate::link::signal::Signal;
 use crate::simulation::machine::{Machine, Spawner};
@@ -96,7 +96,7 @@ impl Hooks {
         let (installing, runner) = self.shared.maps[side].1.new_hook(false)?;
         let (shared, own) = (Rc::clone(&self.shared), Rc::clone(&watch));
         let slowness = [1, 5, 60][random.usize(..3)];
-        let call = async move |Change { key, new, .. }| {
+        let call = async move |HookCall { key, new, .. }| {
             shared.news.until(|| shared.stuck.get() != Some(side)).await;
             dawdle(&mut random, slowness).await;
             let value = Value::from_bytes(&new.expect("nothing is deleted"));
@@ -166,7 +166,8 @@ impl Hooks {
         if !closing && self.shared.stuck.get().is_some() {
             machine.run_until_quiet();
             let raw = &self.shared.maps[0].1;
-            let allowance_bytes = raw.entry.parts.len() * raw.entry.parts[0].port.allowance_bytes;
+            let allowance_bytes =
+                raw.entry.partitions.len() * raw.entry.partitions[0].port.allowance_bytes;
             for watch in &self.shared.watches.borrow()[..2] {
                 let behind: usize = self.shared.unseen(watch).iter().map(|&(_, bytes)| bytes).sum();
                 assert!(behind <= BEHIND_MAX * allowance_bytes, "a hook is {behind} bytes behind");

@@ -1,4 +1,5 @@
-//! One client moves its data from collection to collection, while others take backups and snapshots.
+//! One client moves its data from collection to collection, while others take backups and
+//! snapshots.
 //!
 //! It does one thing at a time, so the states that have existed are known: a list, from which each
 //! copy has to be one that was current at some moment during its call.
@@ -101,7 +102,8 @@ impl Mover {
         Ok(())
     }
 
-    /// A snapshot shows a collection that is younger than it as empty, and one that is gone not at all.
+    /// A snapshot shows a collection that is younger than it as empty, and one that is gone not at
+    /// all.
     async fn look(self, mut random: Rng) -> Result<()> {
         for _ in 0..4 {
             dawdle(&mut random, 60).await;
