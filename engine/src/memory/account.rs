@@ -6,7 +6,7 @@
 //! until it is really freed.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering};
 
 /// What memory is used for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,14 +43,15 @@ impl Account {
 
     /// Opens a charge of no bytes.
     pub fn charge(self: &Arc<Self>, used_for: Use) -> Charge {
-        Charge { account: Arc::clone(self), used_for, bytes: 0 }
+        Charge { account: Arc::clone(self), used_for: AtomicU8::new(used_for as u8), bytes: 0 }
     }
 }
 
 /// One holder's part of an [`Account`].
 pub struct Charge {
     account: Arc<Account>,
-    used_for: Use,
+    /// A [`Use`]. It is atomic so that a holder which other threads share can be transferred.
+    used_for: AtomicU8,
     bytes: usize,
 }
 
@@ -66,9 +67,16 @@ impl Charge {
         let before = std::mem::replace(&mut self.bytes, bytes);
         if before != bytes {
             // A decrease wraps around, which subtracts.
-            let sum = &self.account.0[self.used_for as usize];
+            let sum = &self.account.0[usize::from(*self.used_for.get_mut())];
             sum.fetch_add(bytes.wrapping_sub(before), Ordering::Relaxed);
         }
+    }
+
+    /// Counts these bytes under another use from now on.
+    pub fn transfer(&self, used_for: Use) {
+        let before = self.used_for.swap(used_for as u8, Ordering::Relaxed);
+        self.account.0[usize::from(before)].fetch_sub(self.bytes, Ordering::Relaxed);
+        self.account.0[used_for as usize].fetch_add(self.bytes, Ordering::Relaxed);
     }
 }
 
@@ -76,6 +84,13 @@ impl Drop for Charge {
     fn drop(&mut self) {
         self.set(0);
     }
+}
+
+/// What an allocation of this size takes from the heap. These are glibc's rules: a header of one
+/// word, and chunks in steps of 16 bytes. Other allocators come close.
+#[inline]
+pub fn heap_bytes(requested_bytes: usize) -> usize {
+    if requested_bytes == 0 { 0 } else { (requested_bytes + 8).next_multiple_of(16).max(32) }
 }
 
 #[cfg(test)]

@@ -9,7 +9,7 @@ use fastrand::Rng;
 use super::arena::{Arena, Frames};
 use super::bitmap::Bitmap;
 use super::index::{Index, IndexWriter, Tag};
-use super::ordered::{self, Direction, Tree};
+use super::ordered::{self, Direction, Node, Tree};
 use super::root::{Root, RootWriter};
 use crate::format::PAGE_BYTES;
 use crate::format::slot::KEY_BYTES_MAX;
@@ -138,10 +138,10 @@ fn churn_does_not_grow_an_index_without_end() {
 type Entries = Vec<(Vec<u8>, SlotId)>;
 
 /// At least `count` entries, if there are so many, a leaf at a time as a scan takes them.
-fn scan(tree: &Tree, mut from: Bound<Vec<u8>>, direction: Direction, count: usize) -> Entries {
+fn scan(root: &Arc<Node>, mut from: Bound<Vec<u8>>, direction: Direction, count: usize) -> Entries {
     let mut found = Entries::new();
     while found.len() < count
-        && let Some(run) = ordered::seek(&tree.0, from.as_ref().map(Vec::as_slice), direction)
+        && let Some(run) = ordered::seek(root, from.as_ref().map(Vec::as_slice), direction)
     {
         let entry = |at| (run.leaf.key(at).to_bytes().to_vec(), run.leaf.slot(at));
         match direction {
@@ -165,7 +165,7 @@ fn a_tree_is_an_ordered_map_whose_clones_never_change() {
         |rng, _| [&[7; KEY_BYTES_MAX - 2][..], &rng.u16(..).to_be_bytes()].concat(),
     ];
     for (kind, new_key) in kinds.into_iter().enumerate() {
-        let (mut rng, mut tree) = (Rng::with_seed(kind as u64), Tree::default());
+        let (mut rng, mut tree) = (Rng::with_seed(kind as u64), Tree::new(&Arc::default()));
         let (mut model, mut keys, mut clones) = (BTreeMap::new(), Vec::new(), Vec::new());
         // Three levels deep, back to empty, and up again.
         for step in 0..24_000 {
@@ -187,16 +187,16 @@ fn a_tree_is_an_ordered_map_whose_clones_never_change() {
                 let owned = |(key, slot): (&Vec<u8>, &SlotId)| (key.clone(), *slot);
                 let after = model.range((bound.clone(), Unbounded)).take(70).map(owned);
                 let before = model.range((Unbounded, bound.clone())).rev().take(70).map(owned);
-                let found = |direction| scan(&tree, bound.clone(), direction, 70);
+                let found = |direction| scan(tree.root(), bound.clone(), direction, 70);
                 assert!(after.eq(found(Direction::Forward)), "kind {kind}, step {step}");
                 assert!(before.eq(found(Direction::Backward)), "kind {kind}, step {step}");
             }
             if step % 4000 == 3999 {
-                clones.push((tree.clone(), model.clone()));
+                clones.push((Arc::clone(tree.root()), model.clone()));
             }
         }
-        for (tree, model) in clones {
-            let all = |direction| scan(&tree, Unbounded, direction, usize::MAX);
+        for (root, model) in clones {
+            let all = |direction| scan(&root, Unbounded, direction, usize::MAX);
             assert!(model.clone().into_iter().eq(all(Direction::Forward)), "kind {kind}");
             assert!(model.into_iter().rev().eq(all(Direction::Backward)), "kind {kind}");
         }
@@ -205,13 +205,14 @@ fn a_tree_is_an_ordered_map_whose_clones_never_change() {
 
 #[test]
 fn a_tree_is_withdrawn_for_a_round_unless_a_scan_has_lately_missed_it() {
-    let (root, mut writer, tree) = (Root::default(), RootWriter::default(), Tree::default());
+    let (root, mut writer, tree) =
+        (Root::default(), RootWriter::default(), Tree::new(&Arc::default()));
     let mut is_shared_during_round = || {
         writer.prepare(&root);
         let is_shared = root.load().is_some();
-        assert_eq!(Arc::strong_count(&tree.0) > 1, is_shared);
-        writer.publish(&root, &tree.0);
-        assert!(Arc::ptr_eq(root.load().as_ref().unwrap(), &tree.0));
+        assert_eq!(Arc::strong_count(tree.root()) > 1, is_shared);
+        writer.publish(&root, tree.root());
+        assert!(Arc::ptr_eq(root.load().as_ref().unwrap(), tree.root()));
         is_shared
     };
     assert!(!is_shared_during_round());

@@ -3,6 +3,7 @@
 use super::Shard;
 use crate::error::Error;
 use crate::format::PAGE_BYTES;
+use crate::memory::account::Use;
 
 impl Shard {
     /// Whether the indexes would be over their limit with `more_bytes`, were all that is staged
@@ -10,8 +11,7 @@ impl Shard {
     #[inline]
     pub(super) fn index_is_full(&self, more_bytes: usize) -> bool {
         let staged_bytes = 16 * (self.pipeline.staged.0 - self.pipeline.published.0) as usize;
-        self.cache.index_bytes() + self.tree_bytes + staged_bytes + more_bytes
-            > self.limits.index_bytes_max
+        self.index_bytes() + staged_bytes + more_bytes > self.limits.index_bytes_max
     }
 
     pub(super) fn index_full_error(&self) -> Error {
@@ -21,8 +21,10 @@ impl Shard {
         ))
     }
 
-    pub(super) fn count_tree_bytes(&mut self) {
-        self.tree_bytes = self.tables.values().map(|table| table.tree_bytes).sum();
+    #[inline]
+    pub(super) fn index_bytes(&self) -> usize {
+        self.port.counters.memory.bytes(Use::Index) - self.charges[1].bytes()
+            + self.cache.index_bytes()
     }
 
     pub(super) fn count_bookkeeping_bytes(&mut self) {
@@ -32,7 +34,7 @@ impl Shard {
     pub(super) fn report_memory(&mut self) {
         self.cache.lent_pages = (self.views.bytes() + self.bookkeeping_bytes) / PAGE_BYTES;
         self.charges[0].set(self.cache.pages() * PAGE_BYTES);
-        self.charges[1].set(self.cache.index_bytes() + self.tree_bytes);
+        self.charges[1].set(self.cache.index_bytes());
         self.charges[2].set(self.views.bytes());
     }
 }

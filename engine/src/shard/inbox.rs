@@ -46,7 +46,13 @@ impl Shard {
     }
 
     pub(super) fn attach(&mut self, attachment: Attachment) {
-        let table = Table::new(self.store, self.port.id, attachment, &mut self.io);
+        let table = Table::new(
+            self.store,
+            self.port.id,
+            attachment,
+            &mut self.io,
+            &self.port.counters.memory,
+        );
         self.cache.accommodate(table.shape);
         self.tables.insert(table.id, Box::new(table));
     }
@@ -63,7 +69,6 @@ impl Shard {
             self.io.detach(&blobs.file);
             blobs.refuse_uploads();
         }
-        self.count_tree_bytes();
         self.report_memory();
     }
 }

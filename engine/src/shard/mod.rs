@@ -92,7 +92,6 @@ pub struct Shard {
     is_open: bool,
 
     tables: Tables,
-    tree_bytes: usize,
     charges: [crate::memory::account::Charge; 3],
     /// The tables' bitmaps, digests and page tables, as of the last checkpoint.
     bookkeeping_bytes: usize,

@@ -172,15 +172,10 @@ impl Shard {
     pub(super) fn publish_tables(&mut self) {
         self.publisher.touched.sort_unstable();
         self.publisher.touched.dedup();
-        let mut has_tree = false;
         for id in self.publisher.touched.drain(..) {
             let table = self.tables.get_mut(&id).expect("it was touched in this round");
             table.publish_summary();
-            has_tree |= table.tree.is_some();
             table.deliver_events(&self.port.counters.memory);
-        }
-        if has_tree {
-            self.count_tree_bytes();
         }
         self.report_memory();
     }

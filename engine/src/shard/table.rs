@@ -21,10 +21,11 @@ use crate::format::manifest::Schema;
 use crate::format::slot::{CrcSeed, Record, Shape, Stored};
 use crate::ids::{CollectionId, KeyHash, ShardId, SlotId, StoreId};
 use crate::link::request::{Attachment, Fetched};
+use crate::memory::account::Account;
 use crate::memory::arena::Frames;
 use crate::memory::bitmap::Bitmap;
 use crate::memory::index::{IndexWriter, Tag};
-use crate::memory::ordered::{self, Tree};
+use crate::memory::ordered::Tree;
 use crate::memory::pages::CachedSlot;
 use crate::memory::root::RootWriter;
 use crate::memory::shared_table::SharedTable;
@@ -40,7 +41,6 @@ pub struct Table {
     pub index: IndexWriter,
     pub tree: Option<Tree>,
     root: RootWriter,
-    pub tree_bytes: usize,
     pub occupied: Bitmap,
     pub allocator: Allocator,
     /// One for each page in use. Pages beyond them are taken to be zero.
@@ -60,7 +60,13 @@ pub struct Table {
 
 impl Table {
     /// An empty table.
-    pub fn new(store: StoreId, shard: ShardId, attachment: Attachment, io: &mut Io) -> Self {
+    pub fn new(
+        store: StoreId,
+        shard: ShardId,
+        attachment: Attachment,
+        io: &mut Io,
+        account: &Arc<Account>,
+    ) -> Self {
         let Attachment { id, schema, shared, files } = attachment;
         Self {
             id,
@@ -68,9 +74,8 @@ impl Table {
             crc_seed: CrcSeed::new(store, shard, id),
             shared,
             index: IndexWriter::default(),
-            tree: schema.ordered.then(Tree::default),
+            tree: schema.ordered.then(|| Tree::new(account)),
             root: RootWriter::default(),
-            tree_bytes: 0,
             occupied: Bitmap::default(),
             allocator: Allocator::new(schema.shape, Bitmap::default(), &[]),
             digests: Vec::new(),
@@ -195,10 +200,7 @@ impl Table {
         let key = self.shape.decode(image).expect("the shard encoded it").key;
         match change.effect {
             Effect::Insert => self.add_to_tree(key, change.slot),
-            Effect::Remove => {
-                self.tree_mut().remove(key);
-                self.tree_bytes -= ordered::bytes_per_key(key.len());
-            }
+            Effect::Remove => self.tree_mut().remove(key),
             // Scans go straight to a fixed slot, and look a variable one up by its hash.
             Effect::Relocate { .. } if self.shape != Shape::Variable => {
                 self.tree_mut().insert(key, change.slot)
@@ -209,7 +211,6 @@ impl Table {
 
     pub fn add_to_tree(&mut self, key: &[u8], slot: SlotId) {
         self.tree_mut().insert(key, slot);
-        self.tree_bytes += ordered::bytes_per_key(key.len());
     }
 
     fn tree_mut(&mut self) -> &mut Tree {
@@ -224,7 +225,7 @@ impl Table {
             self.shared.len.store(len, Ordering::Release);
         }
         if let Some(tree) = &self.tree {
-            self.root.publish(&self.shared.root, &tree.0);
+            self.root.publish(&self.shared.root, tree.root());
         }
     }
 

@@ -191,7 +191,8 @@ impl Shard {
                 View { filters, tables: BTreeMap::new(), bytes, can_expire: only.is_none() };
             for table in self.tables.values().filter(|table| only.is_none_or(|id| id == table.id)) {
                 let (saved, by_key, saved_bytes) = Default::default();
-                let (end, _root) = (table.allocator.end(), table.tree.clone().map(|tree| tree.0));
+                let (end, _root) =
+                    (table.allocator.end(), table.tree.as_ref().map(|it| Arc::clone(it.root())));
                 let (len, root) =
                     (table.occupied.count() as u64, _root.as_ref().map(Arc::downgrade));
                 view.tables.insert(table.id, TableView { end, saved, by_key, saved_bytes, _root });

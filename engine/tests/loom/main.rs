@@ -47,6 +47,7 @@ mod link {
 
 #[path = "../../src/memory"]
 mod memory {
+    pub mod account;
     pub mod arena;
     mod growable;
     pub mod index;

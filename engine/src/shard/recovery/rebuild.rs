@@ -26,7 +26,7 @@ impl Recovery {
         let mut table = self.shard.tables.remove(&id).expect("it is one of the shard's");
         self.check_layout(&mut table, &slab_words)?;
 
-        let index_room = self.index_room(&table).unwrap_or(0);
+        let index_room = self.index_room().unwrap_or(0);
         let (index, frames) = (&table.shared.index, &mut self.shard.cache.frames);
         table.index.reserve(index, frames, table.occupied.count(), index_room);
 
@@ -41,12 +41,11 @@ impl Recovery {
                     self.shard.cache.install(&table, page, Some(chunk.page(page)));
                 }
             }
-            self.index_room(&table).ok_or_else(|| self.shard.index_full_error())?;
+            self.index_room().ok_or_else(|| self.shard.index_full_error())?;
         }
         self.place_blobs(&mut table, blobs)?;
         table.allocator = Allocator::new(table.shape, table.occupied.clone(), &slab_words);
         table.publish_summary();
-        self.shard.tree_bytes += table.tree_bytes;
         self.shard.tables.insert(id, table);
         Ok(())
     }
@@ -78,8 +77,8 @@ impl Recovery {
     }
 
     /// The bytes that indexes may still take, unless they are over their limit.
-    fn index_room(&self, table: &Table) -> Option<usize> {
-        let used = self.shard.cache.index_bytes() + self.shard.tree_bytes + table.tree_bytes;
+    fn index_room(&self) -> Option<usize> {
+        let used = self.shard.index_bytes();
         self.shard.limits.index_bytes_at_open_max().checked_sub(used)
     }
 

@@ -145,7 +145,6 @@ impl Setup {
             is_open: false,
             bookkeeping_bytes: 0,
             tables: BTreeMap::new(),
-            tree_bytes: 0,
             charges: [Use::Cache, Use::Index, Use::Snapshots]
                 .map(|it| port.counters.memory.charge(it)),
             cache: Cache::new(arena, limits.cache_pages),
