@@ -1,7 +1,9 @@
-//! An array of atomics that the shard replaces with a longer one while readers are in it.
+//! An array of atomics whose length the shard changes while readers are in it.
 //!
-//! Old copies stay, and together take less than the current one. A reader in an old copy sees the
-//! array as it was, which is no worse than having read it just before a change.
+//! There is one copy for each length that it has had, and none is freed, because a reader may be in
+//! any of them. Together they take less than twice the longest. A reader in an old copy sees each
+//! element as it was at some time during its read, which is no worse than having read it just
+//! before a change.
 
 use std::sync::OnceLock;
 
@@ -21,10 +23,22 @@ impl GrowableArray {
         self.copies[bits % self.copies.len()].get().map_or(&[], |copy| copy)
     }
 
-    /// Moves on to a copy of `length` elements, which is a power of two and more than before.
+    /// The memory of all its copies.
+    pub fn bytes(&self) -> usize {
+        self.copies.iter().filter_map(OnceLock::get).map(|copy| size_of_val(&**copy)).sum()
+    }
+
+    /// Changes to `length` elements, which is a power of two. Only the shard calls this.
     pub fn replace(&self, length: usize, element: impl Fn(usize) -> u32) {
-        let copy = (0..length).map(|at| AtomicU32::new(element(at))).collect();
-        assert!(self.copies[length.ilog2() as usize].set(copy).is_ok(), "it only grows");
+        let copy = &self.copies[length.ilog2() as usize];
+        if let Some(earlier) = copy.get() {
+            for (at, shared) in earlier.iter().enumerate() {
+                // A reader may have been in this copy since it was last current.
+                shared.store(element(at), Ordering::Release);
+            }
+        } else {
+            copy.get_or_init(|| (0..length).map(|at| AtomicU32::new(element(at))).collect());
+        }
         self.bits.store(length.ilog2(), Ordering::Release);
     }
 

@@ -39,6 +39,11 @@ impl PageTable {
         Self { arena, entries: GrowableArray::default() }
     }
 
+    /// The memory of the table itself, without the frames.
+    pub fn bytes(&self) -> usize {
+        self.entries.bytes()
+    }
+
     #[inline(always)]
     pub fn frame_of(&self, page: PageNo, touch: Touch) -> Option<FrameId> {
         let entry = self.entries.current().get(page.index())?;

@@ -46,7 +46,7 @@ fn a_bitmap_is_a_set() {
 
 fn new_index(frames: usize) -> (Index, IndexWriter, Frames) {
     let arena = Arc::new(Arena::reserve(frames).unwrap());
-    (Index::default(), IndexWriter::default(), Frames::new(arena))
+    (Index::default(), IndexWriter::new(&Arc::default()), Frames::new(arena))
 }
 
 #[test]
@@ -69,7 +69,10 @@ fn an_index_is_a_multimap() {
                 model.insert((tag, fresh));
             } else if let Some(old) = rng.choice(filed(&model)) {
                 let new = (rng.u8(..4) == 0).then_some(fresh);
-                writer.replace(&frames.arena, tag, old, new);
+                match new {
+                    Some(new) => writer.repoint(&frames.arena, tag, old, new),
+                    None => writer.remove(&index, &mut frames, tag, old),
+                }
                 model.remove(&(tag, old));
                 model.extend(new.map(|slot| (tag, slot)));
             }
@@ -129,7 +132,7 @@ fn churn_does_not_grow_an_index_without_end() {
     for key in 0..50 * LIVE {
         writer.insert(&index, &mut frames, tag_of(key), SlotId(key));
         if let Some(old) = key.checked_sub(LIVE) {
-            writer.replace(&frames.arena, tag_of(old), SlotId(old), None);
+            writer.remove(&index, &mut frames, tag_of(old), SlotId(old));
         }
     }
     assert!(frames.in_use() * PAGE_BYTES <= 24 * LIVE as usize, "{} frames", frames.in_use());

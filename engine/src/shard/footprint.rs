@@ -23,8 +23,7 @@ impl Shard {
 
     #[inline]
     pub(super) fn index_bytes(&self) -> usize {
-        self.port.counters.memory.bytes(Use::Index) - self.charges[1].bytes()
-            + self.cache.index_bytes()
+        self.port.counters.memory.bytes(Use::Index)
     }
 
     pub(super) fn count_bookkeeping_bytes(&mut self) {
@@ -34,7 +33,6 @@ impl Shard {
     pub(super) fn report_memory(&mut self) {
         self.cache.lent_pages = (self.views.bytes() + self.bookkeeping_bytes) / PAGE_BYTES;
         self.charges[0].set(self.cache.pages() * PAGE_BYTES);
-        self.charges[1].set(self.cache.index_bytes());
-        self.charges[2].set(self.views.bytes());
+        self.charges[1].set(self.views.bytes());
     }
 }

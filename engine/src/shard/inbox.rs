@@ -63,7 +63,7 @@ impl Shard {
         self.loads.cancel_from(collection, PageNo(0));
         table.shared.root.clear();
         self.views.forget(collection);
-        table.index.frames().for_each(|frame| self.cache.frames.release(frame));
+        table.index.release(&mut self.cache.frames);
         self.io.detach(&table.slots);
         if let Some(blobs) = table.blobs.take() {
             self.io.detach(&blobs.file);

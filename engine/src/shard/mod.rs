@@ -92,7 +92,7 @@ pub struct Shard {
     is_open: bool,
 
     tables: Tables,
-    charges: [crate::memory::account::Charge; 3],
+    charges: [crate::memory::account::Charge; 2],
     /// The tables' bitmaps, digests and page tables, as of the last checkpoint.
     bookkeeping_bytes: usize,
     cache: cache::Cache,

@@ -73,7 +73,7 @@ impl Table {
             shape: schema.shape,
             crc_seed: CrcSeed::new(store, shard, id),
             shared,
-            index: IndexWriter::default(),
+            index: IndexWriter::new(account),
             tree: schema.ordered.then(|| Tree::new(account)),
             root: RootWriter::default(),
             occupied: Bitmap::default(),
@@ -165,10 +165,10 @@ impl Table {
         pages.write(change.cached, image, || match change.effect {
             Effect::Insert => self.index.insert(&self.shared.index, frames, tag(), slot),
             Effect::Move { from } | Effect::Relocate { from } => {
-                self.index.replace(arena, tag(), from, Some(slot));
+                self.index.repoint(arena, tag(), from, slot);
                 arena.recycler.recycle();
             }
-            Effect::Remove => self.index.replace(arena, tag(), slot, None),
+            Effect::Remove => self.index.remove(&self.shared.index, frames, tag(), slot),
             Effect::Update | Effect::Vacate | Effect::Marker => {}
         });
         self.note_write(Span { words: image.len(), ..change.cached.span }, change.digest_delta);

@@ -76,7 +76,7 @@ pub fn collection(shape: Shape, pages: u32, keys: u8) -> (Writer, Reader) {
     if shape == Shape::Variable {
         shared.shared.set_slab_words(0, 4);
     }
-    let (index, frames) = (IndexWriter::default(), Frames::new(arena));
+    let (index, frames) = (IndexWriter::new(&Arc::default()), Frames::new(arena));
     let mut writer = Writer { shared: shared.clone(), index, frames };
     (0..pages).for_each(|page| writer.load(page, [0; PAGE_WORDS]));
     (0..keys).for_each(|key| writer.insert(key.into(), key, 1));
@@ -102,13 +102,14 @@ impl Writer {
 
     pub fn remove(&mut self, slot: u32, key: u8) {
         self.write(slot, key, Status::Deleted, 0, |writer, tag| {
-            writer.index.replace(&writer.frames.arena, tag, SlotId(slot), None);
+            let index = &writer.shared.shared.index;
+            writer.index.remove(index, &mut writer.frames, tag, SlotId(slot));
         });
     }
 
     pub fn relocate(&mut self, from: u32, to: u32, key: u8, value: u8) {
         self.write(to, key, Status::Occupied, value, |writer, tag| {
-            writer.index.replace(&writer.frames.arena, tag, SlotId(from), Some(SlotId(to)));
+            writer.index.repoint(&writer.frames.arena, tag, SlotId(from), SlotId(to));
             writer.frames.arena.recycler.recycle();
         });
         self.write(from, key, Status::Free, 0, |_, _| {});

@@ -145,8 +145,7 @@ impl Setup {
             is_open: false,
             bookkeeping_bytes: 0,
             tables: BTreeMap::new(),
-            charges: [Use::Cache, Use::Index, Use::Snapshots]
-                .map(|it| port.counters.memory.charge(it)),
+            charges: [Use::Cache, Use::Snapshots].map(|it| port.counters.memory.charge(it)),
             cache: Cache::new(arena, limits.cache_pages),
             loads: Default::default(),
             scratch: vec![0; SLOT_WORDS_MAX].into(),
