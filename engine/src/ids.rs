@@ -94,7 +94,7 @@ impl PageNo {
 }
 
 /// A 4 KiB frame of a shard's memory.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct FrameId(pub u32);
 
 /// A journal record's sequence number.

@@ -21,8 +21,9 @@ pub enum Touch {
     Pass,
 }
 
-/// A slot whose pages are all in memory, and the frame of the first. Nearly always that is the only
-/// one, so whoever has a cached slot is done with the page table. It holds until the shard evicts a page.
+/// A slot whose pages are all in memory, and the frame of the first. Nearly always that is its only
+/// page, so using it takes no further look at the page table. It is valid until the shard evicts or
+/// relocates one of those pages.
 #[derive(Clone, Copy, Debug)]
 pub struct CachedSlot {
     pub span: Span,
@@ -173,8 +174,11 @@ impl PageTable {
         }
     }
 
+    /// Puts a page in a frame. A page that only moves from another frame stays referenced if it was.
     pub fn map(&self, page: PageNo, frame: FrameId) {
-        self.entries.get_or_grow(page.index()).store((frame.0 + 1) << 1, Ordering::Release);
+        let entry = self.entries.get_or_grow(page.index());
+        let referenced = entry.load(Ordering::Relaxed) & REFERENCED;
+        entry.store((frame.0 + 1) << 1 | referenced, Ordering::Release);
     }
 
     pub fn unmap(&self, page: PageNo) {

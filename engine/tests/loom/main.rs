@@ -61,13 +61,28 @@ mod memory {
     fn prefetch<T>(_: &T) {}
 
     mod region {
-        use crate::sync::AtomicU64;
+        use std::ops::Range;
+
+        use crate::sync::{AtomicU64, Ordering};
 
         pub struct Region(Vec<AtomicU64>);
 
         impl Region {
             pub fn reserve(words: usize) -> std::io::Result<Self> {
                 Ok(Self((0..words).map(|_| AtomicU64::new(0)).collect()))
+            }
+
+            pub fn round_up_to_step(words: usize) -> usize {
+                words
+            }
+
+            pub fn commit(&self, _: Range<usize>) -> std::io::Result<()> {
+                Ok(())
+            }
+
+            pub fn decommit(&self, words: Range<usize>) -> std::io::Result<()> {
+                self.0[words].iter().for_each(|word| word.store(0, Ordering::Relaxed));
+                Ok(())
             }
 
             pub fn words(&self) -> &[AtomicU64] {

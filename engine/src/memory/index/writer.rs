@@ -117,6 +117,32 @@ impl IndexWriter {
         (listed, segment.end())
     }
 
+    /// Relocates up to `moves_max` of the segments that are at or above `bound`, and returns how
+    /// many moved.
+    pub fn lower_frames(
+        &mut self,
+        index: &Index,
+        frames: &mut Frames,
+        bound: FrameId,
+        moves_max: usize,
+    ) -> usize {
+        let mut moves = 0;
+        for number in 0..self.segments.len() {
+            if moves == moves_max {
+                break;
+            }
+            let old = self.segments[number].frame;
+            if old >= bound {
+                let new = frames.relocate(old, |new| {
+                    self.segments[number].frame = new;
+                    self.publish(index, number);
+                });
+                moves += usize::from(new != old);
+            }
+        }
+        moves
+    }
+
     /// Gives up all its memory, for a table that has been dropped. The readers' directory still
     /// names the frames, so readers have to learn of the drop in some other way.
     pub fn release(&mut self, frames: &mut Frames) {
