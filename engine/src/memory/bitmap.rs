@@ -18,6 +18,17 @@ impl Bitmap {
         &self.words[..self.words.iter().rposition(|&word| word != 0).map_or(0, |last| last + 1)]
     }
 
+    /// The memory that it holds, which only `shrink_to_fit` lessens.
+    pub fn bytes(&self) -> usize {
+        self.words.capacity() * size_of::<u64>()
+    }
+
+    /// Frees the memory beyond its greatest member.
+    pub fn shrink_to_fit(&mut self) {
+        self.words.truncate(self.words().len());
+        self.words.shrink_to_fit();
+    }
+
     pub fn count(&self) -> usize {
         self.ones
     }

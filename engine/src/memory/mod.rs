@@ -20,4 +20,4 @@ pub mod shared_table;
 #[cfg(test)]
 mod tests;
 
-pub use self::region::prefetch;
+pub use self::region::{prefetch, release_heap};

@@ -145,6 +145,16 @@ impl Drop for Region {
     }
 }
 
+/// Gives the heap's free pages back to the kernel. By itself glibc returns only those at the top of
+/// a heap. This locks and walks every heap of the process, so it is for after much has been freed.
+pub fn release_heap() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: it touches only memory that is free, and may be called from any thread.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
 /// Starts bringing `place` into the cache.
 #[inline(always)]
 pub fn prefetch<T>(place: &T) {
