@@ -4,6 +4,9 @@
 //! copies optimistically and then asks two questions: did the slot change (its head is a sequence
 //! lock), and was any memory put to a new use meanwhile (the [`Recycler`](recycler::Recycler))?
 //! Readers write nothing that is shared, bar a page's first reference since the cache last looked.
+//!
+//! Memory follows what a store holds now: indexes merge as keys go, and the arena gives frames back
+//! to the kernel. What is held is charged to the shard's [`Account`](account::Account).
 
 pub mod account;
 pub mod arena;

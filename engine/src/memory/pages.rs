@@ -80,7 +80,7 @@ impl PageTable {
         })
     }
 
-    /// The same for a slot within one page, in few enough instructions that the CPU can run ahead
+    /// Like `read`, for a slot within one page, in few enough instructions that the CPU can run ahead
     /// into the caller's next read, and overlap their cache misses.
     #[inline(always)]
     pub fn read_whole(&self, span: Span, touch: Touch, image: &mut [u64]) -> Option<Head> {
@@ -134,7 +134,7 @@ impl PageTable {
         words.iter().step_by(8).take(4).chain(words.last()).for_each(prefetch);
     }
 
-    // What follows is for the shard alone.
+    // Only the shard calls the methods from here on.
 
     #[inline(always)]
     pub fn head(&self, cached: CachedSlot) -> Head {
@@ -146,7 +146,7 @@ impl PageTable {
     pub fn read_cached(&self, cached: CachedSlot, image: &mut [u64]) {
         match self.first_words(cached).get(..image.len()) {
             Some(words) => sequence::copy_out(words, image),
-            None => self.copy_out(cached.span, Touch::Pass, image).expect("the slot is seated"),
+            None => self.copy_out(cached.span, Touch::Pass, image).expect("the slot is in memory"),
         }
     }
 
@@ -164,7 +164,7 @@ impl PageTable {
         sequence::unlock(&words[0], Head(image[0]));
     }
 
-    /// Stores words with no regard for readers, passing over pages that are not resident.
+    /// Stores words with no regard for readers, passing over pages that are not in memory.
     #[inline]
     pub fn copy_in(&self, start: u64, words: &[u64]) {
         for (page, in_page, in_words) in (Span { start, words: words.len() }).pieces() {

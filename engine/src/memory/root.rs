@@ -2,8 +2,8 @@
 //!
 //! A tree that readers can reach has to be copied, a path for each key that comes or goes, and that
 //! is most of the cost of an insert. So the shard withdraws it for each round of publishing, and
-//! changes it in place. A scan that finds it gone says so, and asks the shard, which then leaves it
-//! up for a while.
+//! changes it in place. A scan that finds it gone sets a flag and asks the shard, which then goes
+//! back to copying for a while, so that scans need not wait.
 
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use arc_swap::{ArcSwapOption, Guard};
 use super::ordered::Node;
 use crate::sync::{AtomicBool, Ordering};
 
-/// For how many rounds that change it a tree stays up, once a scan has missed it.
+/// Once a scan has missed a tree, it is not withdrawn for this many of the rounds that change it.
 const SHARED_ROUNDS: u32 = 4096;
 
 pub struct Root {
@@ -30,7 +30,8 @@ impl Default for Root {
 }
 
 impl Root {
-    /// It is `None` only in the midst of a round, so a request to the shard outlasts that.
+    /// This is `None` while the tree is withdrawn. The shard answers requests only between rounds,
+    /// so a caller can wait for the tree by sending one.
     #[inline]
     pub fn load(&self) -> Guard<Option<Arc<Node>>> {
         let node = self.node.load();

@@ -6,7 +6,7 @@
 use crate::format::slot::{Head, Status};
 use crate::sync::{AtomicU64, Ordering, fence};
 
-/// ChangedKeys the slot as being overwritten. Stores to the body may follow.
+/// Marks the slot as being overwritten. Stores to the body may follow.
 #[inline]
 pub fn lock(head: &AtomicU64) {
     head.store(Head::BUSY.0, Ordering::Release);

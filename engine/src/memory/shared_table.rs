@@ -67,7 +67,7 @@ impl SharedTable {
         shape.span(slot, self.slab_words(shape, slab_of(slot)))
     }
 
-    /// Looks `key` up. `take` may be shown garbage, but then its result is not returned.
+    /// Looks `key` up without a lock. A race may show `take` garbage, and its result is then dropped.
     #[inline(always)]
     pub fn peek<T>(
         &self,
@@ -89,8 +89,8 @@ impl SharedTable {
         if arena.recycler.still(stamp) { outcome } else { Peek::Unknown }
     }
 
-    /// The usual case of `peek`, and nothing else: the key is in the first slot that might hold
-    /// it, which is small and lies within a page.
+    /// A faster `peek` for the usual case: the key is in the first slot that might hold it, which
+    /// is small and lies within a page. In any other case it returns `None`, so use `peek`.
     #[inline(always)]
     pub fn glance<T>(
         &self,
@@ -106,7 +106,7 @@ impl SharedTable {
         arena.recycler.still(stamp).then_some(value)
     }
 
-    /// The same in a given fixed slot, where the key may or may not still be.
+    /// Like `glance`, but in a given fixed slot, where the key may or may not still be.
     #[inline(always)]
     pub fn glance_at<T>(
         &self,
@@ -168,8 +168,8 @@ impl SharedTable {
         }
     }
 
-    /// The second half of a prefetch, once the index entry has had time to arrive. Returns a slot
-    /// that may hold the key and is not in memory.
+    /// Starts fetching a key's slot, once `prefetch_index` has had time to work. If the slot is not
+    /// in memory, this returns its span.
     #[inline(always)]
     pub fn prefetch_slot(&self, shape: Shape, hash: KeyHash) -> Option<Span> {
         let slot = self.index.candidates(&self.pages.arena, Tag::of(hash)).next()?;
@@ -181,7 +181,7 @@ impl SharedTable {
             .then_some(span)
     }
 
-    /// The first half of a prefetch.
+    /// Starts bringing a key's index entry into the CPU's cache.
     #[inline(always)]
     pub fn prefetch_index(&self, hash: KeyHash) {
         self.index.prefetch(&self.pages.arena, Tag::of(hash));

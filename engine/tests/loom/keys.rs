@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use crate::format::PAGE_WORDS;
 use crate::format::slot::{CrcSeed, Record, Shape, Status, Stored};
-use crate::ids::{CollectionId, KeyHash, PageNo, ShardId, SlotId, StoreId};
+use crate::ids::{CollectionId, FrameId, KeyHash, PageNo, ShardId, SlotId, StoreId};
 use crate::memory::arena::{Arena, Frames};
 use crate::memory::index::{IndexWriter, Tag};
 use crate::memory::pages::Touch;
@@ -117,6 +117,21 @@ impl Writer {
 
     pub fn load(&mut self, page: u32, contents: [u64; PAGE_WORDS]) {
         self.shared.shared.pages.map(PageNo(page), self.frames.allocate(Some(&contents)));
+    }
+
+    /// Moves a page to the lowest free frame.
+    pub fn lower_page(&mut self, page: u32) {
+        let pages = &self.shared.shared.pages;
+        let old = pages.frame_of(PageNo(page), Touch::Pass).unwrap();
+        assert!(self.frames.relocate(old, |new| pages.map(PageNo(page), new)) < old);
+    }
+
+    /// Moves the only segment to the lowest free frame, and gives the free frames back.
+    pub fn compact_index(&mut self) {
+        let index = &self.shared.shared.index;
+        assert_eq!(self.index.lower_frames(index, &mut self.frames, FrameId(0), 1), 1);
+        self.frames.trim();
+        assert_eq!(self.frames.idle_bytes(), 0);
     }
 
     pub fn evict(&mut self, page: u32) -> [u64; PAGE_WORDS] {

@@ -111,6 +111,52 @@ fn a_split_hides_no_key() {
 }
 
 #[test]
+fn a_merge_hides_no_key() {
+    // These two start in different halves.
+    for key in [0, 2] {
+        outcomes_are([Value(1), Unknown], move || {
+            let (mut writer, reader) = collection(FIXED, 3, 7);
+            (4..7).for_each(|key| writer.remove(key.into(), key));
+            assert_eq!(writer.segments(), 2);
+            let write = move || {
+                writer.remove(3, 3);
+                assert_eq!(writer.segments(), 1);
+                // These take the old segments' frames.
+                (3..5).for_each(|page| writer.load(page, [0; PAGE_WORDS]));
+            };
+            race(write, move || reader.get(key))
+        });
+    }
+}
+
+#[test]
+fn a_relocated_page_is_whole_and_its_old_frame_hides_no_write() {
+    outcomes_are([Value(1), Value(2), Unknown], || {
+        // Slot 2 has its head in page 0, which moves, and the rest in page 1. So a reader in the old
+        // frame finds a head that never changes, and a body that does.
+        let (mut writer, reader) = collection(FIXED, 2, 3);
+        let contents = writer.evict(0);
+        writer.load(2, [0; PAGE_WORDS]);
+        writer.load(0, contents);
+        writer.evict(2);
+        let write = move || {
+            writer.lower_page(0);
+            writer.update(2, 2, 2);
+        };
+        race(write, move || reader.get(2))
+    });
+}
+
+#[test]
+fn a_segment_whose_old_frame_is_given_back_hides_no_key() {
+    outcomes_are([Value(1), Unknown], || {
+        let (mut writer, reader) = collection(FIXED, 2, 1);
+        writer.evict(1);
+        race(move || writer.compact_index(), move || reader.get(0))
+    });
+}
+
+#[test]
 fn a_slot_of_a_slabs_old_layout_is_not_trusted() {
     outcomes_are([Value(1), Absent, Unknown], || {
         let (mut writer, reader) = collection(Shape::Variable, 2, 2);

@@ -212,12 +212,18 @@ impl Node {
     }
 
     /// What it takes from the heap, not counting its children.
-    pub(super) fn footprint_bytes(&self) -> usize {
+    fn footprint_bytes(&self) -> usize {
         // An `Arc` keeps two counts in front of the node.
         heap_bytes(2 * size_of::<usize>() + size_of::<Self>())
             + heap_bytes(self.entries.capacity() * size_of::<KeyEntry>())
             + heap_bytes(self.tails.capacity())
             + heap_bytes(self.children.capacity() * size_of::<Arc<Self>>())
+    }
+
+    #[cfg(test)]
+    pub fn subtree_bytes(&self) -> usize {
+        self.footprint_bytes()
+            + self.children.iter().map(|child| child.subtree_bytes()).sum::<usize>()
     }
 
     fn update_charge(&mut self) {
