@@ -51,6 +51,7 @@ mod memory {
     pub mod arena;
     mod growable;
     pub mod index;
+    #[allow(unused_imports, reason = "it exports more than the models use")]
     mod ordered;
     pub mod pages;
     mod recycler;

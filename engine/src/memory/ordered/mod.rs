@@ -160,7 +160,7 @@ fn remove(node: &mut Arc<Node>, key: KeyRef<'_>, account: &Arc<Account>) {
         node.remove_entry(at);
     }
     if node.is_oversized() {
-        *node = node.copy(account);
+        *node = Node::join(&[(node, 0..node.len())], account);
     }
 }
 

@@ -52,10 +52,25 @@ impl Node {
         let count = runs.iter().map(|(_, run)| run.len()).sum();
         let tail_bytes = runs.iter().map(|(from, run)| from.tails_of(run).len()).sum();
         let is_leaf = runs.iter().all(|(from, _)| from.is_leaf());
+        Self::with_capacity([count, tail_bytes, if is_leaf { 0 } else { count }], runs, account)
+    }
+
+    /// The copy keeps the node's spare room, because it is about to be changed.
+    pub(super) fn copy(&self, account: &Arc<Account>) -> Self {
+        let capacity = [self.entries.capacity(), self.tails.capacity(), self.children.capacity()];
+        Self::with_capacity(capacity, &[(self, 0..self.len())], account)
+    }
+
+    #[inline]
+    fn with_capacity(
+        [entries, tail_bytes, children]: [usize; 3],
+        runs: &[(&Self, Range<usize>)],
+        account: &Arc<Account>,
+    ) -> Self {
         let mut node = Self {
-            entries: Vec::with_capacity(count),
+            entries: Vec::with_capacity(entries),
             tails: Vec::with_capacity(tail_bytes),
-            children: Vec::with_capacity(if is_leaf { 0 } else { count }),
+            children: Vec::with_capacity(children),
             charge: Some(account.charge(Use::Index)),
         };
         for (from, run) in runs {
@@ -67,16 +82,12 @@ impl Node {
             };
             node.entries.extend(from.entries[run.clone()].iter().map(shifted));
             node.tails.extend_from_slice(&from.tails[tails]);
-            if !is_leaf {
+            if !from.is_leaf() {
                 node.children.extend_from_slice(&from.children[run.clone()]);
             }
         }
         node.update_charge();
         node
-    }
-
-    pub(super) fn copy(&self, account: &Arc<Account>) -> Self {
-        Self::join(&[(self, 0..self.len())], account)
     }
 
     #[inline(always)]
