@@ -124,6 +124,10 @@ impl Ring for BlockingRing {
         self.pool.lend(bytes)
     }
 
+    fn pooled_bytes(&self) -> usize {
+        self.pool.bytes()
+    }
+
     fn submit(&mut self, token: u64, file: FileId, operation: Operation) {
         self.outstanding += 1;
         match Job::new(token, self.files.get(file), operation) {

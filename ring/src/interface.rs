@@ -95,6 +95,9 @@ pub trait Ring {
     /// if one can be spared and fits. Dropping it, on any thread, returns it to the ring's pool.
     fn buffer(&mut self, bytes: usize) -> Buffer;
 
+    /// The memory of the buffers in its pool, whether spare or lent.
+    fn pooled_bytes(&self) -> usize;
+
     /// Queues an operation, however many are queued already. It yields exactly one
     /// [`Completion`], which carries `token`. It may not start before the next `poll` or `wait`.
     fn submit(&mut self, token: u64, file: FileId, operation: Operation);
@@ -156,6 +159,13 @@ pub enum Operation {
         /// Its length.
         bytes: u64,
     },
+    /// Gives a range back to the file system, as [`File::punch_hole`] does.
+    PunchHole {
+        /// Where the range starts.
+        offset: u64,
+        /// Its length.
+        bytes: u64,
+    },
 }
 
 /// How a write is made durable.
@@ -174,7 +184,7 @@ pub enum SyncMethod {
 pub struct Completion {
     /// The token it was submitted with.
     pub token: u64,
-    /// The bytes transferred; zero for `Sync` and `Allocate`.
+    /// The bytes transferred; zero for all but `Read` and `Write`.
     pub result: io::Result<usize>,
     /// The buffer of a `Read` or a `Write`, whatever the result.
     pub buffer: Option<Buffer>,

@@ -13,13 +13,14 @@ impl Operation {
             Self::Write { offset, ref buffer, sync } => Call::Write { offset, from: buffer, sync },
             Self::Sync => Call::Sync,
             Self::Allocate { offset, bytes } => Call::Allocate { offset, bytes },
+            Self::PunchHole { offset, bytes } => Call::PunchHole { offset, bytes },
         }
     }
 
     fn complete(self, token: u64, result: io::Result<usize>) -> Completion {
         let buffer = match self {
             Self::Read { buffer, .. } | Self::Write { buffer, .. } => Some(buffer),
-            Self::Sync | Self::Allocate { .. } => None,
+            Self::Sync | Self::Allocate { .. } | Self::PunchHole { .. } => None,
         };
         Completion { token, result, buffer }
     }
@@ -57,7 +58,7 @@ impl<F> Job<F> {
     pub(crate) fn buffer(&self) -> Option<&Buffer> {
         match &self.operation {
             Operation::Read { buffer, .. } | Operation::Write { buffer, .. } => Some(buffer),
-            Operation::Sync | Operation::Allocate { .. } => None,
+            Operation::Sync | Operation::Allocate { .. } | Operation::PunchHole { .. } => None,
         }
     }
 

@@ -3,6 +3,7 @@
 //! Each lent buffer keeps the pool alive, so registered memory outlives both its ring and its
 //! borrowers.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use crate::buffer::{Loan, Memory};
@@ -18,6 +19,8 @@ const SMALL_BYTES_MAX: usize = 16 << 10;
 pub(crate) struct Pool {
     spares: Mutex<Spares>,
     withheld_from_small: usize,
+    /// Of all its buffers, whether spare or lent.
+    bytes: AtomicUsize,
 }
 
 #[derive(Default)]
@@ -31,8 +34,17 @@ impl Pool {
     /// A pool that starts with these equal buffers, in the order of their registration.
     pub(crate) fn new(registered: Vec<Memory>) -> Self {
         let withheld_from_small = registered.len() / 2;
+        let bytes = AtomicUsize::new(registered.iter().map(Memory::bytes).sum());
         let registered = (0..=u16::MAX).zip(registered).collect();
-        Self { spares: Mutex::new(Spares { registered, ..Spares::default() }), withheld_from_small }
+        Self {
+            spares: Mutex::new(Spares { registered, ..Spares::default() }),
+            withheld_from_small,
+            bytes,
+        }
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes.load(Relaxed)
     }
 
     pub(crate) fn lend(self: &Arc<Self>, bytes: usize) -> Buffer {
@@ -51,7 +63,10 @@ impl Pool {
         if class >= CLASSES {
             return Buffer::zeroed(bytes);
         }
-        let memory = recycled.unwrap_or_else(|| Memory::new(&[], BLOCK_BYTES << class));
+        let memory = recycled.unwrap_or_else(|| {
+            self.bytes.fetch_add(BLOCK_BYTES << class, Relaxed);
+            Memory::new(&[], BLOCK_BYTES << class)
+        });
         Buffer::lent(memory, bytes, loan(None))
     }
 
@@ -62,6 +77,8 @@ impl Pool {
         } else if spares.recycled_bytes + memory.bytes() <= RECYCLED_BYTES_MAX {
             spares.recycled_bytes += memory.bytes();
             spares.recycled[class_of(memory.bytes())].push(memory);
+        } else {
+            self.bytes.fetch_sub(memory.bytes(), Relaxed);
         }
     }
 }
@@ -86,6 +103,7 @@ mod tests {
 
         std::thread::spawn(move || drop((small, large))).join().unwrap();
         assert!((1..=RECYCLED_BYTES_MAX).contains(&lock(&pool.spares).recycled_bytes));
+        assert_eq!(pool.bytes(), 4 * (256 << 10) + lock(&pool.spares).recycled_bytes);
         assert_eq!(registered(&lend_all(257 << 10)), 0);
         assert_eq!(registered(&lend_all(256 << 10)), 4);
     }

@@ -30,6 +30,10 @@ pub(crate) enum Call<'a> {
         offset: u64,
         bytes: u64,
     },
+    PunchHole {
+        offset: u64,
+        bytes: u64,
+    },
 }
 
 impl Call<'_> {
@@ -39,6 +43,7 @@ impl Call<'_> {
             Call::Write { offset, from, sync } => Call::Write { offset, from, sync },
             Call::Sync => Call::Sync,
             Call::Allocate { offset, bytes } => Call::Allocate { offset, bytes },
+            Call::PunchHole { offset, bytes } => Call::PunchHole { offset, bytes },
         }
     }
 }
@@ -76,7 +81,7 @@ enum Kind {
     Read,
     Write,
     Sync,
-    Allocate,
+    Fallocate,
 }
 
 /// How far a call has got.
@@ -96,7 +101,9 @@ impl Progress {
             Call::Read { offset, into } => (Kind::Read, *offset, into.len() as u64),
             Call::Write { offset, from, .. } => (Kind::Write, *offset, from.len() as u64),
             Call::Sync => (Kind::Sync, 0, 0),
-            Call::Allocate { offset, bytes } => (Kind::Allocate, *offset, *bytes),
+            Call::Allocate { offset, bytes } | Call::PunchHole { offset, bytes } => {
+                (Kind::Fallocate, *offset, *bytes)
+            }
         };
         check_range(offset, bytes)?;
         Ok(Self { kind, offset, bytes, done_bytes: 0, stalls: 0, stepped_down: false })
@@ -129,7 +136,7 @@ impl Progress {
             Err(error) => return self.recover(error, device),
         };
         let reached = self.done_bytes + count;
-        if reached as u64 == self.bytes || matches!(self.kind, Kind::Sync | Kind::Allocate) {
+        if reached as u64 == self.bytes || matches!(self.kind, Kind::Sync | Kind::Fallocate) {
             return Some(Ok(reached));
         }
         if self.kind == Kind::Read {
@@ -155,8 +162,8 @@ impl Progress {
         match (error.raw_os_error(), self.kind) {
             (Some(libc::EINTR), _) => None,
             (Some(libc::EAGAIN), _) => self.stall(|| error),
-            (Some(libc::EOPNOTSUPP | libc::ENOSYS), Kind::Allocate) => Some(Ok(0)),
-            (Some(libc::EINVAL), Kind::Allocate) if self.bytes == 0 => Some(Ok(0)),
+            (Some(libc::EOPNOTSUPP | libc::ENOSYS), Kind::Fallocate) => Some(Ok(0)),
+            (Some(libc::EINVAL), Kind::Fallocate) if self.bytes == 0 => Some(Ok(0)),
             (Some(libc::EINVAL), Kind::Read | Kind::Write)
                 if !self.stepped_down && device.step_down() =>
             {

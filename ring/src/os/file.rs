@@ -104,6 +104,7 @@ impl Device for OsFile {
             Call::Allocate { offset, bytes } => {
                 Ok(fallocate(&self.file, FallocateFlags::empty(), offset, bytes).map(|()| 0)?)
             }
+            Call::PunchHole { offset, bytes } => self.punch_hole(offset, bytes).map(|()| 0),
         }
     }
 

@@ -40,6 +40,11 @@ impl SimFile {
             Call::Allocate { offset, bytes } => {
                 self.admit_change()?.allocate(self.inode, author, offset, bytes).map(|()| 0)
             }
+            Call::PunchHole { offset, bytes } => {
+                let punch = Change::Punch(blocks_of(offset, bytes));
+                self.admit_change()?.inode(self.inode).change(author, punch);
+                Ok(0)
+            }
         }
     }
 

@@ -134,6 +134,10 @@ impl Ring for SimRing {
         buffer
     }
 
+    fn pooled_bytes(&self) -> usize {
+        self.pool.bytes()
+    }
+
     fn submit(&mut self, token: u64, file: FileId, operation: Operation) {
         let mut state = self.disk.state();
         let step = match operation {

@@ -61,6 +61,10 @@ impl Entries {
             Call::Allocate { offset, bytes } => {
                 (Fallocate::new(file, bytes).offset(offset).build(), 0)
             }
+            Call::PunchHole { offset, bytes } => {
+                let mode = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE;
+                (Fallocate::new(file, bytes).offset(offset).mode(mode).build(), 0)
+            }
         };
         Self { first: first.flags(flags), linked_sync, bytes }
     }

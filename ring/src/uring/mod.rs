@@ -135,6 +135,10 @@ impl Ring for UringRing {
         self.main.pool.lend(bytes)
     }
 
+    fn pooled_bytes(&self) -> usize {
+        self.main.pool.bytes()
+    }
+
     fn submit(&mut self, token: u64, file: FileId, operation: Operation) {
         match Job::new(token, self.files.get(file), operation) {
             Ok(job) => self.enqueue(job),

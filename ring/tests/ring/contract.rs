@@ -140,6 +140,13 @@ fn space_is_reserved_and_given_back() {
         let mut buffer = filled(7, 4);
         assert_eq!(file.read_at(&mut buffer, 0).unwrap(), 3 * BLOCK_BYTES);
         assert_eq!([0, 1, 2].map(|block| buffer[block * BLOCK_BYTES]), [0, 1, 0]);
+
+        for bytes in [0, 8 * BLOCK] {
+            let punch = Operation::PunchHole { offset: BLOCK, bytes };
+            assert_eq!(run(&mut *ring, id, punch).unwrap(), 0);
+            assert_eq!(file.read_at(&mut buffer, 0).unwrap(), 3 * BLOCK_BYTES);
+            assert_eq!(buffer[BLOCK_BYTES], u8::from(bytes == 0));
+        }
     });
 }
 
