@@ -74,8 +74,9 @@ impl Engine {
         self.unblock(move |core| verify(core, bytes_per_second)).await
     }
 
-    /// Returns unused space to the file system, while writes go on. This is for after a mass
-    /// deletion; in steady use, freed space is reused by itself.
+    /// Returns unused space to the file system, and unused memory to the kernel, while writes go on.
+    /// The engine does so by itself once a third of its files is waste. This does it at once, and
+    /// leaves none.
     ///
     /// It moves entries down into free slots and cuts the files. Large values stay where they
     /// are, and the gaps between them become holes.
@@ -85,7 +86,7 @@ impl Engine {
 
     /// See [`shrink`](Self::shrink).
     pub async fn shrink_async(&self) -> Result<()> {
-        self.unblock(|core| block_on(core.shrink())).await
+        self.core().shrink().await
     }
 
     /// Copies what is intact of the store in `source` to a new one in `destination`, and lists what

@@ -14,6 +14,7 @@ use super::view::SnapshotView;
 use super::{Core, RawCollection};
 use crate::config::{Config, Durability, Pinning};
 use crate::error::{Damage, Error, Result};
+use crate::format::PAGE_BYTES;
 use crate::link::wait::block_on;
 use crate::shard::recovery::DamageReport;
 
@@ -71,13 +72,16 @@ impl Core {
     /// The settings of an engine that does nothing but take a copy of this one. It only appends,
     /// so it needs little memory.
     pub fn copy_config(&self, shards: Option<usize>) -> Config {
-        let budget = self.config.memory_budget.map_or(u64::MAX, |budget| budget / 16);
+        let cache_bytes = (self.cache_pages * PAGE_BYTES * self.ports().len()) as u64;
+        let budget = self.config.memory_budget.unwrap_or(cache_bytes) / 16;
         Config { create: true, read_only: false, ..self.config.clone() }
             .shards(shards.unwrap_or(self.ports().len()))
             .pinning(Pinning::Off)
             .sqpoll(false)
             .durability(Durability::Batched { interval: Duration::from_secs(1), writes: u32::MAX })
             .memory_budget(budget.clamp(1, 256 << 20))
+            // Under a shared default, the copy's indexes would take the room of the original's.
+            .index_bytes_max(self.config.index_bytes_max.unwrap_or(u64::MAX))
     }
 
     /// Blocks.

@@ -13,7 +13,6 @@ mod read;
 #[cfg(feature = "replication")]
 pub mod replica;
 pub mod running;
-pub mod shrink;
 mod shutdown;
 pub mod verify;
 pub mod view;
@@ -180,6 +179,11 @@ impl Core {
 
     pub async fn flush(&self) -> Result<()> {
         self.ask_all(Task::Flush).await
+    }
+
+    pub async fn shrink(&self) -> Result<()> {
+        self.check_writable()?;
+        self.ask_all(Task::Compact).await
     }
 }
 

@@ -14,9 +14,10 @@ use crate::error::{Error, Result};
 use crate::format::history::OpeningId;
 use crate::format::journal::Salt;
 use crate::format::name::{CREATING_MARKER, INCOMPLETE_MARKER};
-use crate::host::{self, Placement, Placer};
+use crate::host::{self, AllowedMemory, Placement, Placer};
 use crate::ids::{HashSeed, ShardId, StoreId};
 use crate::link::dispatcher::Dispatcher;
+use crate::link::memory_pool::MemoryPool;
 use crate::link::port::Port;
 use crate::link::write_buffer::WriteBuffer;
 use crate::memory::arena::Arena;
@@ -38,7 +39,8 @@ pub enum OpenMode {
 /// What opening takes from its surroundings. The simulation supplies its own.
 pub struct Surroundings<'a> {
     pub directory: Arc<dyn Directory>,
-    pub memory_bytes: u64,
+    pub memory: AllowedMemory,
+    pub pool: Arc<MemoryPool>,
     pub random: &'a mut dyn FnMut() -> u64,
 }
 
@@ -48,7 +50,7 @@ pub fn prepare(
     config: Config,
     mode: OpenMode,
 ) -> Result<(Arc<Core>, Vec<Setup>)> {
-    let Surroundings { directory, memory_bytes, random } = around;
+    let Surroundings { directory, memory, pool, random } = around;
     let refuse =
         |reason: &str| Error::NotAStore { path: directory.path().into(), reason: reason.into() };
     match (store::survey(&*directory)?, mode) {
@@ -88,7 +90,7 @@ pub fn prepare(
     }
 
     let (limits, batched) =
-        (Limits::new(&config, shard_count, memory_bytes), config.durability.is_batched());
+        (Limits::new(&config, shard_count, memory, pool), config.durability.is_batched());
     let seed = HashSeed(random());
     let write_buffer = || batched.then(|| WriteBuffer::new(limits.write_buffer_cells(), seed));
     let new_port = |id| Port::new(id, limits.allowance_bytes, write_buffer());
@@ -96,13 +98,14 @@ pub fn prepare(
     let arenas = (0..shard_count).map(|_| Arena::reserve(limits.arena_frames()).map(Arc::new));
     let arenas = arenas.collect::<std::io::Result<Vec<_>>>().map_err(|cause| {
         Error::OutOfMemory(format!(
-            "cannot reserve address space ({cause}); lower Config::memory_budget and index_bytes_max"
+            "cannot reserve address space ({cause}); \
+             lower Config::memory_budget and index_bytes_max"
         ))
     })?;
     let dispatcher = Dispatcher::new(ports, batched);
     let path = store.directory.path().to_owned();
     let role = manifest.document.lineage.role;
-    let core = Core::new(path, config, dispatcher, seed, limits.cache_pages, arenas, role);
+    let core = Core::new(path, config, dispatcher, seed, limits.cache_pages(), arenas, role);
     let entries = manifest
         .document
         .collections
@@ -177,9 +180,10 @@ impl Running {
         config.validate()?;
         let placer = Placer::new(&config.pinning)?;
         store::with_directory(path, &config.clone(), |directory| {
-            let (memory_bytes, random) = (host::memory_bytes(), &mut host::random);
+            let (memory, pool) = (AllowedMemory::of_process(), MemoryPool::of_process());
+            let random = &mut host::random;
             let (core, setups) =
-                prepare(Surroundings { directory, memory_bytes, random }, config, mode)?;
+                prepare(Surroundings { directory, memory, pool, random }, config, mode)?;
             let placements = placer.place(setups.len(), core.config.sqpoll);
             let running = Self::new(core);
             match running.recover(setups, placements, mode) {

@@ -61,12 +61,14 @@ impl Core {
         // A checkpoint retires the journal and rewrites both of its own copies, which leaves only
         // the slot files to vouch for. A read-only engine checked the journal when it opened.
         if !self.config.read_only {
-            self.ask_all(|reply| Task::Checkpoint { trim: false, reply }).await?;
+            self.ask_all(Task::Checkpoint).await?;
         }
         let mut found = Verification::default();
         self.with_catalog(|catalog| self.verify_headers(catalog, &mut found))?;
         for raw in self.collections()? {
-            raw.unless_dropped(raw.verify(&mut found, &mut pace).await)?;
+            let outcome = raw.verify(&mut found, &mut pace).await;
+            // Dropping one collection should not fail the check of the others.
+            outcome.or_else(|error| if raw.entry.is_dropped() { Ok(()) } else { Err(error) })?;
         }
         Ok(found)
     }

@@ -6,7 +6,7 @@ mod topology;
 
 use rustix::process::{Resource, getrlimit};
 
-pub use self::memory::memory_bytes;
+pub use self::memory::AllowedMemory;
 pub use self::placement::{Placement, Placer, pin};
 
 /// A shard keeps six files open, and one or two more for each collection. This many leave room for

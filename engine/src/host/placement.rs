@@ -15,17 +15,17 @@ use crate::error::{Error, Result};
 use crate::link::wait::spawn;
 
 /// How many threads are pinned to each core. There is no mutex, which `fork` could copy locked.
-type Loads = [AtomicU32; CpuSet::MAX_CPU];
+type PinCounts = [AtomicU32; CpuSet::MAX_CPU];
 
-static LOADS: Loads = [const { AtomicU32::new(0) }; CpuSet::MAX_CPU];
+static LOADS: PinCounts = [const { AtomicU32::new(0) }; CpuSet::MAX_CPU];
 
 /// One thread's share of a core, which is given back when this is dropped.
-struct Lease {
+struct CoreClaim {
     core: usize,
     load: &'static AtomicU32,
 }
 
-impl Drop for Lease {
+impl Drop for CoreClaim {
     fn drop(&mut self) {
         self.load.fetch_sub(1, Relaxed);
     }
@@ -34,18 +34,18 @@ impl Drop for Lease {
 /// Where one shard runs. Its thread keeps this until it ends. The default is anywhere.
 #[derive(Default)]
 pub struct Placement {
-    shard: Option<Lease>,
-    poller: Option<Lease>,
+    shard: Option<CoreClaim>,
+    poller: Option<CoreClaim>,
 }
 
 impl Placement {
     pub fn shard_core(&self) -> Option<usize> {
-        self.shard.as_ref().map(|lease| lease.core)
+        self.shard.as_ref().map(|claim| claim.core)
     }
 
     /// The core for its SQPOLL thread, which is never the shard's own.
     pub fn poller_core(&self) -> Option<usize> {
-        self.poller.as_ref().map(|lease| lease.core)
+        self.poller.as_ref().map(|claim| claim.core)
     }
 }
 
@@ -55,7 +55,7 @@ pub struct Placer {
     named: Vec<usize>,
     /// The cores to choose from, in the order that breaks ties.
     candidates: Vec<Core>,
-    loads: &'static Loads,
+    loads: &'static PinCounts,
 }
 
 impl Placer {
@@ -74,11 +74,11 @@ impl Placer {
     pub fn place(&self, shard_count: usize, sqpoll: bool) -> Vec<Placement> {
         let mut named = self.named.iter().cycle();
         let place_shard = |_| match named.next() {
-            Some(&core) => Some(self.lease(core)),
+            Some(&core) => Some(self.claim(core)),
             None => self.lease_least_loaded(None),
         };
         let shards: Vec<_> = (0..shard_count).map(place_shard).collect();
-        let add_poller = |shard: Option<Lease>| {
+        let add_poller = |shard: Option<CoreClaim>| {
             let polled = shard.as_ref().filter(|_| sqpoll);
             let poller = polled.and_then(|shard| self.lease_least_loaded(Some(shard.core)));
             Placement { shard, poller }
@@ -86,14 +86,14 @@ impl Placer {
         shards.into_iter().map(add_poller).collect()
     }
 
-    fn lease(&self, core: usize) -> Lease {
+    fn claim(&self, core: usize) -> CoreClaim {
         let load = &self.loads[core];
         load.fetch_add(1, Relaxed);
-        Lease { core, load }
+        CoreClaim { core, load }
     }
 
     /// Of the cores with the fewest threads, takes one whose physical core has the fewest.
-    fn lease_least_loaded(&self, except: Option<usize>) -> Option<Lease> {
+    fn lease_least_loaded(&self, except: Option<usize>) -> Option<CoreClaim> {
         let load_of = |core: &usize| self.loads[*core].load(Relaxed);
         loop {
             let eligible = self.candidates.iter().filter(|core| Some(core.id) != except);
@@ -103,7 +103,7 @@ impl Placer {
             // This fails if another engine, which is opening or closing too, has changed the count.
             let load = &self.loads[core];
             if load.compare_exchange(threads, threads + 1, Relaxed, Relaxed).is_ok() {
-                return Some(Lease { core, load });
+                return Some(CoreClaim { core, load });
             }
         }
     }
@@ -158,7 +158,7 @@ mod tests {
     /// A made-up host of 16 cores, and one process's counts on it.
     struct Host {
         sysfs: tempfile::TempDir,
-        loads: &'static Loads,
+        loads: &'static PinCounts,
     }
 
     impl Host {

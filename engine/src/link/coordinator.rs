@@ -163,10 +163,6 @@ impl Coordinator {
         self.committed.store(last.0, Ordering::Release);
     }
 
-    pub fn shard_count(&self) -> usize {
-        self.members.len()
-    }
-
     /// Starts an agreement, and returns the participant of each of `shards`.
     pub(super) fn propose(
         self: &Arc<Self>,

@@ -13,6 +13,7 @@ pub mod dispatcher;
 pub mod fetched;
 pub mod futex;
 pub mod hook_queue;
+pub mod memory_pool;
 pub mod ops;
 pub mod port;
 pub mod reply;

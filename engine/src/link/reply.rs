@@ -6,7 +6,7 @@
 use futures_channel::oneshot;
 
 use super::signal::waking;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 pub struct Reply<T>(oneshot::Sender<Result<T>>);
 
@@ -29,5 +29,10 @@ impl<T> Receipt<T> {
     /// `None` if the reply was dropped.
     pub async fn answer(self) -> Option<Result<T>> {
         self.0.await.ok()
+    }
+
+    /// The answer, if it has come. This is for a shard that has sent a request to itself.
+    pub fn try_answer(&mut self) -> Option<Result<T>> {
+        self.0.try_recv().unwrap_or(Some(Err(Error::Closed)))
     }
 }

@@ -42,10 +42,9 @@ pub enum Task {
     Flush(Reply<()>),
     Observe(Box<Observe>),
     /// Answered once a checkpoint has taken in everything before it.
-    Checkpoint {
-        trim: bool,
-        reply: Reply<()>,
-    },
+    Checkpoint(Reply<()>),
+    /// Answered once the space that was free before it has been given back.
+    Compact(Reply<()>),
     /// Ends a hook once it has been given everything before this.
     Unhook(CollectionId, Arc<HookQueue>),
 }
@@ -144,11 +143,6 @@ pub enum Read {
         from: SlotId,
         reply: Reply<Excerpt>,
     },
-    /// Leases out the free parts of the blob file, for the caller to punch holes in.
-    Reclaim {
-        collection: CollectionId,
-        reply: Reply<Vec<Lease>>,
-    },
 }
 
 pub struct Get {
@@ -172,8 +166,6 @@ pub enum Cursor {
     Tags(Tag),
     /// Upwards through the file.
     Slots(SlotId),
-    /// Downwards from below this slot, giving only those that could move to a lower one.
-    Misplaced(SlotId),
 }
 
 #[derive(Default)]
@@ -248,7 +240,6 @@ impl Read {
                 Self::Get(get) => get.keys.size_bytes(),
                 Self::Download { blob, .. } => blob.padded_bytes() as usize,
                 Self::Scan(_) | Self::Scrub(_) | Self::Excerpt { .. } => 256 << 10,
-                Self::Reclaim { .. } => 0,
             }
     }
 }
@@ -287,7 +278,10 @@ impl Task {
             Self::Unhook(..) => unreachable!("it has no reply, and so is never refused"),
             Self::Write(write) => write.reply.send(Err(error)),
             Self::Observe(observe) => observe.reply.send(Err(error)),
-            Self::CatchUp(reply) | Self::Flush(reply) | Self::Checkpoint { reply, .. } => {
+            Self::CatchUp(reply)
+            | Self::Flush(reply)
+            | Self::Checkpoint(reply)
+            | Self::Compact(reply) => {
                 reply.send(Err(error));
             }
         }

@@ -29,6 +29,16 @@ impl Bitmap {
         self.words.shrink_to_fit();
     }
 
+    /// Removes the members from `end` on, and frees their memory.
+    pub fn truncate(&mut self, end: usize) {
+        self.ones -= self.within(end..usize::MAX).count();
+        self.words.truncate(end.div_ceil(64));
+        if let Some(last) = self.words.get_mut(end / 64) {
+            *last &= (1 << (end % 64)) - 1;
+        }
+        self.shrink_to_fit();
+    }
+
     pub fn count(&self) -> usize {
         self.ones
     }

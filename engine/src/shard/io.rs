@@ -6,12 +6,9 @@ use std::time::Duration;
 use pinslot_ring::{Buffer, Completion, FileId, Operation, Ring, RingMode};
 use slab::Slab;
 
-use super::blobs::{Download, Uploading};
-use super::load::LoadId;
 use crate::format::geometry::Pages;
 use crate::ids::{CollectionId, Side};
 use crate::link::port::Port;
-use crate::memory::bitmap::Bitmap;
 use crate::store::StoreFile;
 
 /// A file that the ring can use.
@@ -21,24 +18,34 @@ pub struct Attached {
     id: FileId,
 }
 
+/// A read of pages into the cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LoadId(pub usize);
+
+/// A read, a write or a sync of a blob file.
+#[derive(Clone, Copy, Debug)]
+pub struct BlobOpId(pub usize);
+
+/// Which component gets an operation's completion, and what it needs to recognise it.
+#[derive(Clone, Copy, Debug)]
 pub enum Purpose {
     Commit,
     GrowJournal(Side),
     Load(LoadId),
-    GrowSlots {
-        to_bytes: u64,
-    },
-    WriteBack(Pages),
-    /// With the pages that were written since the last one.
-    SyncSlots(CollectionId, Bitmap),
-    SaveCheckpoint,
+    Checkpoint(CheckpointOp),
     Scrub,
-    GrowBlobs,
-    Upload(Uploading),
-    SyncBlobs(CollectionId, Vec<Uploading>),
-    Download(Download),
-    /// Recovery waits for it by its [`PendingRead`], unless it turns out not to need it.
-    Recover,
+    Blob(BlobOpId),
+    /// Nobody: it is only a hint, or else recovery waits for it by its [`PendingRead`].
+    Unclaimed,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum CheckpointOp {
+    GrowSlots { to_bytes: u64 },
+    WriteBack(Pages),
+    SyncSlots(CollectionId),
+    Save,
+    PunchHole,
 }
 
 /// A read that is under way. It is void once the shard has taken a step.
@@ -90,6 +97,10 @@ impl Io {
         self.ring.buffer(bytes)
     }
 
+    pub fn pooled_bytes(&self) -> usize {
+        self.ring.pooled_bytes()
+    }
+
     pub fn read(&mut self, file: &Attached, offset: u64, bytes: usize, purpose: Purpose) {
         let buffer = self.buffer(bytes);
         self.submit(file, Operation::Read { offset, buffer }, purpose);
@@ -108,7 +119,7 @@ impl Io {
     pub fn start_read(&mut self, file: &Attached, offset: u64, bytes: usize) -> PendingRead {
         let buffer = self.buffer(bytes);
         let pending =
-            PendingRead(self.enqueue(file, Operation::Read { offset, buffer }, Purpose::Recover));
+            PendingRead(self.enqueue(file, Operation::Read { offset, buffer }, Purpose::Unclaimed));
         self.poll();
         pending
     }
@@ -137,6 +148,7 @@ impl Io {
             }
             Operation::Sync => "sync",
             Operation::Allocate { .. } => "grow",
+            Operation::PunchHole { .. } => "punch a hole in",
         };
         let token = self.pending.insert(Pending { purpose, file: file.file.clone(), action });
         self.ring.submit(token as u64, file.id, operation);
@@ -171,6 +183,13 @@ impl Io {
         }
         let result = result.map(drop).map_err(|cause| file.error(action, cause));
         (purpose, Done { result, buffer })
+    }
+}
+
+impl Purpose {
+    /// Whether its success shows that the disk has space.
+    pub fn takes_space(self) -> bool {
+        matches!(self, Self::GrowJournal(_) | Self::Checkpoint(CheckpointOp::GrowSlots { .. }))
     }
 }
 

@@ -6,14 +6,11 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
 
-use super::Shard;
 use super::recovery::{DamageReport, Evidence, Recovery, Setup, Verdict};
-use crate::config::Durability;
+use super::wiring::{Shard, Turn};
 use crate::error::{Error, Result, panic_message};
 use crate::host::{self, Placement};
 use crate::link::port::WriteStatus;
-use crate::link::request::REQUEST_BYTES;
-use crate::link::sleep::Urgency;
 use crate::link::spin::Spinner;
 
 /// How long a shard that is running takes to reach its part of a batch, and vote.
@@ -47,7 +44,7 @@ pub fn run(mut setup: Setup, placement: Placement, handshake: Handshake) -> Resu
         let verdict = handshake.verdict.recv().map_err(|_| Error::Closed)?;
         let (shard, losses) = recovery.finish(verdict)?;
         let _ = handshake.ready.send(losses);
-        running.insert(shard).serve()
+        serve(running.insert(shard))
     }));
     // The failure is recorded before the shard is dropped, which is what wakes its callers.
     outcome.unwrap_or_else(|payload| {
@@ -59,100 +56,30 @@ pub fn run(mut setup: Setup, placement: Placement, handshake: Handshake) -> Resu
     })
 }
 
-/// What a shard wants after a turn.
-pub enum Turn {
-    Again,
-    /// To be left until an operation ends, its sleep state rings, or this time comes.
-    Sleep(Option<Instant>),
-    Ended(Result<()>),
+fn serve(shard: &mut Shard) -> Result<()> {
+    let (mut spinner, mut ended) = (Spinner::default(), None);
+    loop {
+        while shard.step(Instant::now()) || await_votes(shard) {}
+        let sleep = |shard: &mut Shard| match shard.turn(Instant::now()) {
+            Turn::Again => {}
+            Turn::Sleep(until) => shard.sleep(until),
+            Turn::Ended(outcome) => ended = Some(outcome),
+        };
+        let limit = if shard.usual_answers() > CROWD { Duration::ZERO } else { shard.spin_limit() };
+        spinner.wait(limit, shard, |shard| shard.step(Instant::now()), sleep);
+        if let Some(outcome) = ended {
+            return outcome;
+        }
+    }
 }
 
-impl Shard {
-    fn serve(&mut self) -> Result<()> {
-        let (mut spinner, mut ended) = (Spinner::default(), None);
-        loop {
-            while self.step(Instant::now()) || self.await_votes() {}
-            let sleep = |shard: &mut Self| match shard.turn(Instant::now()) {
-                Turn::Again => {}
-                Turn::Sleep(until) => shard.sleep(until),
-                Turn::Ended(outcome) => ended = Some(outcome),
-            };
-            let is_crowded = self.publisher.usual_answers > CROWD;
-            let limit = if is_crowded { Duration::ZERO } else { self.limits.spin };
-            spinner.wait(limit, self, |shard| shard.step(Instant::now()), sleep);
-            if let Some(outcome) = ended {
-                return outcome;
-            }
-        }
+/// Spins while the shard waits for other shards' votes, and says whether they came. They usually do
+/// so sooner than a yield would return.
+fn await_votes(shard: &Shard) -> bool {
+    let Some(vote) = shard.vote() else { return false };
+    let until = Instant::now() + shard.spin_limit().min(VOTE_SPIN);
+    while vote.decision().is_none() && Instant::now() < until {
+        std::hint::spin_loop();
     }
-
-    /// Spins while the line waits for other shards' votes, and says whether they came. They
-    /// usually do so sooner than a yield would return.
-    fn await_votes(&self) -> bool {
-        let Some(part) = self.line.voted() else { return false };
-        let until = Instant::now() + self.limits.spin.min(VOTE_SPIN);
-        while part.decision().is_none() && Instant::now() < until {
-            std::hint::spin_loop();
-        }
-        part.decision().is_some()
-    }
-
-    pub fn turn(&mut self, now: Instant) -> Turn {
-        if self.step(now) {
-            return Turn::Again;
-        }
-        self.port.sleep.announce_sleep(self.wake_threshold());
-        if self.step(now) {
-            self.port.sleep.announce_awake();
-            return Turn::Again;
-        }
-        self.outcome().map_or_else(|| Turn::Sleep(self.deadline()), Turn::Ended)
-    }
-
-    /// The one place where a running shard waits.
-    pub fn sleep(&mut self, until: Option<Instant>) {
-        let timeout = until.map(|at| at.saturating_duration_since(self.now));
-        self.io.wait(timeout);
-        self.port.sleep.announce_awake();
-    }
-
-    /// What it might be waiting for, to explain a hang.
-    #[cfg(test)]
-    pub fn describe(&self) -> String {
-        use crate::link::port::Lane;
-        let super::pipeline::Pipeline { staged, durable, published, settled, .. } = self.pipeline;
-        let lanes = [Lane::Write, Lane::Read].map(|lane| self.port.used(lane));
-        let idle = [self.line.is_empty(), self.write_back.is_idle(), self.checkpointer.is_idle()];
-        format!(
-            "changed {:?}, {} steps, lanes {lanes:?}, idle line/write-back/checkpoint {idle:?}, \
-             {} of {} pages, {:?}",
-            [staged, durable, published, settled].map(|mark| mark.0),
-            self.pipeline.steps.len(),
-            self.cache.pages(),
-            self.cache.capacity(),
-            self.port.stats().health,
-        )
-    }
-
-    #[cfg(test)]
-    pub fn awaits_io(&self) -> bool {
-        !self.io.is_idle()
-    }
-
-    /// Small writes need not wake the shard if it could not start their sync yet anyway.
-    fn wake_threshold(&self) -> Urgency {
-        let most = self.port.allowance_bytes / 4;
-        let bytes = match (self.limits.durability, self.pipeline.forming()) {
-            _ if self.cache.is_tight() || self.port.failure().is_some() => return Urgency::ANY,
-            _ if self.line.awaits_intake() => return Urgency::ANY,
-            // The first write has to start the timer.
-            (Durability::Batched { .. }, None) => return Urgency::ANY,
-            _ if self.journal.is_committing() => most,
-            (Durability::Batched { writes, .. }, Some(group)) => {
-                (writes as usize).saturating_sub(group.contents.changes.len()) * REQUEST_BYTES
-            }
-            _ => return Urgency::ANY,
-        };
-        Urgency(bytes.min(most) as u64)
-    }
+    vote.decision().is_some()
 }

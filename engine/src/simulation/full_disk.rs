@@ -114,7 +114,7 @@ impl Store {
     /// Takes a checkpoint on the first shard.
     fn checkpoint(&self, trim: bool) -> impl Future<Output = Result<()>> + use<> {
         let port = Arc::clone(&self.engine.core().ports()[0]);
-        async move { port.ask(|reply| Task::Checkpoint { trim, reply }).await }
+        async move { port.ask(if trim { Task::Compact } else { Task::Checkpoint }).await }
     }
 
     /// The first byte of each key's value.

@@ -18,9 +18,9 @@ use smallvec::SmallVec;
 
 use crate::client::open::{OpenMode, Surroundings, prepare};
 use crate::client::running::Running;
-use crate::shard::Shard;
+use crate::host::AllowedMemory;
 use crate::shard::recovery::Recovery;
-use crate::shard::thread::Turn;
+use crate::shard::{Shard, Turn};
 use crate::{Config, Engine, Result};
 
 /// More turns than any workload needs.
@@ -48,7 +48,7 @@ impl Flag {
 struct Thread {
     number: usize,
     shard: Shard,
-    sleep: Arc<Flag>,
+    woken: Arc<Flag>,
     /// While it sleeps: until when.
     asleep: Option<Option<Instant>>,
     /// Some threads get much less of the CPU than others.
@@ -103,15 +103,23 @@ impl Machine {
     /// Does what `Running::start` does, with the shards taking turns in a random order.
     pub fn open(&mut self, disk: &SimDisk, config: Config, purpose: OpenMode) -> Result<Engine> {
         let (directory, random) = (Arc::new(disk.clone()), &mut || self.random.u64(..));
-        let (core, setups) =
-            prepare(Surroundings { directory, memory_bytes: 64 << 20, random }, config, purpose)?;
+        let (core, setups) = prepare(
+            Surroundings {
+                directory,
+                memory: AllowedMemory::exactly(64 << 20),
+                pool: Arc::default(),
+                random,
+            },
+            config,
+            purpose,
+        )?;
         let (mut recoveries, mut evidence) = (Vec::new(), Vec::new());
         for setup in setups {
-            let sleep = Arc::new(Flag::default());
-            setup.port.set_waker(Waker::from(Arc::clone(&sleep)));
+            let woken = Arc::new(Flag::default());
+            setup.port.set_waker(Waker::from(Arc::clone(&woken)));
             let ring = setup.ring()?;
             let (recovery, found) = Recovery::begin(setup, ring, self.now)?;
-            recoveries.push((evidence.len(), recovery, sleep));
+            recoveries.push((evidence.len(), recovery, woken));
             evidence.push(found);
         }
         let verdict = core.judge(&evidence, purpose, &mut Vec::new())?;
@@ -119,12 +127,12 @@ impl Machine {
             core.begin_close();
         }
         self.random.shuffle(&mut recoveries);
-        for (number, recovery, sleep) in recoveries {
+        for (number, recovery, woken) in recoveries {
             let laziness = [0, 0, 0, 2, 12, 40][self.random.usize(..6)];
             self.threads.push(Thread {
                 number,
                 shard: recovery.finish(verdict)?.0,
-                sleep,
+                woken,
                 asleep: None,
                 laziness,
             });
@@ -199,7 +207,7 @@ impl Machine {
         let now = self.now;
         let can_run = |thread: &Thread| {
             thread.asleep.is_none_or(|until| {
-                thread.sleep.is_set()
+                thread.woken.is_set()
                     || thread.shard.awaits_io()
                     || until.is_some_and(|at| at <= now)
             })
@@ -218,12 +226,17 @@ impl Machine {
         match self.random.choice(ready) {
             Some(Ok(thread)) => self.run_thread(thread),
             Some(Err(task)) => self.run_task(task),
-            None => match self.threads.iter().filter_map(|thread| thread.asleep.flatten()).min() {
+            None => match self.next_timer() {
                 Some(timer) => self.now = timer,
                 None => return false,
             },
         }
         true
+    }
+
+    fn next_timer(&self) -> Option<Instant> {
+        let threads = self.threads.iter().filter(|thread| self.stalled != Some(thread.number));
+        threads.filter_map(|thread| thread.asleep.flatten()).min()
     }
 
     fn run_thread(&mut self, at: usize) {
@@ -232,7 +245,7 @@ impl Machine {
             return;
         }
         if let Some(until) = thread.asleep.take() {
-            thread.sleep.clear();
+            thread.woken.clear();
             return thread.shard.sleep(until);
         }
         match thread.shard.turn(self.now) {

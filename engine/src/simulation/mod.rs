@@ -10,6 +10,7 @@
 
 mod bystanders;
 mod callers;
+mod compaction;
 mod full_disk;
 mod life;
 mod machine;

@@ -152,7 +152,7 @@ fn nothing_behind_a_batch_counts_as_durable_until_every_part_is() {
 
         machine.stalled = Some(1);
         let finished = Rc::new(Cell::new(0));
-        for make in [Task::Flush, |reply| Task::Checkpoint { trim: false, reply }] {
+        for make in [Task::Flush, Task::Checkpoint] {
             let (port, finished) = (Arc::clone(&core.ports()[0]), Rc::clone(&finished));
             machine.spawn(async move {
                 port.ask(make).await.unwrap();

@@ -44,6 +44,7 @@ impl Tree {
 
     /// Files `key`, or notes its new slot.
     pub fn insert(&mut self, key: &[u8], slot: SlotId) {
+        self.own_root();
         let Self { root, account } = self;
         if let Some(sibling) = insert(root, KeyRef::new(key), slot, true, account) {
             let mut parent = Node::join(&[], account);
@@ -54,10 +55,20 @@ impl Tree {
     }
 
     pub fn remove(&mut self, key: &[u8]) {
+        self.own_root();
         remove(&mut self.root, KeyRef::new(key), &self.account);
         // The removal made the root the tree's own, so no view is left holding it.
         if let [only] = self.root.children() {
             self.root = Arc::clone(only);
+        }
+    }
+
+    /// Unlike other nodes, the root may also be held weakly, by the scans of a snapshot that has
+    /// expired. They must never find it changed.
+    #[inline]
+    fn own_root(&mut self) {
+        if Arc::get_mut(&mut self.root).is_none() {
+            replace_with_copy(&mut self.root, &self.account);
         }
     }
 
@@ -107,10 +118,14 @@ fn retire(node: Arc<Node>) {
 #[inline]
 fn make_mut<'a>(node: &'a mut Arc<Node>, account: &Arc<Account>) -> &'a mut Node {
     if is_shared(node) {
-        let copy = Arc::new(node.copy(account));
-        retire(std::mem::replace(node, copy));
+        replace_with_copy(node, account);
     }
     Arc::get_mut(node).expect("nobody else can reach the node")
+}
+
+fn replace_with_copy(node: &mut Arc<Node>, account: &Arc<Account>) {
+    let copy = Arc::new(node.copy(account));
+    retire(std::mem::replace(node, copy));
 }
 
 /// Returns the new right sibling, if the node had to split.

@@ -36,6 +36,9 @@ fn a_bitmap_is_a_set() {
             assert_eq!(Some(bitmap.first_gap_from(at)), (at..).find(|bit| !model.contains(bit)));
         }
         assert_eq!(bitmap.words().len(), model.last().map_or(0, |last| last / 64 + 1));
+        let end = rng.usize(..300);
+        bitmap.truncate(end);
+        model.split_off(&end);
         bitmap.insert(10_000);
         bitmap.remove(10_000);
         assert!(bitmap.bytes() > 10_000 / 8);

@@ -170,3 +170,15 @@ fn what_only_a_view_holds_is_charged_to_snapshots_until_it_goes() {
     drop(tree);
     assert_eq!(charged(&account), [0, view.subtree_bytes()]);
 }
+
+#[test]
+fn a_root_that_is_held_only_weakly_is_never_changed() {
+    let mut tree = Tree::new(&Arc::default());
+    for change in
+        [|tree: &mut Tree| tree.insert(b"key", SlotId(0)), |tree: &mut Tree| tree.remove(b"key")]
+    {
+        let weak = Arc::downgrade(tree.root());
+        change(&mut tree);
+        assert!(weak.upgrade().is_none());
+    }
+}

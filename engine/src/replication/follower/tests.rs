@@ -9,6 +9,7 @@ use pinslot_ring::simulation::{Overwrites, SimDisk};
 use super::*;
 use crate::client::open::{OpenMode, Surroundings, prepare};
 use crate::client::running::Running;
+use crate::host::AllowedMemory;
 use crate::replication::Leader;
 use crate::{Batch, BytesMap, Durability, FixedMap, Health, Pinning};
 
@@ -19,7 +20,12 @@ const PATIENCE: Duration = Duration::from_secs(120);
 fn open(disk: &SimDisk, durability: Durability) -> Engine {
     let config = Config::default().shards(2).durability(durability).journal_bytes(64 << 10);
     let directory = Arc::new(disk.clone());
-    let around = Surroundings { directory, memory_bytes: 64 << 20, random: &mut host::random };
+    let around = Surroundings {
+        directory,
+        memory: AllowedMemory::exactly(64 << 20),
+        pool: Arc::default(),
+        random: &mut host::random,
+    };
     let (core, setups) = prepare(around, config, OpenMode::Use).unwrap();
     let running = Running::new(core);
     running.recover(setups, Vec::new(), OpenMode::Use).unwrap();

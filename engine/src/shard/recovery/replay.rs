@@ -6,38 +6,79 @@
 
 use std::collections::BTreeMap;
 
-use super::reader::{Found, Reader};
-use super::{Evidence, Recovery, Verdict};
+use super::journal_reader::{Found, JournalReader};
+use super::loss::Losses;
+use super::verdict::{Evidence, Verdict};
 use crate::error::{DamageKind, Error, Result};
+use crate::format::as_words;
+use crate::format::checkpoint::Checkpoint;
 use crate::format::geometry::{Pages, SLAB_SLOTS, Span, slab_of};
-use crate::format::journal::{JournalEntry, SlotWrite};
+use crate::format::journal::{JournalEntry, Place, Salt, SlotWrite};
 use crate::format::slot::{Head, Shape, Status};
-use crate::format::{PAGE_BYTES, as_words};
-use crate::ids::{CollectionId, PageNo, RecordNo};
+use crate::ids::{BatchId, ChangeNo, CollectionId, PageNo, RecordNo};
 use crate::memory::bitmap::Bitmap;
-use crate::shard::ahead::BURST_OPS;
-use crate::shard::inspect::Chunk;
-use crate::shard::io::Io;
-use crate::shard::table::{Table, Tables};
+use crate::shard::checkpoint::{Pace, WriteBack};
+use crate::shard::context::Context;
+use crate::shard::io::{Attached, Io, Purpose};
+use crate::shard::pipeline::Pipeline;
+use crate::shard::tables::{BURST_OPS, Chunk, Table, Tables};
 
-/// What the first pass found.
-#[derive(Default)]
-pub struct Survey {
+/// For each table, the slot size of each of its slabs, in words.
+pub type SlabSizes = BTreeMap<CollectionId, Vec<u16>>;
+
+pub struct Replay {
+    journals: [Attached; 2],
+    salt: Salt,
+    start: Place,
+    is_clean: bool,
+    /// The checkpoint's, and then those of the last entry replayed.
+    changes: ChangeNo,
+    last_batch: BatchId,
     /// The first record not to replay, if there is anything to replay.
     end: Option<RecordNo>,
+    /// A salvage goes on past damage that the survey has noted.
+    skips_damage: bool,
+    /// The pages that have yet to be replayed.
     touched: BTreeMap<CollectionId, Touched>,
 }
 
-impl Recovery {
-    pub(super) fn survey(&mut self, evidence: &mut Evidence) -> Result<()> {
+impl Replay {
+    pub fn new(checkpoint: &Checkpoint, journals: [Attached; 2]) -> Self {
+        let &Checkpoint { salt, start, clean: is_clean, changes, last_batch, .. } = checkpoint;
+        let (end, skips_damage, touched) = Default::default();
+        Self { journals, salt, start, is_clean, changes, last_batch, end, skips_damage, touched }
+    }
+
+    pub fn start(&self) -> Place {
+        self.start
+    }
+
+    /// The first pass, which changes nothing.
+    pub fn survey(
+        &mut self,
+        cx: &mut Context,
+        tables: &Tables,
+        losses: &mut Losses,
+    ) -> Result<Evidence> {
+        let first_file = &self.journals[self.start.side.index()].file;
+        let mut evidence = Evidence {
+            checkpointed: self.last_batch,
+            markers: Vec::new(),
+            witnessed: self.last_batch,
+            end: first_file.damage(self.start.offset, DamageKind::LostRecord),
+        };
+        if self.is_clean {
+            return Ok(evidence);
+        }
+        self.skips_damage = losses.are_accepted();
         // Two slabs; or in a salvage, all that a lost record could have filled.
-        let leap_pages = if self.losses.are_accepted() { 8192 } else { 128 };
-        let mut reader = Reader::new(&self.journals, &mut self.shard.io, &self.checkpoint)?;
+        let leap_pages = if self.skips_damage { 8192 } else { 128 };
+        let mut reader = JournalReader::new(&self.journals, &mut cx.io, self.salt, self.start)?;
         loop {
             let (place, witness, mut payload) = match reader.next()? {
                 Found::Record { place, witness, payload } => (place, witness, payload),
                 Found::Damage(damage) => {
-                    self.losses.note(damage, None)?;
+                    losses.note(damage, None)?;
                     continue;
                 }
                 Found::End => break,
@@ -48,113 +89,77 @@ impl Recovery {
                 is_sound = match JournalEntry::take(&mut payload) {
                     None => false,
                     Some(JournalEntry::Batch(marker)) => evidence.add(marker),
+                    // A collection with no table has been dropped.
                     Some(JournalEntry::Slot(write, image)) => {
-                        match self.shard.tables.get(&write.collection) {
-                            Some(table) => {
-                                let fresh =
-                                    || Touched { pages: Bitmap::default(), reach: table.extent() };
-                                let touched =
-                                    self.survey.touched.entry(table.id).or_insert_with(fresh);
-                                touched.admit(table.shape, write, image, leap_pages)
-                            }
-                            // The collection has been dropped.
-                            None => true,
-                        }
+                        tables.get(write.collection).is_none_or(|table| {
+                            let touched = self
+                                .touched
+                                .entry(table.id())
+                                .or_insert_with(|| Touched::new(table));
+                            touched.admit(table.shape(), write, image, leap_pages)
+                        })
                     }
                 };
             }
             if !is_sound {
-                self.losses.note(reader.damage(place, DamageKind::Malformed), None)?;
+                losses.note(reader.damage(place, DamageKind::Malformed), None)?;
                 break;
             }
-            self.survey.end = Some(RecordNo(place.number.0 + 1));
-            self.shard.port.counters.replayed_records.add(1);
+            self.end = Some(RecordNo(place.number.0 + 1));
+            cx.port.counters.replayed_records.add(1);
         }
         evidence.end = reader.damage(reader.place, DamageKind::LostRecord);
-        Ok(())
+        Ok(evidence)
     }
 
-    pub(super) fn replay(&mut self, verdict: Verdict) -> Result<()> {
-        let Some(end) = self.survey.end else { return Ok(()) };
-        let mut touched = std::mem::take(&mut self.survey.touched);
-        let on_disk: BTreeMap<_, _> =
-            self.shard.tables.values().map(|t| (t.id, t.extent())).collect();
-        let is_read_only = self.shard.checkpointer.is_read_only();
-        let room =
-            if is_read_only { self.shard.limits.pages_max() } else { self.shard.cache.capacity() };
-        let mut is_first = true;
-        loop {
-            for (&id, Touched { pages, .. }) in &mut touched {
-                self.load_touched(id, pages, on_disk[&id], room)?;
+    /// Returns how many changes the tables then hold, and the last batch among them.
+    pub fn run(
+        mut self,
+        cx: &mut Context,
+        tables: &mut Tables,
+        slab_sizes: &mut SlabSizes,
+        verdict: Verdict,
+        may_write: bool,
+    ) -> Result<(ChangeNo, BatchId)> {
+        let room = if may_write { tables.cache().capacity() } else { cx.limits.pages_max() };
+        // Only the first pass does the bookkeeping.
+        let mut slab_sizes = Some(slab_sizes);
+        while let Some(end) = self.end {
+            for (&collection, touched) in &mut self.touched {
+                touched.load(cx, tables, collection, room)?;
             }
-            let is_last = touched.values().all(|touched| touched.pages.count() == 0);
-            if is_read_only && !is_last {
+            let is_last = self.touched.values().all(|touched| touched.pages.count() == 0);
+            if !may_write && !is_last {
                 return Err(Error::OutOfMemory(
                     "a read-only open has to hold all the pages that the journal changes; \
                      raise Config::memory_budget, or unless the store is damaged, open it once for writing"
                         .into(),
                 ));
             }
-            self.apply_journal(end, verdict, std::mem::take(&mut is_first))?;
+            self.apply(&mut cx.io, tables, slab_sizes.take(), end, verdict)?;
             if is_last {
-                return Ok(());
+                break;
             }
-            self.shard.drive_until(|shard| {
-                shard.write_back.wanted = true;
-                shard.write_back.is_idle() && shard.tables.values().all(|t| t.dirty.count() == 0)
-            })?;
-            for table in self.shard.tables.values_mut() {
-                self.shard.cache.discard_from(table, PageNo(0));
-            }
+            write_all_pages(cx, &mut Pipeline::new(self.start, self.changes), tables)?;
+            tables.drop_cache();
         }
+        Ok((self.changes, self.last_batch))
     }
 
-    /// Moves pages from `touched` into the cache until it holds `room`. They are not checked, as
-    /// they may be torn; what replay makes of them is.
-    fn load_touched(
+    /// Copies the images that fall in cached pages. With `slab_sizes`, it also does the bookkeeping.
+    fn apply(
         &mut self,
-        id: CollectionId,
-        touched: &mut Bitmap,
-        on_disk: u32,
-        room: usize,
+        io: &mut Io,
+        tables: &mut Tables,
+        mut slab_sizes: Option<&mut SlabSizes>,
+        end: RecordNo,
+        verdict: Verdict,
     ) -> Result<()> {
-        let table = self.shard.tables.get_mut(&id).expect("only known tables are surveyed");
-        let (cache, io) = (&mut self.shard.cache, &mut self.shard.io);
-        let run_pages = self.shard.limits.transfer_bytes / PAGE_BYTES;
-        let chosen: Vec<_> =
-            touched.within(0..usize::MAX).take(room.saturating_sub(cache.pages())).collect();
-        // Reading across gaps is cheaper than many small reads.
-        let runs = chosen.chunk_by(|a, b| a / run_pages == b / run_pages).map(|wanted| {
-            (wanted, Pages { start: wanted[0] as u32, end: wanted[wanted.len() - 1] as u32 + 1 })
-        });
-        let (mut runs, mut coming) = (runs.peekable(), None);
-        while let Some((wanted, pages)) = runs.next() {
-            let start = |io: &mut Io, pages: Pages| {
-                (pages.start < on_disk).then(|| table.start_read(io, pages)).flatten()
-            };
-            let pending = coming.take().or_else(|| start(io, pages));
-            coming = runs.peek().and_then(|&(_, next)| start(io, next));
-            let buffer = pending.map(|pending| io.finish_read(pending)).transpose()?;
-            let chunk = buffer.as_ref().map(|buffer| Chunk { pages, words: as_words(buffer) });
-            table.digests.resize(table.digests.len().max(pages.end as usize), 0);
-            for page in wanted.iter().map(|&page| PageNo(page as u32)) {
-                let contents = chunk.filter(|_| page.0 < on_disk).map(|chunk| chunk.page(page));
-                cache.install(table, page, contents);
-                table.dirty.insert(page.index());
-                touched.remove(page.index());
-            }
-        }
-        Ok(())
-    }
-
-    /// Copies the images that fall in cached pages. The first pass also does the bookkeeping.
-    fn apply_journal(&mut self, end: RecordNo, verdict: Verdict, is_first: bool) -> Result<()> {
-        let mut reader = Reader::new(&self.journals, &mut self.shard.io, &self.checkpoint)?;
+        let mut reader = JournalReader::new(&self.journals, io, self.salt, self.start)?;
         while reader.place.number < end {
             let mut payload = match reader.next()? {
                 Found::Record { payload, .. } => payload,
-                // The survey has accepted it.
-                Found::Damage(_) if self.losses.are_accepted() => continue,
+                Found::Damage(_) if self.skips_damage => continue,
                 Found::Damage(_) | Found::End => {
                     return Err(reader.damage(reader.place, DamageKind::LostRecord).into());
                 }
@@ -162,56 +167,68 @@ impl Recovery {
             let mut ahead = payload;
             while let Some(entry) = JournalEntry::take(&mut payload) {
                 if ahead.len() > payload.len() {
-                    prefetch_burst(&self.shard.tables, &mut ahead);
-                }
-                if matches!(entry, JournalEntry::Batch(marker) if marker.id > verdict.last) {
-                    return Ok(());
-                }
-                if is_first {
-                    self.shard.pipeline.count_replayed();
+                    prefetch_burst(tables, &mut ahead);
                 }
                 match entry {
-                    JournalEntry::Batch(marker) => self.shard.publisher.last_batch = marker.id,
+                    JournalEntry::Batch(marker) if marker.id > verdict.last => return Ok(()),
+                    JournalEntry::Batch(marker) => self.last_batch = marker.id,
                     JournalEntry::Slot(write, image) => {
-                        let Some(table) = self.shard.tables.get_mut(&write.collection) else {
-                            continue;
-                        };
-                        let span = table.shape.span(write.slot, write.slot_words.into());
-                        table.shared.pages.copy_in(span.start, image);
-                        if is_first {
-                            let slabs = self.slab_words.entry(table.id).or_default();
-                            slabs.resize(slabs.len().max(slab_of(write.slot) + 1), 0);
-                            slabs[slab_of(write.slot)] = write.slot_words;
-                            table.account_replayed(write, span, Head(image[0]));
-                        }
+                        replay_write(tables, slab_sizes.as_deref_mut(), write, image);
                     }
                 }
+                self.changes.0 += u64::from(slab_sizes.is_some());
             }
         }
         Ok(())
     }
 }
 
+#[inline]
+fn replay_write(
+    tables: &mut Tables,
+    slab_sizes: Option<&mut SlabSizes>,
+    write: SlotWrite,
+    image: &[u64],
+) {
+    let Some(mut table) = tables.get_mut(write.collection) else { return };
+    table.replay_image(write, image);
+    if let Some(slab_sizes) = slab_sizes {
+        let slabs = slab_sizes.entry(write.collection).or_default();
+        slabs.resize(slabs.len().max(slab_of(write.slot) + 1), 0);
+        slabs[slab_of(write.slot)] = write.slot_words;
+        table.replay_bookkeeping(write, Head(image[0]));
+    }
+}
+
 fn prefetch_burst(tables: &Tables, payload: &mut &[u64]) {
     for entry in std::iter::from_fn(|| JournalEntry::take(payload)).take(BURST_OPS) {
         if let JournalEntry::Slot(write, _) = entry
-            && let Some(table) = tables.get(&write.collection)
+            && let Some(table) = tables.get(write.collection)
         {
-            table.shared.pages.prefetch(table.shape.span(write.slot, write.slot_words.into()));
+            table.prefetch_write(write);
         }
     }
 }
 
-impl Table {
-    #[inline]
-    fn account_replayed(&mut self, write: SlotWrite, span: Span, head: Head) {
-        match head.status() {
-            Status::Occupied => self.occupied.insert(write.slot.index()),
-            _ => self.occupied.remove(write.slot.index()),
+/// Makes the cache clean. The checkpoint that ends recovery syncs what this writes.
+fn write_all_pages(cx: &mut Context, pipeline: &mut Pipeline, tables: &mut Tables) -> Result<()> {
+    let mut write_back = WriteBack::default();
+    loop {
+        if write_back.is_idle() {
+            let dirty = tables.iter().find(|table| table.file().dirty_pages() > 0).map(Table::id);
+            let Some(collection) = dirty else { return Ok(()) };
+            write_back.begin_round(cx, pipeline, tables, (collection, Pace::Brisk));
         }
-        self.digests.resize(self.digests.len().max(span.pages().end as usize), 0);
-        let digest = &mut self.digests[span.first_page().index()];
-        *digest = digest.wrapping_add(write.digest_delta);
+        write_back.submit(cx, pipeline, tables);
+        if !cx.io.poll() {
+            cx.io.wait(None);
+        }
+        while let Some((purpose, done)) = cx.io.next_done() {
+            if let Purpose::Checkpoint(op) = purpose {
+                write_back.handle(cx, tables, op, done);
+            }
+        }
+        cx.failure().or(cx.disk_full()).cloned().map_or(Ok(()), Err)?;
     }
 }
 
@@ -220,9 +237,15 @@ struct Touched {
     pages: Bitmap,
     /// The end of the pages that have been in use.
     reach: u32,
+    /// The end of those that were in use at the checkpoint. The rest start as zeros.
+    on_disk: u32,
 }
 
 impl Touched {
+    fn new(table: &Table) -> Self {
+        Self { pages: Bitmap::default(), reach: table.extent(), on_disk: table.extent() }
+    }
+
     /// Returns `false` for an entry that no shard could have written. Slots are taken lowest
     /// first, so one is never far beyond all before it; that bounds what a forgery can allocate.
     #[inline]
@@ -241,5 +264,42 @@ impl Touched {
         self.reach = self.reach.max(pages.end);
         pages.iter().for_each(|page| self.pages.insert(page.index()));
         true
+    }
+
+    /// Moves its pages into the cache until that holds `room`. They are not checked, as they may be
+    /// torn; what replay makes of them is.
+    fn load(
+        &mut self,
+        cx: &mut Context,
+        tables: &mut Tables,
+        id: CollectionId,
+        room: usize,
+    ) -> Result<()> {
+        let count = room.saturating_sub(tables.cache().page_count());
+        let chosen: Vec<_> = self.pages.within(0..usize::MAX).take(count).collect();
+        let mut table = tables.get_mut(id).expect("only known tables are surveyed");
+        // Reading across gaps is cheaper than many small reads.
+        let (run_pages, on_disk) = (cx.limits.transfer_pages(), self.on_disk);
+        let runs = chosen.chunk_by(|a, b| a / run_pages == b / run_pages).map(|wanted| {
+            (wanted, Pages { start: wanted[0] as u32, end: wanted[wanted.len() - 1] as u32 + 1 })
+        });
+        let (mut runs, mut coming) = (runs.peekable(), None);
+        while let Some((wanted, pages)) = runs.next() {
+            let mut start = |pages: Pages| {
+                (pages.start < on_disk).then(|| table.start_read(&mut cx.io, pages))?
+            };
+            let pending = coming.take().or_else(|| start(pages));
+            coming = runs.peek().and_then(|&(_, next)| start(next));
+            let buffer = pending.map(|pending| cx.io.finish_read(pending)).transpose()?;
+            let chunk = buffer.as_ref().map(|buffer| Chunk { pages, words: as_words(buffer) });
+            for page in wanted.iter().map(|&page| PageNo(page as u32)) {
+                table.install_for_replay(
+                    page,
+                    chunk.filter(|_| page.0 < on_disk).map(|it| it.page(page)),
+                );
+                self.pages.remove(page.index());
+            }
+        }
+        Ok(())
     }
 }

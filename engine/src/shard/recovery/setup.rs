@@ -1,34 +1,25 @@
-//! What a shard is made from, and putting it together around its files.
+//! What a shard is made from, and opening its files.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Instant;
 
 use pinslot_ring::{Access, Ring, RingMode};
 
 use super::loss::Losses;
 use crate::error::{Error, Result};
-use crate::format::PAGE_BYTES;
 use crate::format::checkpoint::Checkpoint;
 use crate::format::history::OpeningId;
 use crate::format::journal::Salt;
 use crate::format::manifest::Schema;
 use crate::format::name::FileName;
-use crate::format::slot::SLOT_WORDS_MAX;
 use crate::ids::{CollectionId, HashSeed, Side};
 use crate::link::coordinator::Coordinator;
 use crate::link::port::{Inbox, Port};
 use crate::link::request::Attachment;
-use crate::memory::account::Use;
 use crate::memory::arena::Arena;
 use crate::memory::shared_table::SharedTable;
-use crate::shard::cache::Cache;
 use crate::shard::checkpoint::Checkpointer;
 use crate::shard::io::{Attached, Io};
-use crate::shard::journal::Journal;
-use crate::shard::pipeline::Pipeline;
-use crate::shard::views::Views;
-use crate::shard::{Limits, Shard};
+use crate::shard::limits::Limits;
 use crate::stats::IoMode;
 use crate::store::{Store, StoreFile, TableFiles, TwoCopies};
 use crate::sync::lock;
@@ -50,10 +41,10 @@ pub struct Setup {
 
 /// A shard's files, and the checkpoint that was found in them.
 pub(super) struct Files {
-    checkpoint: Checkpoint,
-    checkpointer: Checkpointer,
-    journals: [Attached; 2],
-    tables: Vec<Attachment>,
+    pub checkpoint: Checkpoint,
+    pub checkpointer: Checkpointer,
+    pub journals: [Attached; 2],
+    pub attachments: Vec<Attachment>,
 }
 
 impl Setup {
@@ -84,10 +75,10 @@ impl Setup {
             };
         let journals =
             [open(FileName::Journal(id, Side::A))?, open(FileName::Journal(id, Side::B))?];
-        let mut tables = Vec::new();
+        let mut attachments = Vec::new();
         for (collection, schema, shared) in self.collections.iter().cloned() {
             let files = TableFiles::gather(id, collection, schema.shape, &mut open)?;
-            tables.push(Attachment { id: collection, schema, shared, files });
+            attachments.push(Attachment { id: collection, schema, shared, files });
         }
 
         let mut checkpoint_files = None;
@@ -101,12 +92,12 @@ impl Setup {
             journals.iter().try_for_each(|file| file.settle(store.access))?;
         }
         self.report_mode(io.mode(), journals[0].handle.is_direct());
-        let checkpointer = Checkpointer::new(copies, checkpoint_files);
+        let checkpointer = Checkpointer::new(copies, checkpoint_files, self.salt);
         Ok(Files {
             checkpoint,
             checkpointer,
             journals: journals.map(|file| io.attach(file)),
-            tables,
+            attachments,
         })
     }
 
@@ -126,53 +117,5 @@ impl Setup {
             iopoll: ring.iopoll,
             shortfalls,
         };
-    }
-
-    /// Returns a shard whose tables are empty, and what is left of `files`.
-    pub(super) fn assemble(
-        self,
-        io: Io,
-        files: Files,
-        now: Instant,
-    ) -> Result<(Shard, Checkpoint, [Attached; 2])> {
-        let Self { store, limits, port, coordinator, inbox, arena, salt, .. } = self;
-        let Files { checkpoint, checkpointer, journals, tables } = files;
-        let mut shard = Shard {
-            store: store.id,
-            now,
-            active: false,
-            space: Default::default(),
-            is_open: false,
-            bookkeeping_bytes: 0,
-            tables: BTreeMap::new(),
-            charges: [Use::Cache, Use::Snapshots].map(|it| port.counters.memory.charge(it)),
-            cache: Cache::new(arena, limits.cache_pages),
-            loads: Default::default(),
-            scratch: vec![0; SLOT_WORDS_MAX].into(),
-            line: Default::default(),
-            pipeline: Pipeline::new(checkpoint.start, checkpoint.changes),
-            journal: Journal::new(journals.clone(), salt),
-            publisher: Default::default(),
-            taps: Default::default(),
-            flushes: Default::default(),
-            write_back: Default::default(),
-            checkpointer,
-            reads: Default::default(),
-            views: Views::new(port.id, Arc::clone(&coordinator), limits.snapshot_bytes_max),
-            scrubber: Default::default(),
-            io,
-            inbox,
-            coordinator,
-            port,
-            limits,
-        };
-        shard.publisher.last_batch = checkpoint.last_batch;
-        tables.into_iter().for_each(|attachment| shard.attach(attachment));
-        for table in shard.tables.values_mut() {
-            // XFS wants free space for all of a range that it is asked for, even if it has it already.
-            table.allocated_bytes =
-                table.slots.file.size()? / PAGE_BYTES as u64 * PAGE_BYTES as u64;
-        }
-        Ok((shard, checkpoint, journals))
     }
 }

@@ -1,0 +1,156 @@
+//! Makes changes visible to readers and hooks. Only the publisher does this.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use super::hooks::Hooks;
+use super::table::Table;
+use super::table_mut::{TableMut, fetch};
+use crate::format::geometry::Span;
+use crate::format::slot::{Shape, Stored};
+use crate::ids::SlotId;
+use crate::link::hook_queue::Event;
+use crate::link::ops::{Ops, Verb};
+use crate::link::request::Lease;
+use crate::memory::account::Account;
+use crate::memory::index::Tag;
+use crate::memory::ordered::{KeyBytes, Tree};
+use crate::shard::pipeline::{Effect, SlotChange};
+
+impl TableMut<'_> {
+    /// Writes a change's image to its slot, and unpins that. If the change replaces a blob, a lease
+    /// on that is added to `replaced`.
+    #[inline(always)]
+    pub fn apply(&mut self, change: &SlotChange, image: &[u64], replaced: &mut Vec<Lease>) {
+        if !self.hooks.is_empty() || self.blobs.is_some() {
+            replaced.extend(self.note_values(change, image));
+        }
+        let (table, frames) = (&mut *self.table, self.cache.frames_mut());
+        let (slot, tag) = (change.slot, || Tag::of(change.hash));
+        let (shared, arena) = (&*table.shared, &*table.shared.pages.arena);
+        // An entry is added or repointed while the slot is locked. Earlier, a reader could find
+        // whatever the free slot held; later, one could see the value and then miss the key.
+        shared.pages.write(change.cached, image, || match change.effect {
+            Effect::Insert => table.index.insert(&shared.index, frames, tag(), slot),
+            Effect::Move { from } | Effect::Relocate { from } => {
+                table.index.repoint(arena, tag(), from, slot);
+                arena.recycler.recycle();
+            }
+            Effect::Remove => table.index.remove(&shared.index, frames, tag(), slot),
+            Effect::Update | Effect::Vacate | Effect::Marker => {}
+        });
+        table.note_write(Span { words: image.len(), ..change.cached.span }, change.digest_delta);
+        if change.effect != Effect::Update {
+            table.note_occupancy(change, image);
+        }
+        self.unpin(change.cached);
+    }
+
+    /// Before a change is applied: notes it for hooks, and counts the references to blobs that it
+    /// adds and removes. Returns a lease on a blob that it replaces.
+    fn note_values(&mut self, change: &SlotChange, image: &[u64]) -> Option<Lease> {
+        let table = &mut *self.table;
+        let written = table.shape.decode(image).expect("the shard encoded it");
+        let new = Some(written.value).filter(|_| change.effect != Effect::Remove);
+        let old = match change.effect {
+            Effect::Update | Effect::Remove => Some(change.slot),
+            Effect::Move { from } => Some(from),
+            Effect::Insert => None,
+            // The value stays as it was, or has been dealt with.
+            Effect::Relocate { .. } | Effect::Vacate | Effect::Marker => return None,
+        };
+        let old = old.map(|slot| table.read(slot, self.scratch).value);
+        if !table.hooks.is_empty() {
+            let [old, new] = [old, new].map(|it| it.map(|value| fetch(&mut table.blobs, value)));
+            table.hooks.note(Event { key: KeyBytes::from_slice(written.key), old, new });
+        }
+        let blobs = table.blobs.as_mut()?;
+        if let Some(Stored::Blob(blob)) = new {
+            blobs.set_referenced(blob, true);
+        }
+        let Some(Stored::Blob(blob)) = old else { return None };
+        Some(blobs.set_referenced(blob, false))
+    }
+
+    /// Shows callers the length and the order of keys as they now are, and hands hooks the changes
+    /// since the last call.
+    pub fn finish_round(&mut self, account: &Arc<Account>) {
+        let table = &mut *self.table;
+        table.publish_summary();
+        table.hooks.deliver(table.blobs.as_ref().map(|blobs| &blobs.attached().file), account);
+    }
+
+    pub fn hooks_mut(&mut self) -> &mut Hooks {
+        &mut self.table.hooks
+    }
+
+    /// The undelivered events are those of one batch, which applied only the last of `writes` to
+    /// each key. This replaces them with an event for every one that was a change.
+    pub fn expand_events(&mut self, writes: &Ops) {
+        let before = self.table.hooks.take_events().into_iter().map(|it| (it.key, it.old));
+        let (mut values, id): (HashMap<_, _>, _) = (before.collect(), self.id);
+        for op in writes.iter().filter(|op| op.collection == id) {
+            let key = KeyBytes::from_slice(op.key);
+            let new = (op.verb == Verb::Put).then(|| self.fetch(op.value));
+            let old = values.insert(key.clone(), new.clone()).flatten();
+            if old.is_some() || new.is_some() {
+                self.table.hooks.note(Event { key, old, new });
+            }
+        }
+    }
+}
+
+impl Table {
+    #[inline(always)]
+    fn note_write(&mut self, written: Span, digest_delta: u32) {
+        self.file.mark_dirty(written.first_page());
+        if written.straddles() {
+            written.pages().iter().for_each(|page| self.file.mark_dirty(page));
+        }
+        let digest = &mut self.digests[written.first_page().index()];
+        *digest = digest.wrapping_add(digest_delta);
+    }
+
+    fn note_occupancy(&mut self, change: &SlotChange, image: &[u64]) {
+        if matches!(change.effect, Effect::Remove | Effect::Vacate) {
+            self.occupied.remove(change.slot.index());
+            self.allocator.release(change.slot);
+        } else {
+            self.occupied.insert(change.slot.index());
+            self.file.mark_used(change.cached.span);
+        }
+        if self.tree.is_none() {
+            return;
+        }
+        let key = self.shape.decode(image).expect("the shard encoded it").key;
+        match change.effect {
+            Effect::Insert => self.add_to_tree(key, change.slot),
+            Effect::Remove => self.tree_mut().remove(key),
+            // Scans go straight to a fixed slot, and look a variable one up by its hash.
+            Effect::Relocate { .. } if self.shape != Shape::Variable => {
+                self.add_to_tree(key, change.slot)
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn add_to_tree(&mut self, key: &[u8], slot: SlotId) {
+        self.tree_mut().insert(key, slot);
+    }
+
+    fn tree_mut(&mut self) -> &mut Tree {
+        self.root.prepare(&self.shared.root);
+        self.tree.as_mut().expect("only trees have their keys in order")
+    }
+
+    pub(super) fn publish_summary(&mut self) {
+        let len = self.occupied.count() as u64;
+        if self.shared.len.load(Ordering::Relaxed) != len {
+            self.shared.len.store(len, Ordering::Release);
+        }
+        if let Some(tree) = &self.tree {
+            self.root.publish(&self.shared.root, tree.root());
+        }
+    }
+}

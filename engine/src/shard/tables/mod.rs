@@ -1,0 +1,35 @@
+//! The tables: a shard's share of each collection, as far as it has been published, and the cache
+//! that their pages are in.
+//!
+//! - A table's bitmap is the only authority on which slots hold keys. What a free slot contains is
+//!   never trusted.
+//! - A page that is not in memory is current on disk, and matches its digest.
+//! - A page stays in memory, and in its frame, while it is pinned. A dirty one stays in memory.
+//!
+//! Read a table through [`Table`], and change it through [`TableMut`].
+
+mod allocator;
+mod apply;
+mod blobs;
+mod cache;
+mod extents;
+mod hooks;
+mod inspect;
+mod loads;
+mod prefetch;
+mod restore;
+mod set;
+mod slot_file;
+mod space;
+#[cfg(test)]
+mod space_tests;
+mod table;
+mod table_mut;
+
+pub use self::blobs::Blobs;
+pub use self::inspect::{Chunk, Flaw, Stretch};
+pub use self::prefetch::{BURST_OPS, Burst, next_burst};
+pub use self::set::{READAHEAD_PAGES, Tables};
+pub use self::space::{Hole, Space};
+pub use self::table::Table;
+pub use self::table_mut::TableMut;

@@ -1,0 +1,215 @@
+//! One collection on one shard: what it consists of, and what can be asked of it.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::allocator::Allocator;
+use super::blobs::Blobs;
+use super::hooks::Hooks;
+use super::slot_file::SlotFile;
+use crate::format::checkpoint::TableImage;
+use crate::format::geometry::{Pages, Span};
+use crate::format::manifest::Schema;
+use crate::format::slot::{CrcSeed, Head, Record, Shape};
+use crate::ids::{CollectionId, PageNo, SlotId};
+use crate::link::request::Attachment;
+use crate::memory::account::Account;
+use crate::memory::bitmap::Bitmap;
+use crate::memory::index::{IndexWriter, Tag};
+use crate::memory::ordered::{self, Node, Tree};
+use crate::memory::pages::CachedSlot;
+use crate::memory::root::RootWriter;
+use crate::memory::shared_table::SharedTable;
+use crate::shard::io::Io;
+
+/// What a key takes of a hash index in the long run, at most, and at the very least.
+const HASH_BYTES_PER_KEY_MAX: usize = 16;
+const HASH_BYTES_PER_KEY_MIN: usize = 9;
+
+pub struct Table {
+    pub(super) id: CollectionId,
+    pub(super) schema: Arc<Schema>,
+    pub(super) shape: Shape,
+    pub(super) crc_seed: CrcSeed,
+    /// The part that callers read without asking the shard.
+    pub(super) shared: Arc<SharedTable>,
+    pub(super) index: IndexWriter,
+    pub(super) tree: Option<Tree>,
+    pub(super) root: RootWriter,
+    pub(super) occupied: Bitmap,
+    pub(super) allocator: Allocator,
+    /// One for each page in use. Pages beyond them are taken to be zero.
+    pub(super) digests: Vec<u32>,
+    pub(super) file: SlotFile,
+    pub(super) blobs: Option<Blobs>,
+    pub(super) hooks: Hooks,
+}
+
+impl Table {
+    /// An empty table.
+    pub(super) fn new(
+        attachment: Attachment,
+        crc_seed: CrcSeed,
+        io: &mut Io,
+        account: &Arc<Account>,
+    ) -> Self {
+        let Attachment { id, schema, shared, files } = attachment;
+        Self {
+            id,
+            shape: schema.shape,
+            crc_seed,
+            shared,
+            index: IndexWriter::new(account),
+            tree: schema.ordered.then(|| Tree::new(account)),
+            root: RootWriter::default(),
+            occupied: Bitmap::default(),
+            allocator: Allocator::new(schema.shape, Bitmap::default(), &[]),
+            digests: Vec::new(),
+            file: SlotFile::new(io.attach(files.slots)),
+            blobs: files.blobs.map(|file| Blobs::new(io.attach(file))),
+            hooks: Hooks::default(),
+            schema,
+        }
+    }
+
+    #[inline(always)]
+    pub fn id(&self) -> CollectionId {
+        self.id
+    }
+
+    pub fn schema(&self) -> &Schema {
+        &self.schema
+    }
+
+    #[inline(always)]
+    pub fn shape(&self) -> Shape {
+        self.shape
+    }
+
+    #[inline(always)]
+    pub fn crc_seed(&self) -> CrcSeed {
+        self.crc_seed
+    }
+
+    pub fn file(&self) -> &SlotFile {
+        &self.file
+    }
+
+    /// How many keys it has.
+    pub fn key_count(&self) -> usize {
+        self.occupied.count()
+    }
+
+    /// A tree's keys in order, as they are now and will stay for whoever holds this.
+    pub fn tree_root(&self) -> Option<&Arc<Node>> {
+        self.tree.as_ref().map(Tree::root)
+    }
+
+    /// How many pages are in use.
+    pub fn extent(&self) -> u32 {
+        self.digests.len() as u32
+    }
+
+    /// No slot from this one on is occupied, or about to be.
+    pub fn slots_end(&self) -> SlotId {
+        self.allocator.end()
+    }
+
+    #[inline]
+    pub fn span(&self, slot: SlotId) -> Span {
+        self.shared.span(self.shape, slot)
+    }
+
+    pub fn is_occupied(&self, slot: SlotId) -> bool {
+        self.occupied.contains(slot.index())
+    }
+
+    pub fn first_occupied_from(&self, slot: SlotId) -> Option<SlotId> {
+        self.occupied.first_from(slot.index()).map(|slot| SlotId(slot as u32))
+    }
+
+    /// The occupied slots that overlap `pages`.
+    pub fn occupied_in(&self, pages: Pages) -> impl Iterator<Item = SlotId> {
+        self.occupied.within(self.slots_in(pages)).map(|slot| SlotId(slot as u32))
+    }
+
+    pub(super) fn slots_in(&self, pages: Pages) -> Range<usize> {
+        self.shape.slots_in(pages, |slab| self.shared.slab_words(self.shape, slab))
+    }
+
+    /// Whether there is a free slot of this size below `slot`.
+    #[inline]
+    pub fn has_room_below(&self, slot: SlotId, slot_words: usize) -> bool {
+        self.allocator.lowest_free(slot_words).is_some_and(|free| free < slot)
+    }
+
+    pub fn is_cached(&self, page: PageNo) -> bool {
+        self.shared.pages.holds(page)
+    }
+
+    /// Where the slot is in memory; or else its span, which has to be loaded.
+    #[inline(always)]
+    pub fn cached(&self, slot: SlotId) -> Result<CachedSlot, Span> {
+        let span = self.span(slot);
+        self.shared.pages.cached(span).ok_or(span)
+    }
+
+    #[inline(always)]
+    pub fn head(&self, cached: CachedSlot) -> Head {
+        self.shared.pages.head(cached)
+    }
+
+    /// Copies all of a slot into `image`.
+    pub fn copy_slot(&self, cached: CachedSlot, image: &mut [u64]) {
+        self.shared.pages.read_cached(cached, image);
+    }
+
+    /// The contents of an occupied slot that is in memory.
+    pub(super) fn read<'a>(&self, slot: SlotId, scratch: &'a mut [u64]) -> Record<'a> {
+        let cached = self.cached(slot).expect("the slot is in memory");
+        let image = &mut scratch[..cached.span.words];
+        self.copy_slot(cached, image);
+        self.shape.decode(image).expect("the slot was checked when it was loaded")
+    }
+
+    /// The hash index's entries from `from` to the end of its segment, in order of tag, and the
+    /// first tag of the next segment. Their slots are on their way into the CPU's cache.
+    pub fn list_index(&self, from: Tag) -> (Vec<(Tag, SlotId)>, Option<Tag>) {
+        let (entries, next) = self.index.list(&self.shared.pages.arena, from);
+        entries.iter().for_each(|&(_, slot)| self.shared.pages.prefetch(self.span(slot)));
+        (entries, next)
+    }
+
+    /// What to allow for a new key's place in the indexes.
+    #[inline]
+    pub fn index_bytes_max(&self, key: &[u8]) -> usize {
+        let in_tree = self.tree.as_ref().map_or(0, |_| ordered::bytes_per_key_max(key.len()));
+        HASH_BYTES_PER_KEY_MAX + in_tree
+    }
+
+    /// What a key takes of the indexes however tightly they are packed.
+    #[inline]
+    pub fn index_bytes_min(&self, key: &[u8]) -> usize {
+        let in_tree = self.tree.as_ref().map_or(0, |_| ordered::bytes_per_key_min(key.len()));
+        HASH_BYTES_PER_KEY_MIN + in_tree
+    }
+
+    /// Its memory apart from pages and indexes.
+    pub(super) fn bookkeeping_bytes(&self) -> usize {
+        size_of::<Self>()
+            + size_of::<SharedTable>()
+            + self.occupied.bytes()
+            + self.allocator.bytes()
+            + self.digests.capacity() * size_of::<u32>()
+            + self.shared.pages.bytes()
+            + self.file.bookkeeping_bytes()
+            + self.blobs.as_ref().map_or(0, Blobs::bookkeeping_bytes)
+    }
+
+    /// What a checkpoint saves of it.
+    pub fn image(&self) -> TableImage {
+        let slab_words = self.allocator.slab_words();
+        let occupied = TableImage::pack(self.shape, &slab_words, self.occupied.words());
+        TableImage { collection: self.id, slab_words, occupied, digests: self.digests.clone() }
+    }
+}
