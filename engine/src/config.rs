@@ -198,22 +198,27 @@ impl Config {
     }
 
     /// The bytes of memory for data and buffers, over all shards. What does not fit is read from
-    /// disk when it is needed. Indexes come on top. The default is half of the memory that the
-    /// machine or the cgroup allows.
+    /// disk when it is needed. Indexes come on top.
+    ///
+    /// The default is half of the memory that the machine or the cgroup allows, shared by all of
+    /// the process's engines that use the default. It gives way to indexes, so that the two
+    /// together leave a quarter to the application.
     pub fn memory_budget(self, bytes: u64) -> Self {
         Self { memory_budget: Some(bytes), ..self }
     }
 
     /// The bytes of memory for indexes, over all shards. Past it, a write that adds a key fails
-    /// with [`Error::OutOfMemory`]. The default is what the memory budget leaves of the allowed
-    /// memory, and at least a quarter of that memory.
+    /// with [`Error::OutOfMemory`]. A store always opens with the limit that it was written under.
+    ///
+    /// The default is half of the allowed memory, shared by the process's engines. If a memory
+    /// budget is set, it is what that leaves of three quarters, and at least one quarter.
     pub fn index_bytes_max(self, bytes: u64) -> Self {
         Self { index_bytes_max: Some(bytes), ..self }
     }
 
     /// The bytes of old versions that open snapshots may hold, over all shards. Past it the
     /// oldest snapshot expires. They come out of the memory budget, and the default is a quarter
-    /// of it. A large value counts in full, though it stays on disk.
+    /// of it. A large value counts in full, though it stays on disk, and so do a tree's old nodes.
     pub fn snapshot_bytes_max(self, bytes: u64) -> Self {
         Self { snapshot_bytes_max: Some(bytes), ..self }
     }

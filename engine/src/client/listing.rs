@@ -26,10 +26,10 @@ impl Lister {
     /// order of the files, which is much the cheapest for data on disk.
     pub fn new(view: Option<Arc<SnapshotView>>) -> Self {
         let start = if view.is_some() { Cursor::Slots(SlotId(0)) } else { Cursor::Tags(Tag(0)) };
-        Self::from(view, start)
+        Self::starting_at(view, start)
     }
 
-    pub fn from(view: Option<Arc<SnapshotView>>, start: Cursor) -> Self {
+    pub fn starting_at(view: Option<Arc<SnapshotView>>, start: Cursor) -> Self {
         Self { view, start, next: Some((ShardId(0), None)), buffered: VecDeque::new() }
     }
 

@@ -133,7 +133,7 @@ impl RawCollection {
         }
         if self.entry.schema.shape == Shape::Variable {
             // Reading a blob is what checks it.
-            let mut lister = Lister::from(None, Cursor::Slots(SlotId(0)));
+            let mut lister = Lister::starting_at(None, Cursor::Slots(SlotId(0)));
             while let Some((_, value)) = found.note(lister.next(self).await)?.flatten() {
                 if let Some(value) = found.note(value)?.filter(|value| self.is_large(value)) {
                     found.bytes_checked += value.len() as u64;

@@ -7,8 +7,8 @@
 //! ```
 //!
 //! Each module is one component. It keeps its fields to itself, and is handed the others that it
-//! works on as arguments, together with the [`Context`](context::Context). [`Shard`](wiring::Shard) owns them all,
-//! and decides only whose turn it is.
+//! works on as arguments, together with the [`Context`](context::Context).
+//! [`Shard`](wiring::Shard) owns them all, and decides only whose turn it is.
 
 mod blob_io;
 mod budget;

@@ -1,16 +1,19 @@
-//! Wires the components together: routes requests and completions to them, and gives each its turn.
+//! Wires the components together: owns them, and gives each its turn.
 //!
 //! [`Shard::step`] does all that can be done at once. It is told the time and reaches the disk only
 //! through its ring, so the same code runs on a pinned thread and in the simulation.
 
+mod route;
+mod turn;
+
 use std::time::Instant;
 
+pub use self::turn::Turn;
 use super::blob_io::BlobIo;
 use super::checkpoint::{Checkpointer, Goal, lap_bytes};
 use super::compaction::Compactor;
 use super::context::Context;
-use super::io::{Done, LoadId, Purpose};
-use super::journal::{Journal, Withdrawal};
+use super::journal::Journal;
 use super::pipeline::Pipeline;
 use super::publish::{Publisher, Targets, Then};
 use super::read::{ReadPath, Reader, Scrubber};
@@ -19,17 +22,10 @@ use super::stop::Stop;
 use super::tables::Tables;
 use super::upkeep::{Interval, Upkeep};
 use super::write::{Admitted, WritePath, Writer};
-use crate::config::Durability;
 use crate::error::{Error, Result};
 use crate::ids::{BatchId, HashSeed, Side};
-use crate::link::coordinator::Participant;
 use crate::link::port::{Inbox, Lane, WriteStatus};
-use crate::link::request::{REQUEST_BYTES, Read, Request, Task};
-use crate::link::sleep::Urgency;
-use crate::link::write_buffer::Ticket;
-
-/// The requests taken in one step, so that a flood of them cannot hold up completions.
-const RECEIVE_MAX: usize = 1024;
+use crate::link::request::Task;
 
 /// What recovery hands over.
 pub(super) struct Recovered {
@@ -60,14 +56,6 @@ pub struct Shard {
     upkeep: Upkeep,
     /// The disk was full at the last attempt to get space, even if another is under way.
     doubts_space: bool,
-}
-
-/// What a shard wants after a turn.
-pub enum Turn {
-    Again,
-    /// To be left until an operation ends, somebody wakes it, or this time comes.
-    Sleep(Option<Instant>),
-    Ended(Result<()>),
 }
 
 impl Shard {
@@ -134,126 +122,6 @@ impl Shard {
         self.cx.budget.update();
         self.tables.follow_budget(&self.cx);
         self.journal.set_lap_bytes(lap_bytes(&self.cx.limits, &self.tables));
-    }
-
-    /// Takes requests and buffered writes off the port, in the order in which they were sent.
-    fn receive(&mut self) {
-        // This is read first, so that any request that was sent before those writes is seen.
-        let buffered_end = self.cx.port.queued_end();
-        for _ in 0..RECEIVE_MAX {
-            let Ok((after, request)) = self.inbox.try_recv() else {
-                return self.receive_buffered(buffered_end);
-            };
-            self.cx.progress();
-            let cost = request.cost();
-            match request {
-                Request::Task(task) => {
-                    self.receive_buffered(after);
-                    if matches!(task, Task::Write(_)) {
-                        self.prepare_for_write();
-                    }
-                    self.writer.push(task);
-                    self.cx.retry_disk();
-                }
-                Request::Read(read) => self.receive_read(read, cost),
-                Request::Upload(upload) => {
-                    self.blob_io.upload(&mut self.cx, &mut self.tables, upload)
-                }
-                Request::Attach(attachment) => {
-                    self.tables.attach(&mut self.cx, *attachment);
-                    self.cx.finish_request(cost);
-                }
-                Request::Detach(collection) => {
-                    self.tables.detach(&mut self.cx, collection);
-                    self.blob_io.detach(collection);
-                    self.snapshots.detach(collection);
-                    self.compactor.note_change();
-                    self.cx.finish_request(cost);
-                }
-                Request::Subscribe(backlog) => {
-                    self.publisher.subscribe(&self.cx, &self.pipeline, backlog);
-                    self.compactor.note_subscriber();
-                    self.cx.finish_request(cost);
-                }
-            }
-        }
-    }
-
-    #[inline]
-    fn receive_buffered(&mut self, end: Ticket) {
-        if end > self.writer.buffered_end() {
-            self.prepare_for_write();
-            self.writer.push_buffered(end);
-            self.cx.retry_disk();
-            self.cx.progress();
-        }
-    }
-
-    #[inline]
-    fn prepare_for_write(&mut self) {
-        self.compactor.note_change();
-        if let Some((moves, reply)) = self.compactor.take_moves(true) {
-            self.writer.push_own(moves, reply);
-        }
-    }
-
-    fn receive_read(&mut self, read: Read, cost: usize) {
-        match read {
-            Read::Get(get) => self.reader.get(&self.cx, get, cost),
-            Read::Scan(scan) => self.reader.scan(scan, cost),
-            Read::Excerpt { collection, from, reply } => {
-                self.reader.excerpt(collection, from, reply, cost)
-            }
-            Read::Download { collection, blob, reply } => {
-                self.blob_io.download(
-                    &mut self.cx,
-                    &mut self.tables,
-                    (collection, blob),
-                    (reply, cost),
-                );
-            }
-            Read::Scrub(scrub) => self.scrubber.push(scrub, cost),
-        }
-    }
-
-    fn handle_completions(&mut self) {
-        while let Some((purpose, done)) = self.cx.io.next_done() {
-            self.cx.progress();
-            self.doubts_space &= !(purpose.takes_space() && done.result.is_ok());
-            let Self { cx, tables, .. } = self;
-            match purpose {
-                Purpose::Commit => self.handle_commit(done),
-                Purpose::GrowJournal(side) => self.journal.handle_growth(cx, side, done),
-                Purpose::Load(load) => self.handle_load(load, done),
-                Purpose::Checkpoint(op) => self.checkpointer.handle(cx, tables, op, done),
-                Purpose::Scrub => self.scrubber.handle(cx, tables, done),
-                Purpose::Blob(op) => self.blob_io.handle(cx, op, done),
-                Purpose::Unclaimed => {}
-            }
-        }
-    }
-
-    fn handle_commit(&mut self, done: Done) {
-        let has_voted = self.writer.vote().is_some();
-        let withdrawal =
-            self.journal.handle_commit(&mut self.cx, &mut self.pipeline, has_voted, done);
-        if let Some(Withdrawal(cause)) = withdrawal {
-            let (writer, mut path) = self.write_path();
-            writer.withdraw(&mut path, &cause);
-            if self.publisher.withdraw(self.pipeline.staged(), &cause) {
-                self.checkpointer.move_mark(&mut self.pipeline);
-            }
-        }
-    }
-
-    fn handle_load(&mut self, load: LoadId, done: Done) {
-        let result = self.tables.handle_load(load, done);
-        if let Err(error) = &result {
-            tracing::warn!(shard = self.cx.port.id.0, %error, "cannot load a page");
-        }
-        self.writer.handle_load(load, &result);
-        self.reader.handle_load(&self.cx, load, &result);
-        self.compactor.handle_load(&mut self.cx, &mut self.tables, load, &result);
     }
 
     /// Fails if a batch that the shard has staged can never commit.
@@ -435,57 +303,6 @@ impl Shard {
         });
     }
 
-    /// Steps, and if there was nothing to do, gets ready to sleep.
-    pub fn turn(&mut self, now: Instant) -> Turn {
-        if self.step(now) {
-            return Turn::Again;
-        }
-        self.cx.port.sleep.announce_sleep(self.wake_threshold());
-        if self.step(now) {
-            self.cx.port.sleep.announce_awake();
-            return Turn::Again;
-        }
-        self.outcome().map_or_else(|| Turn::Sleep(self.deadline()), Turn::Ended)
-    }
-
-    /// The one place where a running shard waits.
-    pub fn sleep(&mut self, until: Option<Instant>) {
-        let timeout = until.map(|at| at.saturating_duration_since(self.cx.now()));
-        self.cx.io.wait(timeout);
-        self.cx.port.sleep.announce_awake();
-    }
-
-    /// Small writes need not wake the shard if it could not start their sync yet anyway.
-    fn wake_threshold(&self) -> Urgency {
-        let most = self.cx.limits.allowance_bytes / 4;
-        let bytes = match (self.cx.limits.durability, self.pipeline.forming()) {
-            _ if self.tables.cache().is_tight() || self.cx.failure().is_some() => {
-                return Urgency::ANY;
-            }
-            _ if self.writer.awaits_write_buffer() => return Urgency::ANY,
-            // The first write has to start the timer.
-            (Durability::Batched { .. }, None) => return Urgency::ANY,
-            _ if self.journal.is_committing() => most,
-            (Durability::Batched { writes, .. }, Some(group)) => {
-                (writes as usize).saturating_sub(group.contents.changes.len()) * REQUEST_BYTES
-            }
-            _ => return Urgency::ANY,
-        };
-        Urgency(bytes.min(most) as u64)
-    }
-
-    /// When a timer next needs a step.
-    fn deadline(&self) -> Option<Instant> {
-        if self.cx.failure().is_some() {
-            return None;
-        }
-        let is_held_up =
-            !self.writer.is_empty() || !self.checkpointer.is_idle() || self.journal.is_stalled();
-        let retry = self.cx.disk_retry_at().filter(|_| is_held_up);
-        let sync = Journal::sync_deadline(&self.cx, &self.pipeline);
-        [retry, sync, self.upkeep.due_at()].into_iter().flatten().min()
-    }
-
     /// Whether the engine is closing, and every write that it accepted has been dealt with.
     fn is_drained(&self) -> bool {
         self.cx.port.is_closing()
@@ -493,59 +310,5 @@ impl Shard {
             && self.writer.has_finished(self.cx.port.queued_end())
             && self.publisher.is_idle()
             && (self.pipeline.is_empty() || self.cx.failure().is_some())
-    }
-
-    /// How the shard has ended, once it has.
-    fn outcome(&self) -> Option<Result<()>> {
-        if !self.is_drained() || !self.cx.io.is_idle() {
-            return None;
-        }
-        match (self.cx.failure(), self.cx.disk_full()) {
-            (Some(error), _) => Some(Err(error.clone())),
-            _ if self.checkpointer.has_closed() || self.checkpointer.is_read_only() => Some(Ok(())),
-            // All writes are in the journal, but there is no room to checkpoint them.
-            (None, Some(error)) if !self.checkpointer.is_idle() => Some(Err(error.clone())),
-            (None, _) => None,
-        }
-    }
-
-    pub(super) fn spin_limit(&self) -> std::time::Duration {
-        self.cx.limits.spin
-    }
-
-    pub(super) fn usual_answers(&self) -> f32 {
-        self.publisher.usual_answers()
-    }
-
-    /// The vote for a cross-shard batch that the head of the queue has cast, if it has.
-    pub(super) fn vote(&self) -> Option<&Participant> {
-        self.writer.vote()
-    }
-
-    /// What it might be waiting for, to explain a hang.
-    #[cfg(test)]
-    pub fn describe(&self) -> String {
-        let Self { cx, pipeline, tables, checkpointer, .. } = self;
-        format!(
-            "staged, durable, published and settled {:?}; lanes {:?}; \
-             idle writer, publisher, write-back and checkpointer {:?}; {} of {} pages; {:?}",
-            [pipeline.staged(), pipeline.durable(), pipeline.published(), pipeline.settled()]
-                .map(|it| it.0),
-            [Lane::Write, Lane::Read].map(|lane| cx.port.used(lane)),
-            [
-                self.writer.is_empty(),
-                self.publisher.is_idle(),
-                !checkpointer.is_writing_back(),
-                checkpointer.is_idle()
-            ],
-            tables.cache().page_count(),
-            tables.cache().capacity(),
-            cx.port.stats().health,
-        )
-    }
-
-    #[cfg(test)]
-    pub fn awaits_io(&self) -> bool {
-        !self.cx.io.is_idle()
     }
 }
