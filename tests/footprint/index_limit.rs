@@ -129,6 +129,18 @@ fn a_store_that_was_filled_to_the_limit_reopens() {
 }
 
 #[test]
+fn a_store_that_was_filled_to_the_limit_can_be_backed_up() {
+    for kind in [Kind::fixed_map::<8, 8>(), Kind::bytes_tree(200, 8)] {
+        let (store, config) = (scratch(), limited(Durability::Sync));
+        let engine = Engine::open(store.path().join("store"), config.clone()).unwrap();
+        let keys = Writes::Batches.fill(&engine, &kind.open(&engine, "entries"), 0);
+        engine.backup(store.path().join("copy"), None).unwrap();
+        let copy = Engine::open(store.path().join("copy"), config).unwrap();
+        kind.open(&copy, "entries").assert_holds(0..keys);
+    }
+}
+
+#[test]
 fn deleting_keys_makes_room_for_others() {
     for kind in [Kind::fixed_map::<8, 8>(), Kind::bytes_tree(100, 8)] {
         let store = scratch();

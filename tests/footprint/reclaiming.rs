@@ -6,7 +6,7 @@ use crate::support::bounds::{bytes, check, eventually, mebibytes};
 use crate::support::child::{in_child, in_children};
 use crate::support::entries::{Kind, value};
 use crate::support::measure::{Growth, data_file_bytes, disk_bytes, total, twice};
-use crate::support::{MIB, SHARDS, roomy, scratch};
+use crate::support::{KIB, MIB, SHARDS, roomy, scratch};
 
 #[test]
 fn the_nodes_of_a_thinned_series_merge() {
@@ -48,7 +48,8 @@ fn a_dropped_collection_is_back_with_the_kernel_after_shrink() {
         check("when shrink returns", [bytes("resident", resident.bytes(), 0..=full / 5)]);
         eventually("idle", || {
             let memory = total(&engine, ShardStats::memory_bytes);
-            [bytes("all memory", memory, 0..=SHARDS * 3 * MIB), resident.agrees_with(&engine)]
+            // A shard keeps 3 MiB of buffers that are registered with its ring.
+            [bytes("all memory", memory, 0..=SHARDS * 13 * MIB / 4), resident.agrees_with(&engine)]
         });
     });
 }
@@ -76,7 +77,7 @@ fn growing_values_take_at_most_twice_their_size() {
         eventually(&format!("with {} of data", mebibytes(data_bytes)), || {
             [
                 bytes("slot and blob files", data_file_bytes(&store), 0..=twice(data_bytes)),
-                bytes("cache", total(&engine, |it| it.cache_bytes), 0..=twice(data_bytes)),
+                bytes("cache", total(&engine, |it| it.cache_bytes), 0..=data_bytes * 7 / 4),
                 resident.agrees_with(&engine),
             ]
         });
@@ -90,10 +91,25 @@ fn growing_values_take_at_most_twice_their_size() {
         assert_intact(&engine);
         // Slots reach their files only at a checkpoint, so until now those may have looked small.
         engine.close().unwrap();
-        let allowed = data_bytes..=twice(data_bytes);
+        let allowed = data_bytes..=2 * data_bytes;
         check("closed", [bytes("slot and blob files", data_file_bytes(&store), allowed)]);
         assert_intact(&Engine::open(&store, roomy()).unwrap());
     });
+}
+
+#[test]
+fn checkpoints_shrink_with_the_bitmaps_in_them() {
+    let store = scratch();
+    let engine = Engine::open(&store, roomy().shards(1)).unwrap();
+    Kind::fixed_map::<8, 8>().open(&engine, "entries").put(0..300_000);
+    let checkpoint_bytes = || disk_bytes(store.path(), &[".checkpoint"]);
+    engine.shrink().unwrap();
+    check("full", [bytes("checkpoints", checkpoint_bytes(), 64 * KIB..=MIB)]);
+    engine.drop_collection("entries").unwrap();
+    engine.shrink().unwrap();
+    check("empty", [bytes("checkpoints", checkpoint_bytes(), 0..=16 * KIB)]);
+    engine.close().unwrap();
+    assert!(Engine::open(&store, roomy()).unwrap().verify(None).unwrap().is_intact());
 }
 
 #[test]

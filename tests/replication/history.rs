@@ -13,6 +13,8 @@ pub fn family<const N: usize>() -> (Primary, [TempDir; N]) {
     let (primary, directories) = (Primary::new(), [(); N].map(|()| directory()));
     let mut random = fastrand::Rng::with_seed(3);
     (0..100).for_each(|_| churn(&primary.engine, &mut random));
+    // Otherwise compaction might add its moves to the changes that a test goes on to count.
+    primary.engine.shrink().unwrap();
     let followers = directories.each_ref().map(|there| follow(there, primary.address()));
     primary.assert_copied_to(&followers.each_ref());
     (primary, directories)

@@ -75,8 +75,8 @@ impl Engine {
     }
 
     /// Returns unused space to the file system, and unused memory to the kernel, while writes go on.
-    /// The engine does so by itself once a third of its files is waste. This does it at once, and
-    /// leaves none.
+    /// The engine does so by itself once a third of its files is waste. This does it at once,
+    /// however little there is.
     ///
     /// It moves entries down into free slots and cuts the files. Large values stay where they
     /// are, and the gaps between them become holes.

@@ -80,8 +80,8 @@ impl Core {
             .sqpoll(false)
             .durability(Durability::Batched { interval: Duration::from_secs(1), writes: u32::MAX })
             .memory_budget(budget.clamp(1, 256 << 20))
-            // Under a shared default, the copy's indexes would take the room of the original's.
-            .index_bytes_max(self.config.index_bytes_max.unwrap_or(u64::MAX))
+            // The original's keys bound these. Under its limit, a full store could not be copied.
+            .index_bytes_max(u64::MAX)
     }
 
     /// Blocks.

@@ -29,7 +29,12 @@ impl Lister {
         Self::starting_at(view, start)
     }
 
-    pub fn starting_at(view: Option<Arc<SnapshotView>>, start: Cursor) -> Self {
+    /// The live collection, cheaply. This misses a key that moves to a lower slot meanwhile.
+    pub fn in_file_order() -> Self {
+        Self::starting_at(None, Cursor::Slots(SlotId(0)))
+    }
+
+    fn starting_at(view: Option<Arc<SnapshotView>>, start: Cursor) -> Self {
         Self { view, start, next: Some((ShardId(0), None)), buffered: VecDeque::new() }
     }
 
@@ -52,6 +57,7 @@ impl Lister {
     }
 
     /// The keys of one shard's next listing. None means the end.
+    #[cfg(feature = "replication")]
     pub async fn next_keys(&mut self, raw: &RawCollection) -> Result<Vec<KeyBytes>> {
         self.fill(raw).await?;
         Ok(self.buffered.drain(..).map(|(key, _)| key).collect())

@@ -51,7 +51,6 @@ pub struct Core {
     pub dispatcher: Dispatcher,
     pub seed: HashSeed,
     /// The pages that each shard's cache may hold.
-    #[cfg_attr(not(feature = "replication"), expect(dead_code))]
     pub cache_pages: usize,
     /// The one that has its threads.
     pub process: Process,

@@ -15,7 +15,7 @@ use crate::link::changed::ChangedKeys;
 use crate::link::ops::{Op, Ops, Verb};
 use crate::link::reply::Receipt;
 use crate::link::request::{Fetched, Get, Lease, Read, Task};
-use crate::link::write_buffer::QueuedWrite;
+use crate::link::write_buffer::BufferedWrite;
 use crate::memory::pages::Touch;
 use crate::memory::shared_table::Peek;
 
@@ -96,7 +96,7 @@ impl RawCollection {
         let found = match write_buffer
             .and_then(|write_buffer| write_buffer.find(&op))
             .as_ref()
-            .map(QueuedWrite::value)
+            .map(BufferedWrite::value)
         {
             Some(Some(value)) => take(value).map_or(Peek::Unknown, Peek::Found),
             Some(None) => Peek::Absent,

@@ -13,7 +13,7 @@ use crate::format::manifest::Manifest;
 use crate::format::name::FileName;
 use crate::format::slot::Shape;
 use crate::ids::{ShardId, Side, SlotId};
-use crate::link::request::{Cursor, Read, Scrub, Task};
+use crate::link::request::{Read, Scrub, Task};
 use crate::store::{TableFiles, TwoCopies};
 
 /// More than this says nothing new, and would only take memory.
@@ -132,13 +132,30 @@ impl RawCollection {
             }
         }
         if self.entry.schema.shape == Shape::Variable {
-            // Reading a blob is what checks it.
-            let mut lister = Lister::starting_at(None, Cursor::Slots(SlotId(0)));
-            while let Some((_, value)) = found.note(lister.next(self).await)?.flatten() {
-                if let Some(value) = found.note(value)?.filter(|value| self.is_large(value)) {
-                    found.bytes_checked += value.len() as u64;
-                    pace(found.bytes_checked);
-                }
+            let relocations = || -> u64 {
+                self.core.ports().iter().map(|port| port.counters.relocations.get()).sum()
+            };
+            let relocations_before = relocations();
+            self.verify_blobs(Lister::in_file_order(), found, pace).await?;
+            if relocations() != relocations_before {
+                // A key may have moved behind the cursor. This order is slower, and misses none.
+                self.verify_blobs(Lister::new(None), found, pace).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Reading a blob is what checks it.
+    async fn verify_blobs(
+        &self,
+        mut lister: Lister,
+        found: &mut Verification,
+        pace: &mut impl FnMut(u64),
+    ) -> Result<()> {
+        while let Some((_, value)) = found.note(lister.next(self).await)?.flatten() {
+            if let Some(value) = found.note(value)?.filter(|value| self.is_large(value)) {
+                found.bytes_checked += value.len() as u64;
+                pace(found.bytes_checked);
             }
         }
         Ok(())

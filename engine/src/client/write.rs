@@ -65,7 +65,7 @@ impl RawCollection {
             let lease = self.answer(shard, self.upload(shard, value).await?).await?;
             op.value = Stored::Blob(*lease);
             leases.push(lease);
-        } else if matches!(mode, WriteMode::Each) && self.try_queue(shard, &op) {
+        } else if matches!(mode, WriteMode::Each) && self.try_buffer(shard, &op) {
             return Ok(None);
         }
         let receipt = self.submit(shard, Ops::one(op), mode, leases).await?;
@@ -79,11 +79,11 @@ impl RawCollection {
 
     /// Whether being queued was all that the write had to wait for.
     #[inline(always)]
-    fn try_queue(&self, shard: ShardId, op: &Op<'_>) -> bool {
+    fn try_buffer(&self, shard: ShardId, op: &Op<'_>) -> bool {
         let port = self.port(shard);
         port.write_buffer.is_some()
             && !self.is_throttled()
-            && port.try_queue(op, || self.entry.throttle.has_hooks())
+            && port.try_buffer(op, || self.entry.throttle.has_hooks())
     }
 
     #[inline]
@@ -141,7 +141,7 @@ impl Bulk<'_> {
             return Ok(false);
         }
         if ops.count() == 0 {
-            if self.raw.try_queue(shard, &op) {
+            if self.raw.try_buffer(shard, &op) {
                 return Ok(true);
             }
             ops.reserve(op, self.expected_per_shard, self.request_bytes);

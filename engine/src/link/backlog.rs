@@ -16,7 +16,7 @@ use crate::memory::account::{Account, Charge, Use};
 use crate::sync::lock;
 
 /// A lease holds disk space rather than memory, and counts for this fraction of its blob.
-const BLOB_DISCOUNT: usize = 8;
+pub const BLOB_DISCOUNT: usize = 8;
 
 /// Slot images as journal entries, with leases on the blobs that they refer to.
 #[derive(Default)]
@@ -121,6 +121,10 @@ struct Kept {
 impl Backlog {
     pub fn new(bytes_max: usize, news: Arc<Event>) -> Self {
         Self { kept: Mutex::default(), bytes_max, news }
+    }
+
+    pub fn bytes_max(&self) -> usize {
+        self.bytes_max
     }
 
     /// The newest group stays, whatever its size.

@@ -20,7 +20,7 @@ impl Counter {
         self.0.store(self.get() + amount as u64, Ordering::Relaxed);
     }
 
-    fn get(&self) -> u64 {
+    pub fn get(&self) -> u64 {
         self.0.load(Ordering::Relaxed)
     }
 }
@@ -33,6 +33,8 @@ pub struct Counters {
     pub reads: Counter,
     pub syncs: Counter,
     pub checkpoints: Counter,
+    /// Keys that compaction has moved.
+    pub relocations: Counter,
     pub replayed_records: Counter,
     pub bytes_written: Counter,
     pub bytes_read: Counter,

@@ -120,7 +120,8 @@ mod tests {
         let dispatcher = Dispatcher::new(ports, true);
         let (verb, collection, hash) = (Verb::Put, CollectionId(1), KeyHash(0));
         let put = Op { verb, collection, hash, key: b"key", value: Stored::EMPTY };
-        let open = || dispatcher.ports.iter().filter(|port| port.try_queue(&put, || false)).count();
+        let open =
+            || dispatcher.ports.iter().filter(|port| port.try_buffer(&put, || false)).count();
         let snapshot = |_, participant| {
             let (changed, hook, pause, reply) = (None, None, None, reply::pair().0);
             Task::Observe(Box::new(Observe { participant, changed, hook, pause, reply }))

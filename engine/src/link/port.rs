@@ -121,14 +121,14 @@ impl Port {
 
     /// Where the writes that have been queued so far end.
     #[inline]
-    pub fn queued_end(&self) -> Ticket {
+    pub fn buffered_end(&self) -> Ticket {
         self.write_buffer.as_deref().map(WriteBuffer::tail).unwrap_or_default()
     }
 
     /// Queues a write that counts as acknowledged from now on, if that is safe and needs no wait.
     /// The shard may leave it until its next sync, unless it `is_awaited`.
     #[inline(always)]
-    pub fn try_queue(&self, op: &Op<'_>, is_awaited: impl FnOnce() -> bool) -> bool {
+    pub fn try_buffer(&self, op: &Op<'_>, is_awaited: impl FnOnce() -> bool) -> bool {
         let Some(write_buffer) = &self.write_buffer else { return false };
         self.status.load(Ordering::Acquire) == WriteStatus::Clear as u8
             && self.has_room(Lane::Write)
@@ -198,7 +198,7 @@ impl Port {
         let cost = request.cost();
         let used = self.charge(lane, cost);
         let is_refused = self.refuses(&request);
-        if is_refused || self.sender.send((self.queued_end(), request)).is_err() {
+        if is_refused || self.sender.send((self.buffered_end(), request)).is_err() {
             self.used[lane as usize].fetch_sub(cost, Ordering::SeqCst);
             return Err(if is_refused { Error::Closed } else { self.why_unanswered() });
         }

@@ -30,7 +30,7 @@ pub enum Request {
     Attach(Box<Attachment>),
     Detach(CollectionId),
     /// Fills the backlog with all that is staged from now on, for as long as it exists.
-    #[cfg_attr(not(feature = "replication"), expect(dead_code))]
+    #[cfg_attr(not(any(feature = "replication", test)), expect(dead_code))]
     Subscribe(Weak<Backlog>),
 }
 

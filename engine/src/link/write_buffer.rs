@@ -43,6 +43,13 @@ const PAUSED: u64 = 1 << 62;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Ticket(u64);
 
+impl Ticket {
+    #[inline]
+    pub fn bytes_since(self, earlier: Self) -> usize {
+        (self.0 - earlier.0) as usize * CELL_BYTES
+    }
+}
+
 #[derive(Default)]
 #[repr(align(64))]
 struct Cell {
@@ -99,9 +106,9 @@ impl CellHeader {
 }
 
 /// A copy of an entry.
-pub struct QueuedWrite(SmallVec<[u64; 2 * CELL_WORDS]>);
+pub struct BufferedWrite(SmallVec<[u64; 2 * CELL_WORDS]>);
 
-impl QueuedWrite {
+impl BufferedWrite {
     fn header(&self) -> CellHeader {
         CellHeader::unpack(self.0[HEADER])
     }
@@ -260,12 +267,12 @@ impl WriteBuffer {
 
     /// If the cells are being reused this is garbage, but of a bounded size.
     #[inline]
-    fn copy(&self, entry: Ticket, header: CellHeader) -> QueuedWrite {
+    fn copy(&self, entry: Ticket, header: CellHeader) -> BufferedWrite {
         let mut words = SmallVec::from_elem(header.pack(), header.words());
         for (at, word) in words.iter_mut().enumerate().skip(EARLIER) {
             *word = self.word(entry, at).load(Ordering::Relaxed);
         }
-        QueuedWrite(words)
+        BufferedWrite(words)
     }
 
     /// Whether the tables, if they are read after this, have every queued write to `op`'s key.
@@ -275,7 +282,7 @@ impl WriteBuffer {
     }
 
     /// The last queued write to `op`'s key. `None` means that the tables have them all.
-    pub fn find(&self, op: &Op<'_>) -> Option<QueuedWrite> {
+    pub fn find(&self, op: &Op<'_>) -> Option<BufferedWrite> {
         let mut link = self.chain(op).load(Ordering::Acquire);
         while link > self.head.load(Ordering::Acquire) {
             let at = Ticket(link - 1);

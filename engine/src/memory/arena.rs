@@ -18,9 +18,9 @@ use crate::format::{PAGE_BYTES, PAGE_WORDS};
 use crate::ids::FrameId;
 use crate::sync::{AtomicU64, Ordering};
 
-/// Compaction waits for this many free frames, and for a share of those in use, so that memory
+/// Packing waits for this many free frames, and for a share of those in use, so that memory
 /// whose use goes up and down a little is not given back and taken again each time.
-const COMPACTED_FREE_MIN: usize = 64;
+const PACKED_FREE_MIN: usize = 64;
 const IN_USE_PER_FREE_MAX: usize = 16;
 
 pub type Frame = [AtomicU64; PAGE_WORDS];
@@ -118,9 +118,9 @@ impl Frames {
 
     /// The frame below which all that are in use would fit, if enough memory is idle to make that
     /// worth the copying. Relocate those at or above it, and then `trim`.
-    pub fn compaction_bound(&self) -> Option<FrameId> {
+    pub fn packing_bound(&self) -> Option<FrameId> {
         let bound = round_up_to_step(self.in_use());
-        let free_min = COMPACTED_FREE_MIN.max(self.in_use() / IN_USE_PER_FREE_MAX);
+        let free_min = PACKED_FREE_MIN.max(self.in_use() / IN_USE_PER_FREE_MAX);
         (self.free.len() >= free_min && bound < self.committed).then_some(FrameId(bound as u32))
     }
 

@@ -23,4 +23,4 @@ pub mod shared_table;
 #[cfg(test)]
 mod tests;
 
-pub use self::region::{prefetch, release_heap};
+pub use self::region::{STEP_BYTES_MAX, prefetch, release_heap};

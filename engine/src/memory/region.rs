@@ -17,6 +17,8 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 /// A huge page is this large where an ordinary one is [`SMALL_PAGE_BYTES`].
 const HUGE_PAGE_BYTES: usize = 2 << 20;
 const SMALL_PAGE_BYTES: usize = 4096;
+/// The most that is committed at a time.
+pub const STEP_BYTES_MAX: usize = HUGE_PAGE_BYTES;
 const HUGE_PAGE_WORDS: usize = HUGE_PAGE_BYTES / 8;
 /// The step for the start of a region. It is a whole number of pages on every supported host.
 const SMALL_STEP_WORDS: usize = (64 << 10) / 8;
@@ -114,7 +116,12 @@ impl Region {
         // reader this is as if zeros had been stored to its atomics.
         let mapped = unsafe { libc::mmap(address, words.len() * 8, libc::PROT_READ, flags, -1, 0) };
         if mapped == libc::MAP_FAILED {
-            return Err(io::Error::last_os_error());
+            let error = io::Error::last_os_error();
+            // A failure may have unmapped the range, and readers cannot be kept out of it.
+            if self.commit(words).is_err() {
+                std::process::abort();
+            }
+            return Err(error);
         }
         self.advise(words);
         Ok(())

@@ -13,6 +13,7 @@ use crate::error::{Error, Result};
 use crate::ids::ShardId;
 use crate::link::memory_pool::{Membership, Usage};
 use crate::link::port::Port;
+use crate::memory::STEP_BYTES_MAX;
 use crate::memory::account::{Account, Charge, Use};
 
 /// A shard tells its pool of a change once that is this fraction of the pool, so that the shards
@@ -69,8 +70,7 @@ impl Budget {
     pub fn cache_pages(&self, bookkeeping_bytes: usize) -> usize {
         // The budget has room set aside for buffers at their largest, and the pool does not.
         let in_budget = self.cache_bytes_max.saturating_sub(self.held_bytes() + bookkeeping_bytes);
-        let in_pool =
-            self.allowed.data_bytes.saturating_sub(self.held_bytes() + self.buffer_bytes());
+        let in_pool = self.allowed.data_bytes.saturating_sub(self.uncached_bytes());
         in_budget.min(in_pool) / CACHED_PAGE_BYTES
     }
 
@@ -80,9 +80,12 @@ impl Budget {
         self.account.bytes(Use::Snapshots) + self.account.bytes(Use::Hooks)
     }
 
+    /// What the pool counts as data, apart from the cache. An arena grows in steps, and the unused
+    /// part of the last one is counted at its largest, since it changes with every page.
     #[inline]
-    fn buffer_bytes(&self) -> usize {
-        self.account.bytes(Use::Buffers) - self.idle_bytes
+    fn uncached_bytes(&self) -> usize {
+        let step_bytes = self.account.bytes(Use::Cache).min(STEP_BYTES_MAX);
+        self.held_bytes() + self.account.bytes(Use::Buffers) - self.idle_bytes + step_bytes
     }
 
     /// Whether the indexes would be within their limit with `more_bytes`.
@@ -113,7 +116,7 @@ impl Budget {
     /// Tells the pool what the shard holds, and finds out what it may.
     #[inline]
     pub fn update(&mut self) {
-        let data_bytes = self.account.bytes(Use::Cache) + self.held_bytes() + self.buffer_bytes();
+        let data_bytes = self.account.bytes(Use::Cache) + self.uncached_bytes();
         let Some((limits, membership)) = &mut self.pool else { return };
         let data_sharers = usize::from(limits.data_bytes.is_some());
         let index_bytes = self.account.bytes(Use::Index);
@@ -182,11 +185,11 @@ mod tests {
         let alone = cache_mib(&mut first);
         assert!((41..64).contains(&alone), "{alone}");
         let mut second = join(&pool, Config::default(), [24, 0]);
-        assert_eq!([cache_mib(&mut first), cache_mib(&mut second.0)], [40, 32]);
+        assert_eq!([cache_mib(&mut first), cache_mib(&mut second.0)], [36, 30]);
         let third = join(&pool, Config::default().memory_budget(1 << 30), [100, 32]);
-        assert_eq!(cache_mib(&mut first), 40);
+        assert_eq!(cache_mib(&mut first), 36);
         let fourth = join(&pool, Config::default().memory_budget(1 << 30), [0, 16]);
-        assert_eq!(cache_mib(&mut first), 24);
+        assert_eq!(cache_mib(&mut first), 22);
         drop((second, third, fourth));
         assert_eq!(cache_mib(&mut first), alone);
     }

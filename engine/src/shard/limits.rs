@@ -26,7 +26,7 @@ pub struct Limits {
     /// Its share of the memory budget.
     pub budget_bytes: usize,
     pub index_bytes_max: usize,
-    /// Opening fails if the keys could not fit in this, however tightly they were indexed.
+    /// A store opens if its keys could fit in this. It is never below `index_bytes_max`.
     pub index_bytes_at_open_max: usize,
     pub snapshot_bytes_max: usize,
     /// What lowers the budget and the index limit when other engines take memory too.
@@ -103,7 +103,7 @@ impl Limits {
             budget_bytes: share(budget).min(CACHED_PAGE_BYTES << 28),
             index_bytes_max: share(config.index_bytes_max.unwrap_or(index_default))
                 .min(INDEX_BYTES_MAX),
-            index_bytes_at_open_max: share(index_at_open).min(INDEX_BYTES_MAX) / 8 * 9 + (64 << 10),
+            index_bytes_at_open_max: share(index_at_open).min(INDEX_BYTES_MAX),
             snapshot_bytes_max: share(
                 config.snapshot_bytes_max.unwrap_or((budget / 4).max(1 << 20)),
             )
@@ -149,11 +149,16 @@ impl Limits {
         self.batch_pages_max + if has_headroom { self.batch_headroom_pages } else { 0 }
     }
 
+    /// A store also opens if its indexes turn out to take no more than this.
+    pub fn index_bytes_tolerated(&self) -> usize {
+        self.index_bytes_at_open_max / 8 * 9 + (64 << 10)
+    }
+
     /// The frames to reserve address space for. A hash index takes less than twice the least that it
     /// could, and at least a frame. The margin covers reads in flight, and index growth from writes
     /// that were accepted before the limit was reached.
     pub fn arena_frames(&self) -> usize {
-        self.pages_max() + 2 * self.index_bytes_at_open_max / PAGE_BYTES + COLLECTIONS_MAX + 4096
+        self.pages_max() + 2 * self.index_bytes_tolerated() / PAGE_BYTES + COLLECTIONS_MAX + 4096
     }
 }
 

@@ -15,12 +15,12 @@ use super::context::Context;
 use super::pipeline::SlotChange;
 use super::tables::{Table, TableMut};
 use crate::error::{Error, Result};
-use crate::format::slot::Stored;
+use crate::format::slot::{Shape, Stored};
 use crate::ids::{CollectionId, KeyHash, SlotId};
 use crate::link::changed::{ChangedKeys, FilterWriter};
 use crate::link::request::{Fetched, Summary};
 use crate::memory::account::{Charge, Use};
-use crate::memory::ordered::{KeyBytes, Node};
+use crate::memory::ordered::{KeyBytes, Node, bytes_per_copy_max};
 
 /// What a saved slot costs beyond its key and value.
 const SAVED_BYTES: usize = 160;
@@ -198,14 +198,17 @@ impl Snapshots {
         (cx.limits.snapshot_bytes_max / 4).saturating_sub(self.bytes(cx)) / self.open.len().max(1)
     }
 
-    /// What a snapshot saves when a slot moves: its contents, and that the new slot was free.
+    /// What a snapshot saves when a slot moves: its contents, that the new slot was free, and the
+    /// old nodes of a tree that refers to slots.
     pub fn move_bytes(table: &mut TableMut<'_>, slot: SlotId) -> usize {
+        let changes_tree = table.tree_root().is_some() && table.shape() != Shape::Variable;
         let record = table.record(slot);
         let value_bytes = match record.value {
             Stored::Inline(bytes) => bytes.len(),
             Stored::Blob(blob) => blob.padded_bytes() as usize,
         };
-        2 * SAVED_BYTES + record.key.len() + value_bytes
+        let node_bytes = if changes_tree { bytes_per_copy_max(record.key.len()) } else { 0 };
+        2 * SAVED_BYTES + record.key.len() + value_bytes + node_bytes
     }
 
     /// Saves what `change` is about to overwrite.

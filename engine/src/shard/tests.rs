@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::checkpoint::Goal;
 use super::testing::{Components, TABLE, op, ops};
+use super::write::WritePath;
 use crate::format::PAGE_BYTES;
 use crate::ids::{ChangeNo, PageNo, SlotId};
 use crate::link::changed::ChangedKeys;
@@ -104,10 +105,48 @@ fn a_trim_punches_out_vacant_pages_but_not_one_that_is_used_again_meanwhile() {
 }
 
 #[test]
+fn holes_get_their_turn_while_write_back_always_has_more_to_do() {
+    let mut it = with_pages(Config::default(), 100);
+    it.write(ops(Verb::Delete, (0..100).step_by(2), 0), WriteMode::Each).unwrap();
+    it.checkpointer.request(Goal::Trim, None);
+    it.begin_checkpoint();
+    for _ in 0..100 {
+        it.write(ops(Verb::Put, (1..100).step_by(2), PAGE_VALUE_BYTES), WriteMode::Each).unwrap();
+        let Components { cx, pipeline, journal, tables, checkpointer, .. } = &mut it;
+        tables.request_write_back();
+        checkpointer.write_back(cx, (pipeline, journal), tables, true);
+        checkpointer.advance(cx, (pipeline, journal), tables);
+        it.complete_io();
+    }
+    assert!(it.checkpointer.is_idle());
+    assert_eq!(it.tables.measure_space().wasted_bytes, 0);
+}
+
+#[test]
+fn a_withdrawal_leaves_no_pin_on_a_page_that_it_makes_vacant() {
+    let mut it = with_pages(Config::default(), 1);
+    it.tables.drop_cache();
+    // The batch plans a write to the slot that is staged for key 1, and then waits for key 0's page.
+    it.push(ops(Verb::Put, [1], 6000), WriteMode::Each);
+    let mut batch = it.push(ops(Verb::Put, [1, 0, 2], 6000), WriteMode::Atomic);
+    it.admit();
+
+    let Components { cx, tables, pipeline, journal, publisher, writer, .. } = &mut it;
+    let cause = Error::Invalid("withdrawn".into());
+    writer.withdraw(&mut WritePath { cx, tables, pipeline, journal, publisher }, &cause);
+    publisher.withdraw(pipeline.staged(), &cause);
+    tables.forget_vacant_pages();
+    it.complete_io();
+    it.admit();
+    it.publish();
+    assert!(batch.try_answer().unwrap().is_err());
+}
+
+#[test]
 fn packing_moves_pages_down_and_leaves_a_pinned_one_where_it_is() {
     let mut it = with_pages(Config::default(), 400);
     it.write(ops(Verb::Delete, 0..398, 0), WriteMode::Each).unwrap();
-    it.tables.trim();
+    it.tables.forget_vacant_pages();
     let frame_of = |it: &Components, slot| it.table().cached(slot).ok().unwrap();
     let slots: Vec<_> =
         [398, 399].map(|page| it.table().starting_in(PageNo(page)).next().unwrap()).into();

@@ -2,7 +2,10 @@
 //! keeps out of the way.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::{Arc, Mutex};
+use std::task::Poll;
 
 use fastrand::Rng;
 use pinslot_ring::simulation::SimDisk;
@@ -11,7 +14,8 @@ use super::machine::Machine;
 use crate::client::open::OpenMode;
 use crate::link::backlog::Backlog;
 use crate::link::request::Request;
-use crate::{Batch, BytesTree, Config, Durability, Engine, FixedMap, Result};
+use crate::sync::lock;
+use crate::{Batch, BytesTree, Config, Durability, Engine, FixedMap, FixedTree, Result};
 
 const KEYS: u32 = 240;
 
@@ -82,6 +86,10 @@ impl Store {
     fn rest(&mut self) {
         let ticks = (0..1_000_000).take_while(|_| self.machine.tick()).count();
         assert!(ticks < 1_000_000, "the engine never comes to rest");
+    }
+
+    fn relocations(&self) -> u64 {
+        self.engine.core().ports()[0].counters.relocations.get()
     }
 
     /// Slot writes and checkpoints so far.
@@ -162,7 +170,7 @@ fn a_leader_changes_nothing_after_its_callers_last_write() {
         store.write([9], Some(0)).unwrap();
         store.rest();
     }
-    assert!(store.disk.allocated_bytes() < trimmed_bytes * 3 / 4);
+    assert!(store.relocations() > 0 && store.disk.allocated_bytes() < trimmed_bytes);
     assert_eq!(store.work().1, checkpoints + 2);
 }
 
@@ -179,4 +187,103 @@ fn a_pass_waits_for_a_snapshot_that_its_moves_would_expire() {
     store.rest();
     assert!(store.disk.allocated_bytes() < full_bytes / 4);
     assert!(store.engine.stats().shards[0].cache_bytes < 200 << 10);
+}
+
+#[test]
+fn a_pass_does_not_expire_a_snapshot_by_the_tree_nodes_that_it_copies() {
+    let mut store = Store::open(SimDisk::new(0), 0, Config::default().snapshot_bytes_max(64 << 10));
+    let tree: FixedTree<[u8; 128], u64> = store.engine.fixed_tree("tree").unwrap();
+    // Neighbouring slots have their keys in different leaves.
+    let key = |number| {
+        let mut rng = Rng::with_seed(number);
+        [(); 128].map(|()| rng.u8(..))
+    };
+    let mut batches = [Batch::new(), Batch::new()];
+    for number in 0..20_000 {
+        batches[0].put(&tree, &key(number), &number);
+        if number < 15_000 {
+            batches[1].delete(&tree, &key(number));
+        }
+    }
+    let engine = store.engine.clone();
+    let snapshot = store.machine.block_on(async move {
+        for batch in batches {
+            engine.commit_async(batch).await.unwrap();
+        }
+        engine.snapshot_async().await.unwrap()
+    });
+    let relocations = store.relocations();
+    store.rest();
+    assert!(store.relocations() > relocations);
+    let read = async move { snapshot.get_async(&tree, &key(19_999)).await };
+    assert_eq!(store.machine.block_on(read).unwrap(), Some(19_999));
+}
+
+#[test]
+fn an_engine_with_the_smallest_journal_comes_to_rest() {
+    let mut store = Store::full(0, Config::default().journal_bytes(16 << 10));
+    let checkpoints = store.work().1;
+    store.rest();
+    assert!(store.work().1 <= checkpoints + 3);
+}
+
+#[test]
+fn moves_leave_an_absent_follower_in_the_backlog() {
+    let mut store = Store::full(0, Config::default());
+    let backlog = Arc::new(Backlog::new(64 << 10, Arc::default()));
+    store.engine.core().ports()[0].send(Request::Subscribe(Arc::downgrade(&backlog))).unwrap();
+    store.thin();
+    let position = backlog.end();
+    for _ in 0..10 {
+        store.rest();
+        store.write([49], Some(5)).unwrap();
+    }
+    assert!(store.relocations() > 0 && backlog.find(position).is_some());
+}
+
+#[test]
+fn a_round_that_has_waited_on_a_leader_spares_a_snapshot_that_is_taken_meanwhile() {
+    let mut store = Store::full(0, Config::default().snapshot_bytes_max(256 << 10));
+    let backlog = Arc::new(Backlog::new(16 << 20, Arc::default()));
+    store.engine.core().ports()[0].send(Request::Subscribe(Arc::downgrade(&backlog))).unwrap();
+    store.thin();
+    store.rest();
+    let engine = store.engine.clone();
+    let snapshots = Vec::from_iter((0..12).map(|_| {
+        let engine = engine.clone();
+        store.machine.block_on(async move { engine.snapshot_async().await }).unwrap()
+    }));
+    store.write([49], Some(5)).unwrap();
+    let fixed = store.fixed.clone();
+    let read = async move { snapshots[0].get_async(&fixed, &49).await };
+    assert_eq!(store.machine.block_on(read).unwrap(), Some([0; 1000]));
+}
+
+#[test]
+fn verify_reads_a_blob_whose_key_moves_behind_it() {
+    const BLOB_BYTES: [usize; 2] = [40_001, 40_002];
+    let mut store = Store::open(SimDisk::new(0), 0, Config::default());
+    let (engine, tree) = (store.engine.clone(), store.variable.clone());
+    let steps = store.machine.block_on(async move {
+        // These all have slots of one size, so the last can move into the gap after the first.
+        let small = (1..30_000_u32).map(|key| (key.to_be_bytes(), [0; 16]));
+        tree.put_async(b"head", &vec![0; BLOB_BYTES[0]]).await.unwrap();
+        tree.put_many_async(small).await.unwrap();
+        tree.put_async(b"tail", &vec![0; BLOB_BYTES[1]]).await.unwrap();
+        tree.delete_async(&1_u32.to_be_bytes()).await.unwrap();
+
+        let totals = Mutex::new(vec![0]);
+        let steps = || Vec::from_iter(lock(&totals).windows(2).map(|it| (it[1] - it[0]) as usize));
+        let mut verify = pin!(engine.core().verify(|total| lock(&totals).push(total)));
+        poll_fn(|cx| {
+            assert!(verify.as_mut().poll(cx).is_pending());
+            if steps().contains(&BLOB_BYTES[0]) { Poll::Ready(()) } else { Poll::Pending }
+        })
+        .await;
+        engine.shrink_async().await.unwrap();
+        assert!(verify.await.unwrap().is_intact());
+        steps()
+    });
+    assert_eq!(store.relocations(), 1);
+    assert!(steps.contains(&BLOB_BYTES[1]));
 }

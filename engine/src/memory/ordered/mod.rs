@@ -230,6 +230,12 @@ pub fn bytes_per_key_min(key_bytes: usize) -> usize {
     entry_bytes(key_bytes)
 }
 
+/// About what a change to one key copies while a view holds the tree: a full leaf and its parent.
+/// The few nodes above those are shared by all the changes of a round.
+pub fn bytes_per_copy_max(key_bytes: usize) -> usize {
+    2 * FANOUT * bytes_per_key_max(key_bytes)
+}
+
 /// What a key adds to a tree, on average over many, if the order of keys leaves nodes half full.
 /// It allows for their spare room, their headers and the inner nodes.
 pub fn bytes_per_key_max(key_bytes: usize) -> usize {

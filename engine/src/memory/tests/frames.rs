@@ -37,7 +37,7 @@ fn frames_keep_their_contents_and_memory_follows_their_number() {
         }
         // This has to spare the frames that are in use, wherever they are.
         frames.trim();
-        if let Some(bound) = frames.compaction_bound() {
+        if let Some(bound) = frames.packing_bound() {
             for (old, word) in model.split_off(&bound) {
                 let mut repointed = None;
                 let new = frames.relocate(old, |new| repointed = Some(new));
@@ -46,7 +46,7 @@ fn frames_keep_their_contents_and_memory_follows_their_number() {
             }
             frames.trim();
         }
-        assert_eq!((frames.in_use(), frames.compaction_bound()), (target, None));
+        assert_eq!((frames.in_use(), frames.packing_bound()), (target, None));
         let step_bytes = if target < 512 { 64 << 10 } else { 2 << 20 };
         assert!(frames.idle_bytes() < step_bytes, "{} idle of {target}", frames.idle_bytes());
         assert!(model.iter().all(|(&id, &word)| contents(&frames, id) == [word; PAGE_WORDS]));
@@ -59,9 +59,9 @@ fn a_few_free_frames_are_not_worth_compacting() {
     let mut frames = new_frames(2048);
     (0..1025).for_each(|_| _ = frames.allocate(None));
     (0..10).for_each(|id| frames.release(FrameId(id)));
-    assert_eq!((frames.compaction_bound(), frames.idle_bytes()), (None, 521 * PAGE_BYTES));
+    assert_eq!((frames.packing_bound(), frames.idle_bytes()), (None, 521 * PAGE_BYTES));
     (10..100).for_each(|id| frames.release(FrameId(id)));
-    assert_eq!(frames.compaction_bound(), Some(FrameId(1024)));
+    assert_eq!(frames.packing_bound(), Some(FrameId(1024)));
 }
 
 #[test]

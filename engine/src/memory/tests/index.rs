@@ -201,7 +201,7 @@ fn segments_move_below_a_bound_a_few_at_a_time() {
     (0..5000).for_each(|key| filled.insert(key));
     pages.into_iter().for_each(|frame| filled.frames.release(frame));
     let Filled { index, writer, frames, .. } = &mut filled;
-    let (bound, segments) = (frames.compaction_bound().unwrap(), frames.in_use());
+    let (bound, segments) = (frames.packing_bound().unwrap(), frames.in_use());
     let moves = [3, usize::MAX, 3].map(|max| writer.lower_frames(index, frames, bound, max));
     assert_eq!(moves, [3, segments - 3, 0]);
     assert!(writer.frames().all(|frame| frame < FrameId(segments as u32)));

@@ -6,7 +6,9 @@ use pinslot_ring::{Operation, SyncMethod};
 
 use super::write_back::{Pace, WriteBack};
 use crate::error::{Error, Result};
+use crate::format::PAGE_BYTES;
 use crate::format::checkpoint::Checkpoint;
+use crate::format::header::HEADER_BYTES;
 use crate::format::journal::{Place, Salt};
 use crate::ids::{BatchId, ChangeNo, CollectionId, Side};
 use crate::link::reply::Reply;
@@ -54,8 +56,11 @@ enum Phase {
         copies_left: u8,
         is_in_flight: bool,
     },
-    Trimming {
+    /// The files have been cut. Only a checkpoint for [`Goal::Trim`] has holes to punch.
+    Punching {
         in_flight: usize,
+        /// Rounds of holes and of write-back take turns, since they cannot overlap.
+        has_turn: bool,
         leases: Vec<Lease>,
         outcome: Result<()>,
     },
@@ -139,7 +144,7 @@ impl Checkpointer {
     pub fn mark(&mut self, pipeline: &mut Pipeline, tables: &mut Tables) {
         let request = self.next.take().unwrap_or_default();
         if request.goal == Goal::Trim {
-            tables.trim();
+            tables.forget_vacant_pages();
         }
         let phase = Phase::Marked(pipeline.start_lap());
         self.current = Some(UnderWay { request, phase, body: Vec::new() });
@@ -212,7 +217,7 @@ impl Checkpointer {
                 Some((table.id(), if hurries { Pace::Brisk } else { Pace::Gentle }))
             }
             // A hole that is being punched could swallow a write.
-            Some(UnderWay { phase: Phase::Trimming { in_flight: 1.., .. }, .. }) => None,
+            Some(UnderWay { phase: Phase::Punching { has_turn: true, .. }, .. }) => None,
             _ if is_pressed => {
                 let dirty: usize = tables.iter().map(|table| table.file().dirty_pages()).sum();
                 let table = tables.iter().max_by_key(|table| table.file().dirty_pages())?;
@@ -255,13 +260,21 @@ impl Checkpointer {
                 Phase::Saving { copies_left, is_in_flight: true }
             }
             Phase::Saving { copies_left: 0, .. } if !journal.is_growing() => {
-                let outcome = truncate_files(goal, pipeline.tail().side.other(), journal, tables);
-                Phase::Trimming { in_flight: 0, leases: Vec::new(), outcome }
+                let mut outcome =
+                    truncate_files(goal, pipeline.tail().side.other(), journal, tables);
+                if goal == Goal::Trim {
+                    let bytes = (HEADER_BYTES + current.body.len()).next_multiple_of(PAGE_BYTES);
+                    let cut = |copy: &Attached| copy.file.truncate(bytes as u64);
+                    outcome = outcome.and_then(|()| files.iter().try_for_each(cut));
+                }
+                Phase::Punching { in_flight: 0, has_turn: true, leases: Vec::new(), outcome }
             }
-            Phase::Trimming { in_flight: 0, .. } if goal != Goal::Trim => return self.finish(cx),
-            Phase::Trimming { in_flight: in_flight @ 0, leases, .. }
-                if self.write_back.is_idle() =>
-            {
+            Phase::Punching { in_flight: 0, .. } if goal != Goal::Trim => return self.finish(cx),
+            Phase::Punching { in_flight: in_flight @ 0, has_turn, leases, .. } => {
+                *has_turn = true;
+                if !self.write_back.is_idle() {
+                    return;
+                }
                 leases.clear();
                 let holes = tables.next_holes(HOLES_IN_FLIGHT_MAX);
                 if holes.is_empty() {
@@ -306,8 +319,12 @@ impl Checkpointer {
                     Err(error) => cx.handle_write_error(error),
                 }
             }
-            (CheckpointOp::PunchHole, Some(Phase::Trimming { in_flight, outcome, .. })) => {
+            (
+                CheckpointOp::PunchHole,
+                Some(Phase::Punching { in_flight, has_turn, outcome, .. }),
+            ) => {
                 *in_flight -= 1;
+                *has_turn = *in_flight > 0;
                 if outcome.is_ok() {
                     *outcome = done.result;
                 }
@@ -317,10 +334,10 @@ impl Checkpointer {
     }
 
     fn finish(&mut self, cx: &mut Context) {
-        let Some(UnderWay { request, phase: Phase::Trimming { outcome, .. }, .. }) =
+        let Some(UnderWay { request, phase: Phase::Punching { outcome, .. }, .. }) =
             self.current.take()
         else {
-            unreachable!("trimming is the last phase")
+            unreachable!("punching is the last phase")
         };
         let shard = cx.port.id.0;
         if let Err(error) = &outcome {

@@ -1,9 +1,10 @@
 //! Takes one pass after another through its stages.
 
-use super::sweep::{Found, Sweep};
+use super::sweep::{Found, Round, RoundBounds, Sweep};
 use super::trigger::Trigger;
 use crate::error::{Error, Result};
 use crate::ids::HashSeed;
+use crate::link::backlog::Backlog;
 use crate::link::ops::Ops;
 use crate::link::reply::{self, Receipt, Reply};
 use crate::link::request::Outcome;
@@ -23,7 +24,7 @@ enum Stage {
         snapshot_bytes: usize,
     },
     /// A round is waiting for [`Compactor::take_moves`].
-    Offering(Box<Ops>),
+    Offering(Box<Round>),
     Moving(Receipt<Outcome>),
     Trimming {
         checkpoints_left: u8,
@@ -53,19 +54,34 @@ impl Pass {
     }
 }
 
+/// When moves would be queued.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Occasion {
+    AheadOfWrite,
+    Background,
+}
+
 pub struct Compactor {
     seed: HashSeed,
     pass: Option<Pass>,
     /// Those who wait for the next pass.
     requests: Vec<Reply<()>>,
     trigger: Trigger,
-    has_been_leader: bool,
+    /// There is one once this has been a replication leader.
+    backlog: Option<BacklogShare>,
+}
+
+/// Keeps moves from pushing an absent follower out of a leader's backlog. They may take a quarter of
+/// it at once, and after that only as much as callers' writes do.
+struct BacklogShare {
+    bytes_max: usize,
+    credit_bytes: usize,
 }
 
 impl Compactor {
     pub fn new(seed: HashSeed) -> Self {
-        let (pass, requests, trigger, has_been_leader) = Default::default();
-        Self { seed, pass, requests, trigger, has_been_leader }
+        let (pass, requests, trigger, backlog) = Default::default();
+        Self { seed, pass, requests, trigger, backlog }
     }
 
     /// Asks for a whole pass that begins after now.
@@ -73,14 +89,18 @@ impl Compactor {
         self.requests.push(reply);
     }
 
-    /// Notes that a caller has sent a write, or dropped a collection.
+    /// Notes that a caller has sent writes of about `bytes`, or dropped a collection.
     #[inline]
-    pub fn note_change(&mut self) {
+    pub fn note_change(&mut self, bytes: usize) {
         self.trigger.note_change();
+        if let Some(share) = &mut self.backlog {
+            share.credit_bytes = (share.credit_bytes + bytes).min(share.bytes_max / 4);
+        }
     }
 
-    pub fn note_subscriber(&mut self) {
-        self.has_been_leader = true;
+    pub fn note_subscriber(&mut self, backlog: &Backlog) {
+        let bytes_max = backlog.bytes_max();
+        self.backlog = Some(BacklogShare { bytes_max, credit_bytes: bytes_max / 4 });
     }
 
     /// Starts a pass if one is called for. Call this at intervals.
@@ -106,11 +126,26 @@ impl Compactor {
 
     /// The next round of moves, to be queued at once, if there is one and it may go now.
     #[inline]
-    pub fn take_moves(&mut self, is_ahead_of_write: bool) -> Option<(Ops, Reply<Outcome>)> {
+    pub fn take_moves(
+        &mut self,
+        cx: &Context,
+        snapshots: &Snapshots,
+        occasion: Occasion,
+    ) -> Option<(Ops, Reply<Outcome>)> {
         let pass = self.pass.as_mut()?;
-        let may_go = is_ahead_of_write || !self.has_been_leader || pass.is_requested();
-        let (Stage::Offering(ops), true) = (&mut pass.stage, may_go) else { return None };
-        let (ops, (reply, receipt)) = (std::mem::take(&mut **ops), reply::pair());
+        let is_requested = pass.is_requested();
+        let Stage::Offering(round) = &mut pass.stage else { return None };
+        if let Some(share) = self.backlog.as_mut().filter(|_| !is_requested) {
+            // One large value can be more than all the credit that there ever is.
+            let bytes = round.bytes.min(share.bytes_max / 4);
+            // The round may have waited here since before a snapshot was taken.
+            let fits = snapshots.is_empty() || round.saved_bytes <= snapshots.room_for_moves(cx);
+            if occasion != Occasion::AheadOfWrite || !fits || bytes > share.credit_bytes {
+                return None;
+            }
+            share.credit_bytes -= bytes;
+        }
+        let (ops, (reply, receipt)) = (std::mem::take(&mut round.ops), reply::pair());
         pass.stage = Stage::Moving(receipt);
         Some((ops, reply))
     }
@@ -129,12 +164,15 @@ impl Compactor {
             self.pass = Some(Pass::new(std::mem::take(&mut self.requests)));
         }
         let Some(pass) = &mut self.pass else { return };
-        let spared = (!pass.is_requested()).then_some(snapshots);
+        let bounds = RoundBounds {
+            snapshots: (!pass.is_requested()).then_some(snapshots),
+            backlog_bytes: self.backlog.as_ref().map(|it| it.bytes_max),
+        };
         let next = match &mut pass.stage {
             _ if cx.port.is_closing() => Err(Error::Closed),
             _ if cx.failure().is_some() => Err(cx.failure().expect("it was just seen").clone()),
-            Stage::Searching => match pass.sweep.search(cx, tables, self.seed, spared) {
-                Ok(Found::Round(ops)) => Ok(Stage::Offering(Box::new(ops))),
+            Stage::Searching => match pass.sweep.search(cx, tables, self.seed, bounds) {
+                Ok(Found::Round(round)) => Ok(Stage::Offering(round)),
                 Ok(Found::NoRoom) => Ok(Stage::Yielding { snapshot_bytes: snapshots.bytes(cx) }),
                 Ok(Found::Nothing) => Ok(TRIMMING),
                 Err(Stop::Load(load)) => Ok(Stage::Loading(load)),

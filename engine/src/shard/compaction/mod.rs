@@ -10,8 +10,9 @@
 //! - There is none until a caller has changed something in this opening.
 //! - Snapshots have to save each slot that moves. Moves never take them past a quarter of their
 //!   limit.
-//! - On a replication leader, it moves keys only just ahead of a caller's write. A follower that
-//!   has the last of those writes then has every change, and can take over with nothing lost.
+//! - On a replication leader, it moves keys only just ahead of a caller's write, and within a share
+//!   of the backlog. An idle leader's history stands still, so a follower that has caught up with it
+//!   can take over at any time.
 //!
 //! A pass that is *held up* by one of the last two rules gives back what is vacant already, and
 //! waits to do the rest.
@@ -20,4 +21,4 @@ mod compactor;
 mod sweep;
 mod trigger;
 
-pub use self::compactor::Compactor;
+pub use self::compactor::{Compactor, Occasion};

@@ -8,6 +8,8 @@ pub struct Trigger {
     is_armed: bool,
     has_changed_since_review: bool,
     was_wasteful: bool,
+    /// A pass has been called for since the last change, so another could not cut the journal more.
+    has_tried_journal: bool,
     /// The waste that the last pass left. Only waste beyond that calls for another.
     remaining_bytes: u64,
 }
@@ -24,6 +26,7 @@ impl Trigger {
     #[inline]
     pub fn note_change(&mut self) {
         (self.is_armed, self.has_changed_since_review) = (true, true);
+        self.has_tried_journal = false;
     }
 
     /// `None` for a pass that failed.
@@ -42,7 +45,9 @@ impl Trigger {
             && wasted_bytes - self.remaining_bytes > live_bytes / 8 + bytes_min;
         let has_lasted = is_wasteful && (self.was_wasteful || is_resting);
         self.was_wasteful = is_wasteful && !has_lasted;
-        let is_worthwhile = has_lasted || (is_resting && is_journal_oversized);
+        let cuts_journal = is_resting && is_journal_oversized && !self.has_tried_journal;
+        self.has_tried_journal |= cuts_journal;
+        let is_worthwhile = has_lasted || cuts_journal;
         Review { is_resting, calls_for_pass: self.is_armed && is_worthwhile }
     }
 }
@@ -66,5 +71,13 @@ mod tests {
         trigger.note_pass(Some(space(600)));
         let calls = [700, 700, 800, 800].map(|it| while_writing(&mut trigger, it));
         assert_eq!(calls, [false, false, false, true]);
+    }
+
+    #[test]
+    fn a_journal_that_cannot_be_cut_calls_for_one_pass() {
+        let mut trigger = Trigger::default();
+        trigger.note_change();
+        let calls = [(); 3].map(|()| trigger.review(Space::default(), 10, true).calls_for_pass);
+        assert_eq!(calls, [false, true, false]);
     }
 }

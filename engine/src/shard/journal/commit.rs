@@ -9,7 +9,8 @@ use crate::config::Durability;
 use crate::error::{Error, Result};
 use crate::format::PAGE_BYTES;
 use crate::format::journal::{
-    LAP_START, Place, RECORD_HEADER_BYTES, RecordHeader, Salt, Witness, record_bytes,
+    FILE_BYTES_MIN, LAP_START, Place, RECORD_HEADER_BYTES, RecordHeader, Salt, Witness,
+    record_bytes,
 };
 use crate::ids::Side;
 use crate::shard::context::Context;
@@ -90,7 +91,7 @@ impl Journal {
 
     /// Whether a file is much longer than a lap now needs.
     pub fn is_oversized(&self, side: Side) -> bool {
-        self.files[side.index()].written_bytes > 2 * self.lap_bytes
+        self.files[side.index()].written_bytes > 2 * self.lap_bytes.max(FILE_BYTES_MIN)
     }
 
     /// Cuts a file whose lap is dead, unless it holds a torn record that has yet to be erased.

@@ -11,7 +11,7 @@ pub enum Effect {
     Update,
     Remove,
     /// A new value in a slot of another size. `Vacate` follows.
-    Move {
+    Resize {
         from: SlotId,
     },
     /// The same value in a lower slot. `Vacate` follows.

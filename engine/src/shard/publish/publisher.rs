@@ -15,7 +15,7 @@ use crate::link::reply::Reply;
 use crate::link::request::{Observe, Observed};
 use crate::shard::checkpoint::Checkpointer;
 use crate::shard::context::Context;
-use crate::shard::pipeline::Pipeline;
+use crate::shard::pipeline::{Effect, Pipeline};
 use crate::shard::snapshots::Snapshots;
 use crate::shard::tables::{BURST_OPS, Tables};
 
@@ -153,6 +153,9 @@ impl Publisher {
                 for change in burst {
                     snapshots.preserve(cx, &mut table, change);
                     table.apply(change, change.image(payload), replaced);
+                    if matches!(change.effect, Effect::Relocate { .. }) {
+                        cx.port.counters.relocations.add(1);
+                    }
                 }
             }
         });

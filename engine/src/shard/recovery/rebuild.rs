@@ -8,21 +8,24 @@ use crate::error::{Damage, Result};
 use crate::format::geometry::Pages;
 use crate::format::routing::Router;
 use crate::format::slot::{BlobRef, Stored};
-use crate::format::{as_words, as_words_mut};
+use crate::format::{PAGE_BYTES, as_words, as_words_mut};
 use crate::ids::{CollectionId, HashSeed, SlotId};
 use crate::memory::index::Tag;
 use crate::shard::context::Context;
 use crate::shard::io::PendingRead;
-use crate::shard::tables::{BURST_OPS, Chunk, Flaw, Stretch, Table, TableMut, Tables};
+use crate::shard::tables::{
+    BURST_OPS, Chunk, Flaw, HASH_BYTES_PER_KEY_MIN, Stretch, Table, TableMut, Tables,
+};
 
 pub struct Rebuild<'a> {
     cx: &'a mut Context,
     losses: &'a mut Losses,
     seed: HashSeed,
     checkpoint_damage: &'a Damage,
-    /// The least that the keys so far could take in any index. What they do take depends on the seed
-    /// and on their order, and must not decide whether a store that was within its limit reopens.
-    index_bytes_min: usize,
+    /// The keys that have been indexed so far, in all tables.
+    key_count: usize,
+    /// The least that those could take in trees.
+    tree_bytes_min: usize,
 }
 
 impl<'a> Rebuild<'a> {
@@ -32,7 +35,7 @@ impl<'a> Rebuild<'a> {
         seed: HashSeed,
         checkpoint_damage: &'a Damage,
     ) -> Self {
-        Self { cx, losses, seed, checkpoint_damage, index_bytes_min: 0 }
+        Self { cx, losses, seed, checkpoint_damage, key_count: 0, tree_bytes_min: 0 }
     }
 
     pub fn table(
@@ -42,11 +45,12 @@ impl<'a> Rebuild<'a> {
         slab_words: &[u16],
     ) -> Result<()> {
         const KNOWN: &str = "it is one of the shard's";
+        let room = self.cx.limits.index_bytes_tolerated().saturating_sub(self.index_bytes(tables));
         let mut table = tables.get_mut(id).expect(KNOWN);
         table.restore_layout(slab_words, || {
             self.losses.note(self.checkpoint_damage.clone(), Some(id))
         })?;
-        table.reserve_index(self.cx.limits.index_bytes_at_open_max - self.index_bytes_min);
+        table.reserve_index(room);
 
         let (mut blobs, mut coming) = (Vec::new(), self.start_stretch(&table, SlotId(0)));
         while let Some((stretch, pending)) = coming {
@@ -59,12 +63,31 @@ impl<'a> Rebuild<'a> {
             let chunk = Chunk { pages: stretch.whole, words: as_words(&buffer) };
             self.index_stretch(&mut table, chunk, stretch, &mut blobs)?;
             table.keep_pages(chunk);
+            self.check_index_limit(tables)?;
         }
         let mut table = tables.get_mut(id).expect(KNOWN);
         table.finish_restoring(slab_words);
         // A salvage writes nothing, and finds out about each blob when it reads it.
         let space = table.into_blobs().filter(|_| !self.losses.are_accepted());
         space.map_or(Ok(()), |space| space.restore(blobs))
+    }
+
+    /// What the indexes take, if their trees are packed as tightly as can be.
+    fn index_bytes(&self, tables: &Tables) -> usize {
+        tables.cache().index_frames() * PAGE_BYTES + self.tree_bytes_min
+    }
+
+    /// What indexes take depends on the seed and on the order of the keys, so they may come out
+    /// larger than when they were written. Keys that could fit the limit are therefore never refused.
+    fn check_index_limit(&self, tables: &Tables) -> Result<()> {
+        let limits = &self.cx.limits;
+        let bytes_min = self.key_count * HASH_BYTES_PER_KEY_MIN + self.tree_bytes_min;
+        if bytes_min > limits.index_bytes_at_open_max
+            && self.index_bytes(tables) > limits.index_bytes_tolerated()
+        {
+            return Err(self.cx.budget.index_full());
+        }
+        Ok(())
     }
 
     /// Chooses the next stretch, and starts to read it unless replay has left it all in memory.
@@ -116,15 +139,13 @@ impl<'a> Rebuild<'a> {
         let (mut found, mut strays) = (Vec::new(), Vec::new());
         let flaws = table.inspect(chunk, stretch.own, |slot, record| {
             found.push((Tag::of(self.seed.hash(record.key)), slot));
-            self.index_bytes_min += table.index_bytes_min(record.key);
+            self.key_count += 1;
+            self.tree_bytes_min += table.tree_bytes_min(record.key);
             strays.extend(
                 (router.shard_of(record.key) != self.cx.port.id).then_some(Flaw::Stray(slot)),
             );
         });
         flaws.into_iter().chain(strays).try_for_each(|flaw| self.excise(table, chunk, flaw))?;
-        if self.index_bytes_min > self.cx.limits.index_bytes_at_open_max {
-            return Err(self.cx.budget.index_full());
-        }
         for burst in found.chunks(BURST_OPS) {
             burst.iter().for_each(|&(tag, _)| table.prefetch_tag(tag));
             for &(tag, slot) in burst {

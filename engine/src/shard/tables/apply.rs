@@ -33,7 +33,7 @@ impl TableMut<'_> {
         // whatever the free slot held; later, one could see the value and then miss the key.
         shared.pages.write(change.cached, image, || match change.effect {
             Effect::Insert => table.index.insert(&shared.index, frames, tag(), slot),
-            Effect::Move { from } | Effect::Relocate { from } => {
+            Effect::Resize { from } | Effect::Relocate { from } => {
                 table.index.repoint(arena, tag(), from, slot);
                 arena.recycler.recycle();
             }
@@ -55,7 +55,7 @@ impl TableMut<'_> {
         let new = Some(written.value).filter(|_| change.effect != Effect::Remove);
         let old = match change.effect {
             Effect::Update | Effect::Remove => Some(change.slot),
-            Effect::Move { from } => Some(from),
+            Effect::Resize { from } => Some(from),
             Effect::Insert => None,
             // The value stays as it was, or has been dealt with.
             Effect::Relocate { .. } | Effect::Vacate | Effect::Marker => return None,

@@ -3,8 +3,9 @@
 //!
 //! - A table's bitmap is the only authority on which slots hold keys. What a free slot contains is
 //!   never trusted.
-//! - A page that is not in memory is current on disk, and matches its digest.
-//! - A page stays in memory, and in its frame, while it is pinned. A dirty one stays in memory.
+//! - A page that is not in memory has its occupied slots current on disk, and matches its digest.
+//! - A page stays in memory, and in its frame, while it is pinned. A dirty one stays in memory,
+//!   unless it holds no slot and a checkpoint is about to give it back.
 //!
 //! Read a table through [`Table`], and change it through [`TableMut`].
 
@@ -31,5 +32,5 @@ pub use self::inspect::{Chunk, Flaw, Stretch};
 pub use self::prefetch::{BURST_OPS, Burst, next_burst};
 pub use self::set::{READAHEAD_PAGES, Tables};
 pub use self::space::{Hole, Space};
-pub use self::table::Table;
+pub use self::table::{HASH_BYTES_PER_KEY_MIN, Table};
 pub use self::table_mut::TableMut;

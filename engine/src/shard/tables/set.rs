@@ -182,7 +182,7 @@ impl Tables {
         if self.cache.is_overfull() {
             self.cache.evict_excess(&self.by_id);
             if self.cache.is_overfull() {
-                self.wants_write_back = true;
+                self.request_write_back();
                 return Err(cx.await_space());
             }
         }
@@ -194,9 +194,19 @@ impl Tables {
     pub fn follow_budget(&mut self, cx: &Context) {
         self.cache.set_capacity(cx.budget.cache_pages(self.bookkeeping_bytes));
         if self.cache.is_overfull() {
+            let page_count = self.cache.page_count();
             self.cache.make_room(&self.by_id, 0);
+            if self.cache.page_count() < page_count {
+                // Something else is taking that memory now, so this cannot wait for the upkeep timer.
+                self.allow_packing();
+            }
             self.wants_write_back |= self.cache.is_overfull();
         }
+    }
+
+    /// Notes that something is waiting for clean pages.
+    pub fn request_write_back(&mut self) {
+        self.wants_write_back = true;
     }
 
     /// Whether anything has been waiting for clean pages since the last call.

@@ -1,9 +1,12 @@
 //! Gives back the pages, frames and disk blocks that the tables no longer need.
 //!
 //! Disk space goes in three steps, which a checkpoint takes. Before it captures the tables,
-//! [`Tables::trim`] forgets the pages that hold no slot. Once it is saved, no recovery can need what
-//! those held, so [`Tables::truncate_files`] cuts off the ones at the end, and
-//! [`Tables::next_holes`] names the rest.
+//! [`Tables::forget_vacant_pages`] drops the pages that hold no slot, unwritten even if they are
+//! dirty. Once it is saved, no recovery can need what those held, so [`Tables::truncate_files`] cuts
+//! off the ones at the end, and [`Tables::next_holes`] names the rest.
+//!
+//! A write may have taken a slot in a page that is then punched out. That is safe: the page is
+//! pinned in memory until the write is published, which makes it dirty.
 
 use super::set::{Packing, Tables};
 use super::table::Table;
@@ -60,7 +63,7 @@ impl Table {
                 && !self.allocator.has_taken(self.slots_in(Pages::one(page))))
     }
 
-    fn trim(&mut self) {
+    fn forget_vacant_pages(&mut self) {
         let extent = PageNo(self.allocator.trim().map_or(0, |slot| self.span(slot).pages().end));
         self.digests.truncate(extent.index());
         self.digests.shrink_to_fit();
@@ -93,17 +96,17 @@ impl Tables {
         Space { live_bytes, wasted_bytes: held_bytes.saturating_sub(live_bytes) }
     }
 
-    /// Forgets every vacant page. No write-back may be under way, since that pins pages.
-    pub fn trim(&mut self) {
+    /// No write-back may be under way, since that pins pages.
+    pub fn forget_vacant_pages(&mut self) {
         for table in self.by_id.values_mut() {
-            table.trim();
+            table.forget_vacant_pages();
             self.loads.cancel_from(table.id, PageNo(table.extent()));
         }
         self.cache.discard(|(id, page)| Some(&*self.by_id[&id]).filter(|it| it.is_vacant(page)));
         self.count_bookkeeping();
     }
 
-    /// An extent can only have grown since the trim, so this keeps all that replay needs.
+    /// An extent can only have grown since its pages were forgotten, so this keeps all that replay needs.
     pub fn truncate_files(&mut self) -> Result<()> {
         self.by_id.values_mut().try_for_each(|table| {
             table.file.truncate(table.extent())?;
@@ -148,7 +151,7 @@ impl Tables {
 
     pub fn is_packing(&self) -> bool {
         match self.packing {
-            Packing::Allowed => self.cache.frames().compaction_bound().is_some(),
+            Packing::Allowed => self.cache.frames().packing_bound().is_some(),
             Packing::Below(_) => true,
             Packing::Done => false,
         }
@@ -163,7 +166,7 @@ impl Tables {
         }
         let end =
             if let Packing::Below(end) = self.packing { end } else { self.cache.frames_end() };
-        let bound = self.cache.frames().compaction_bound();
+        let bound = self.cache.frames().packing_bound();
         self.packing = bound.map_or(Packing::Done, |bound| self.lower_frames(bound, end));
         if matches!(self.packing, Packing::Done) {
             self.cache.trim();

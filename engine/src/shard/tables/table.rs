@@ -24,7 +24,7 @@ use crate::shard::io::Io;
 
 /// What a key takes of a hash index in the long run, at most, and at the very least.
 const HASH_BYTES_PER_KEY_MAX: usize = 16;
-const HASH_BYTES_PER_KEY_MIN: usize = 9;
+pub const HASH_BYTES_PER_KEY_MIN: usize = 9;
 
 pub struct Table {
     pub(super) id: CollectionId,
@@ -187,11 +187,10 @@ impl Table {
         HASH_BYTES_PER_KEY_MAX + in_tree
     }
 
-    /// What a key takes of the indexes however tightly they are packed.
+    /// What a key takes of the tree, if there is one, however tightly that is packed.
     #[inline]
-    pub fn index_bytes_min(&self, key: &[u8]) -> usize {
-        let in_tree = self.tree.as_ref().map_or(0, |_| ordered::bytes_per_key_min(key.len()));
-        HASH_BYTES_PER_KEY_MIN + in_tree
+    pub fn tree_bytes_min(&self, key: &[u8]) -> usize {
+        self.tree.as_ref().map_or(0, |_| ordered::bytes_per_key_min(key.len()))
     }
 
     /// Its memory apart from pages and indexes.

@@ -1,4 +1,5 @@
-//! Wires the components together: owns them, and gives each its turn.
+//! Wires the components together: owns them, and gives each its turn. Rules that span several
+//! components are here too, such as when a shard is drained, and what it tells callers of its health.
 //!
 //! [`Shard::step`] does all that can be done at once. It is told the time and reaches the disk only
 //! through its ring, so the same code runs on a pinned thread and in the simulation.
@@ -11,7 +12,7 @@ use std::time::Instant;
 pub use self::turn::Turn;
 use super::blob_io::BlobIo;
 use super::checkpoint::{Checkpointer, Goal, lap_bytes};
-use super::compaction::Compactor;
+use super::compaction::{Compactor, Occasion};
 use super::context::Context;
 use super::journal::Journal;
 use super::pipeline::Pipeline;
@@ -96,7 +97,8 @@ impl Shard {
         Ok(shard)
     }
 
-    /// Returns whether to step again at once.
+    /// Returns whether to step again at once. The components take their turns in the order in which
+    /// a write meets them, so that it gets as far as it can in one step. Background work comes last.
     pub fn step(&mut self, now: Instant) -> bool {
         self.cx.begin_step(now);
         self.follow_budget();
@@ -154,7 +156,7 @@ impl Shard {
             match writer.admit_next(&mut path) {
                 Admitted::Nothing => return,
                 Admitted::Write => {}
-                Admitted::Barrier(task) => self.start(task),
+                Admitted::Task(task) => self.start(task),
             }
             self.cx.progress();
         }
@@ -228,10 +230,7 @@ impl Shard {
             &self.snapshots,
             &mut self.checkpointer,
         );
-        if let Some((moves, reply)) = self.compactor.take_moves(false) {
-            self.writer.push_own(moves, reply);
-            self.cx.progress();
-        }
+        self.queue_moves(Occasion::Background);
         if self.cx.failure().is_some() || self.checkpointer.is_read_only() {
             return;
         }
@@ -307,7 +306,7 @@ impl Shard {
     fn is_drained(&self) -> bool {
         self.cx.port.is_closing()
             && self.cx.port.used(Lane::Write) == 0
-            && self.writer.has_finished(self.cx.port.queued_end())
+            && self.writer.has_finished(self.cx.port.buffered_end())
             && self.publisher.is_idle()
             && (self.pipeline.is_empty() || self.cx.failure().is_some())
     }

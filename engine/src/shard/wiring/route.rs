@@ -3,6 +3,7 @@
 use super::Shard;
 use crate::link::request::{Read, Request, Task};
 use crate::link::write_buffer::Ticket;
+use crate::shard::compaction::Occasion;
 use crate::shard::io::{Done, LoadId, Purpose};
 use crate::shard::journal::Withdrawal;
 
@@ -13,7 +14,7 @@ impl Shard {
     /// Takes requests and buffered writes off the port, in the order in which they were sent.
     pub(super) fn receive(&mut self) {
         // This is read first, so that any request that was sent before those writes is seen.
-        let buffered_end = self.cx.port.queued_end();
+        let buffered_end = self.cx.port.buffered_end();
         for _ in 0..RECEIVE_MAX {
             let Ok((after, request)) = self.inbox.try_recv() else {
                 return self.receive_buffered(buffered_end);
@@ -24,7 +25,7 @@ impl Shard {
                 Request::Task(task) => {
                     self.receive_buffered(after);
                     if matches!(task, Task::Write(_)) {
-                        self.prepare_for_write();
+                        self.note_write(cost);
                     }
                     self.writer.push(task);
                     self.cx.retry_disk();
@@ -41,12 +42,14 @@ impl Shard {
                     self.tables.detach(&mut self.cx, collection);
                     self.blob_io.detach(collection);
                     self.snapshots.detach(collection);
-                    self.compactor.note_change();
+                    self.compactor.note_change(0);
                     self.cx.finish_request(cost);
                 }
                 Request::Subscribe(backlog) => {
+                    if let Some(backlog) = backlog.upgrade() {
+                        self.compactor.note_subscriber(&backlog);
+                    }
                     self.publisher.subscribe(&self.cx, &self.pipeline, backlog);
-                    self.compactor.note_subscriber();
                     self.cx.finish_request(cost);
                 }
             }
@@ -56,18 +59,26 @@ impl Shard {
     #[inline]
     fn receive_buffered(&mut self, end: Ticket) {
         if end > self.writer.buffered_end() {
-            self.prepare_for_write();
+            self.note_write(end.bytes_since(self.writer.buffered_end()));
             self.writer.push_buffered(end);
             self.cx.retry_disk();
             self.cx.progress();
         }
     }
 
+    /// Tells the compactor of a write that is about to be queued, and lets its moves go first.
     #[inline]
-    fn prepare_for_write(&mut self) {
-        self.compactor.note_change();
-        if let Some((moves, reply)) = self.compactor.take_moves(true) {
-            self.writer.push_own(moves, reply);
+    fn note_write(&mut self, bytes: usize) {
+        self.compactor.note_change(bytes);
+        self.queue_moves(Occasion::AheadOfWrite);
+    }
+
+    #[inline]
+    pub(super) fn queue_moves(&mut self, occasion: Occasion) {
+        let Self { cx, compactor, snapshots, writer, .. } = self;
+        if let Some((moves, reply)) = compactor.take_moves(cx, snapshots, occasion) {
+            writer.push_own(moves, reply);
+            cx.progress();
         }
     }
 

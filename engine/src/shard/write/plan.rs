@@ -32,7 +32,7 @@ pub enum Admission {
     /// It cannot, since it has been acknowledged.
     Certain,
     /// It can. The same request has other plans, which may add this much to the indexes.
-    Subject { planned_index_bytes: usize },
+    Refusable { planned_index_bytes: usize },
 }
 
 /// A slot that a plan will write. Its pages are pinned.
@@ -65,7 +65,7 @@ impl WritePath<'_> {
         let Some(mut table) = self.tables.get_mut(collection) else {
             return match admission {
                 Admission::Certain => Ok(Some(plan)),
-                Admission::Subject { .. } => Err(Stop::dropped()),
+                Admission::Refusable { .. } => Err(Stop::dropped()),
             };
         };
         let shape = table.shape();
@@ -108,7 +108,7 @@ impl WritePath<'_> {
             plan.old = Some(current);
         } else {
             plan.index_bytes = table.index_bytes_max(op.key) as u32;
-            if let Admission::Subject { planned_index_bytes } = admission {
+            if let Admission::Refusable { planned_index_bytes } = admission {
                 let promised_bytes = self.pipeline.index_bytes() + planned_index_bytes;
                 self.cx.budget.check_index_room(promised_bytes).map_err(Stop::Refuse)?;
             }
@@ -178,7 +178,8 @@ impl WritePath<'_> {
     pub(super) fn unstage(&mut self, change: &SlotChange) {
         let Some(mut table) = self.tables.get_mut(change.collection) else { return };
         table.unpin(change.cached);
-        if matches!(change.effect, Effect::Insert | Effect::Move { .. } | Effect::Relocate { .. }) {
+        if matches!(change.effect, Effect::Insert | Effect::Resize { .. } | Effect::Relocate { .. })
+        {
             table.give_back(change.slot);
         }
     }
@@ -201,7 +202,7 @@ impl WritePath<'_> {
             (Some(old), Some(new)) => {
                 let from = old.slot;
                 if op.verb == Verb::Put {
-                    stage(self, new, Effect::Move { from }, op.value);
+                    stage(self, new, Effect::Resize { from }, op.value);
                 } else if let Some(kept) = self.previous(op, plan) {
                     stage(self, new, Effect::Relocate { from }, kept.as_stored());
                 }

@@ -17,7 +17,7 @@ pub enum Queued {
     /// Writes that are still in the write buffer.
     Buffered(Range<Ticket>),
     /// A task that writes nothing, and has to follow all the writes before it.
-    Barrier(Task),
+    Task(Task),
 }
 
 #[derive(Default)]

@@ -42,7 +42,7 @@ impl WritePath<'_> {
     fn stage_each(&mut self, job: &mut WriteJob) -> Result<(), Stop> {
         let admission = match job.is_acknowledged() {
             true => Admission::Certain,
-            false => Admission::Subject { planned_index_bytes: 0 },
+            false => Admission::Refusable { planned_index_bytes: 0 },
         };
         while let Some((op, next)) = job.ops.at(job.cursor) {
             self.look_ahead(&job.ops, job.cursor, &mut job.ahead);
@@ -109,7 +109,7 @@ impl WritePath<'_> {
                         .into(),
                 )));
             }
-            let admission = Admission::Subject { planned_index_bytes: held.index_bytes };
+            let admission = Admission::Refusable { planned_index_bytes: held.index_bytes };
             let Some(plan) = self.plan(&op, admission)? else { return Ok(Some(job.cursor.passed)) };
             held.words_max += plan.words_max;
             held.index_bytes += plan.index_bytes as usize;

@@ -22,7 +22,7 @@ pub enum Admitted {
     /// The queue has moved on.
     Write,
     /// All the writes before this task have been staged, and none after it. It is never a write.
-    Barrier(Task),
+    Task(Task),
 }
 
 #[derive(Default)]
@@ -44,7 +44,7 @@ impl Writer {
             Task::Write(WriteRequest { ops, mode, retained, reply }) => {
                 Queued::Write(WriteJob::new(ops, mode, Origin::Request { reply, retained, cost }))
             }
-            other => Queued::Barrier(other),
+            other => Queued::Task(other),
         });
     }
 
@@ -105,14 +105,14 @@ impl Writer {
                 let buffer = path.cx.port.write_buffer.as_ref().expect("it gave out the tickets");
                 self.queue.unpack(buffer, tickets)
             }
-            Some(Queued::Barrier(task)) => return self.pass_barrier(path, task),
+            Some(Queued::Task(task)) => return self.pass_task(path, task),
         };
         if has_moved_on { Admitted::Write } else { Admitted::Nothing }
     }
 
-    fn pass_barrier(&mut self, path: &mut WritePath<'_>, task: Task) -> Admitted {
+    fn pass_task(&mut self, path: &mut WritePath<'_>, task: Task) -> Admitted {
         if !self.parked.is_empty() {
-            self.queue.push_front(Queued::Barrier(task));
+            self.queue.push_front(Queued::Task(task));
             return Admitted::Nothing;
         }
         path.cx.finish_request(task.cost());
@@ -121,7 +121,7 @@ impl Writer {
             task.refuse(path.cx.failure().expect("that is why they are stranded").clone());
             return Admitted::Write;
         }
-        Admitted::Barrier(task)
+        Admitted::Task(task)
     }
 
     /// Returns the job if it has to keep its place at the head.
@@ -209,7 +209,7 @@ impl Writer {
                 Queued::Write(job) if !job.is_acknowledged() => {
                     self.finish(path, job, Err(error.clone()));
                 }
-                Queued::Barrier(task) if !matches!(task, Task::Unhook(..)) => {
+                Queued::Task(task) if !matches!(task, Task::Unhook(..)) => {
                     path.cx.finish_request(task.cost());
                     task.refuse(error.clone());
                 }
@@ -240,6 +240,13 @@ impl Writer {
     pub fn withdraw(&mut self, path: &mut WritePath<'_>, cause: &Error) {
         self.withdrawals = self.withdrawals.wrapping_add(1);
         self.withdrawal_cause = Some(cause.clone());
+        // The head may have pinned slots that are about to be free, whose pages can then be dropped.
+        if let Some(Queued::Write(job)) = self.queue.front_mut()
+            && job.held.as_ref().is_some_and(|held| !held.plans.is_empty())
+        {
+            path.abandon_plans(job);
+            job.held.get_or_insert_default().refusal = Some(cause.clone());
+        }
         path.pipeline.withdraw().for_each(|change| path.unstage(&change));
     }
 
