@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use pinslot::replication::{Follower, FollowerState, Leader, Options};
-use pinslot::{Batch, BytesMap, Config, Error};
+use pinslot::{Batch, BytesMap, Config, Engine, Error};
 use tempfile::TempDir;
 
 use crate::support::*;
@@ -113,4 +113,24 @@ fn a_promoted_follower_admits_no_larger_batch_than_any_other_engine() {
     let map = engine.bytes_map("values").unwrap();
     (0..700u32).for_each(|key| _ = batch.delete(&map, &key.to_be_bytes()));
     assert!(matches!(engine.commit(batch), Err(Error::OutOfMemory(_))));
+}
+
+#[test]
+fn a_follower_takes_all_that_a_leader_with_the_same_index_limit_took() {
+    let limited = || config(2).index_bytes_max(1 << 20);
+    let (here, there) = (directory(), [(); 2].map(|()| directory()));
+    let primary = Primary::of(Engine::open(&here, limited()).unwrap(), here);
+    let streaming = open(&there[0], limited(), &primary);
+    streaming.wait_until_streaming(PATIENCE).unwrap();
+    let tree = primary.engine.fixed_tree::<u64, u64>("tree").unwrap();
+    let refusal =
+        (0..).find_map(|at| tree.put_many((at * 50..at * 50 + 50).map(|it| (it, it))).err());
+    assert!(matches!(refusal, Some(Error::OutOfMemory(_))));
+
+    let rescanning = open(&there[1], limited(), &primary);
+    primary.assert_copied_to(&[&streaming, &rescanning]);
+    drop((streaming, rescanning));
+    for store in &there {
+        assert_same(&primary.engine, &Engine::open(store, limited()).unwrap());
+    }
 }

@@ -210,7 +210,7 @@ impl Atomic {
                 // It stands for many of the leader's writes, and each of those was a change.
                 let retained = retained.get_or_insert_default();
                 retained.history = is_hooked().then(|| resolve(share.writes.iter(), &leases));
-                retained.has_headroom = true;
+                retained.is_replicated = true;
             }
             Task::Write(WriteRequest {
                 ops: share.assemble(&leases, may_retry),

@@ -64,8 +64,8 @@ pub struct Retained {
     /// If a batch stands for a series of writes that hooks have to hear of: all of those, even the
     /// ones that a later one overrides.
     pub history: Option<Ops>,
-    /// It is a follower's batch, which may change more pages than a caller's.
-    pub has_headroom: bool,
+    /// It is a follower's, so it may change more pages than a caller's, and pass the index limit.
+    pub is_replicated: bool,
     pause: Option<Pause>,
 }
 

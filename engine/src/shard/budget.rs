@@ -9,7 +9,7 @@
 use std::sync::Arc;
 
 use super::limits::{CACHED_PAGE_BYTES, Limits, PooledLimits};
-use crate::error::{Error, Result};
+use crate::error::Error;
 use crate::ids::ShardId;
 use crate::link::memory_pool::{Membership, Usage};
 use crate::link::port::Port;
@@ -95,9 +95,13 @@ impl Budget {
             <= self.index_bytes_max.min(self.allowed.index_bytes)
     }
 
-    #[inline]
-    pub fn check_index_room(&self, more_bytes: usize) -> Result<()> {
-        if self.has_index_room(more_bytes) { Ok(()) } else { Err(self.index_full()) }
+    /// The same for a follower, whose keys could fit in `bytes_min`. Its indexes may come out larger
+    /// than its leader's, and it is to keep up under the same limit. A default limit is the host's
+    /// and not the leader's, and is never passed.
+    pub fn has_follower_index_room(&self, bytes_min: usize, more_bytes: usize) -> bool {
+        self.pool.as_ref().is_none_or(|(limits, _)| limits.index_bytes.is_none())
+            && bytes_min + more_bytes <= self.index_bytes_max
+            && self.account.bytes(Use::Index) + more_bytes <= 2 * self.index_bytes_max
     }
 
     #[cold]

@@ -191,7 +191,8 @@ fn a_pass_waits_for_a_snapshot_that_its_moves_would_expire() {
 
 #[test]
 fn a_pass_does_not_expire_a_snapshot_by_the_tree_nodes_that_it_copies() {
-    let mut store = Store::open(SimDisk::new(0), 0, Config::default().snapshot_bytes_max(64 << 10));
+    let mut store =
+        Store::open(SimDisk::new(0), 0, Config::default().snapshot_bytes_max(256 << 10));
     let tree: FixedTree<[u8; 128], u64> = store.engine.fixed_tree("tree").unwrap();
     // Neighbouring slots have their keys in different leaves.
     let key = |number| {

@@ -60,7 +60,9 @@ impl<'a> Loader<'a> {
     fn send(&mut self, shard: ShardId, lease: Option<Lease>) -> Result<()> {
         let (port, ops) = &mut self.filling[shard.index()];
         if ops.count() > 0 {
-            let (ops, retained) = (std::mem::take(ops), Retained::leases(Vec::from_iter(lease)));
+            let (ops, mut retained) =
+                (std::mem::take(ops), Retained::leases(Vec::from_iter(lease)));
+            retained.get_or_insert_default().is_replicated = true;
             let write = |reply| WriteRequest { ops, mode: WriteMode::InOrder, retained, reply };
             let receipt = block_on(port.post(|reply| Task::Write(write(reply))))?;
             self.unanswered.push_back((port, receipt));

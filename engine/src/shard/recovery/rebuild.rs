@@ -13,19 +13,13 @@ use crate::ids::{CollectionId, HashSeed, SlotId};
 use crate::memory::index::Tag;
 use crate::shard::context::Context;
 use crate::shard::io::PendingRead;
-use crate::shard::tables::{
-    BURST_OPS, Chunk, Flaw, HASH_BYTES_PER_KEY_MIN, Stretch, Table, TableMut, Tables,
-};
+use crate::shard::tables::{BURST_OPS, Chunk, Flaw, Stretch, Table, TableMut, Tables};
 
 pub struct Rebuild<'a> {
     cx: &'a mut Context,
     losses: &'a mut Losses,
     seed: HashSeed,
     checkpoint_damage: &'a Damage,
-    /// The keys that have been indexed so far, in all tables.
-    key_count: usize,
-    /// The least that those could take in trees.
-    tree_bytes_min: usize,
 }
 
 impl<'a> Rebuild<'a> {
@@ -35,7 +29,7 @@ impl<'a> Rebuild<'a> {
         seed: HashSeed,
         checkpoint_damage: &'a Damage,
     ) -> Self {
-        Self { cx, losses, seed, checkpoint_damage, key_count: 0, tree_bytes_min: 0 }
+        Self { cx, losses, seed, checkpoint_damage }
     }
 
     pub fn table(
@@ -45,7 +39,7 @@ impl<'a> Rebuild<'a> {
         slab_words: &[u16],
     ) -> Result<()> {
         const KNOWN: &str = "it is one of the shard's";
-        let room = self.cx.limits.index_bytes_tolerated().saturating_sub(self.index_bytes(tables));
+        let room = self.cx.limits.index_bytes_tolerated().saturating_sub(hash_bytes(tables));
         let mut table = tables.get_mut(id).expect(KNOWN);
         table.restore_layout(slab_words, || {
             self.losses.note(self.checkpoint_damage.clone(), Some(id))
@@ -72,18 +66,12 @@ impl<'a> Rebuild<'a> {
         space.map_or(Ok(()), |space| space.restore(blobs))
     }
 
-    /// What the indexes take, if their trees are packed as tightly as can be.
-    fn index_bytes(&self, tables: &Tables) -> usize {
-        tables.cache().index_frames() * PAGE_BYTES + self.tree_bytes_min
-    }
-
     /// What indexes take depends on the seed and on the order of the keys, so they may come out
     /// larger than when they were written. Keys that could fit the limit are therefore never refused.
     fn check_index_limit(&self, tables: &Tables) -> Result<()> {
-        let limits = &self.cx.limits;
-        let bytes_min = self.key_count * HASH_BYTES_PER_KEY_MIN + self.tree_bytes_min;
-        if bytes_min > limits.index_bytes_at_open_max
-            && self.index_bytes(tables) > limits.index_bytes_tolerated()
+        let (limits, least) = (&self.cx.limits, tables.index_bytes_min());
+        if least.hash + least.tree > limits.index_bytes_at_open_max
+            && hash_bytes(tables) + least.tree > limits.index_bytes_tolerated()
         {
             return Err(self.cx.budget.index_full());
         }
@@ -139,8 +127,6 @@ impl<'a> Rebuild<'a> {
         let (mut found, mut strays) = (Vec::new(), Vec::new());
         let flaws = table.inspect(chunk, stretch.own, |slot, record| {
             found.push((Tag::of(self.seed.hash(record.key)), slot));
-            self.key_count += 1;
-            self.tree_bytes_min += table.tree_bytes_min(record.key);
             strays.extend(
                 (router.shard_of(record.key) != self.cx.port.id).then_some(Flaw::Stray(slot)),
             );
@@ -194,4 +180,8 @@ impl<'a> Rebuild<'a> {
         slots.into_iter().for_each(|slot| table.excise(slot));
         Ok(())
     }
+}
+
+fn hash_bytes(tables: &Tables) -> usize {
+    tables.cache().index_frames() * PAGE_BYTES
 }

@@ -15,7 +15,7 @@ use crate::link::ops::{Ops, Verb};
 use crate::link::request::Lease;
 use crate::memory::account::Account;
 use crate::memory::index::Tag;
-use crate::memory::ordered::{KeyBytes, Tree};
+use crate::memory::ordered::{KeyBytes, Tree, bytes_per_key_min};
 use crate::shard::pipeline::{Effect, SlotChange};
 
 impl TableMut<'_> {
@@ -126,16 +126,20 @@ impl Table {
         let key = self.shape.decode(image).expect("the shard encoded it").key;
         match change.effect {
             Effect::Insert => self.add_to_tree(key, change.slot),
-            Effect::Remove => self.tree_mut().remove(key),
+            Effect::Remove => {
+                self.tree_bytes_min -= bytes_per_key_min(key.len());
+                self.tree_mut().remove(key);
+            }
             // Scans go straight to a fixed slot, and look a variable one up by its hash.
             Effect::Relocate { .. } if self.shape != Shape::Variable => {
-                self.add_to_tree(key, change.slot)
+                self.tree_mut().insert(key, change.slot)
             }
             _ => {}
         }
     }
 
     pub(super) fn add_to_tree(&mut self, key: &[u8], slot: SlotId) {
+        self.tree_bytes_min += bytes_per_key_min(key.len());
         self.tree_mut().insert(key, slot);
     }
 

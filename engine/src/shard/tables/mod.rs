@@ -32,5 +32,5 @@ pub use self::inspect::{Chunk, Flaw, Stretch};
 pub use self::prefetch::{BURST_OPS, Burst, next_burst};
 pub use self::set::{READAHEAD_PAGES, Tables};
 pub use self::space::{Hole, Space};
-pub use self::table::{HASH_BYTES_PER_KEY_MIN, Table};
+pub use self::table::Table;
 pub use self::table_mut::TableMut;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::cache::{Cache, TablesById};
 use super::inspect::Chunk;
 use super::loads::Loads;
-use super::table::Table;
+use super::table::{IndexBytes, Table};
 use super::table_mut::TableMut;
 use crate::error::Result;
 use crate::format::as_words;
@@ -212,6 +212,14 @@ impl Tables {
     /// Whether anything has been waiting for clean pages since the last call.
     pub fn take_write_back_request(&mut self) -> bool {
         std::mem::take(&mut self.wants_write_back)
+    }
+
+    /// The least that the keys could take, however they were indexed. This visits every table.
+    pub fn index_bytes_min(&self) -> IndexBytes {
+        self.iter().map(Table::index_bytes_min).fold(IndexBytes::default(), |sum, it| IndexBytes {
+            hash: sum.hash + it.hash,
+            tree: sum.tree + it.tree,
+        })
     }
 
     /// This takes time for each table, and the sum changes slowly, so it is not kept up to date.

@@ -24,7 +24,13 @@ use crate::shard::io::Io;
 
 /// What a key takes of a hash index in the long run, at most, and at the very least.
 const HASH_BYTES_PER_KEY_MAX: usize = 16;
-pub const HASH_BYTES_PER_KEY_MIN: usize = 9;
+const HASH_BYTES_PER_KEY_MIN: usize = 9;
+
+#[derive(Clone, Copy, Default)]
+pub struct IndexBytes {
+    pub hash: usize,
+    pub tree: usize,
+}
 
 pub struct Table {
     pub(super) id: CollectionId,
@@ -35,6 +41,8 @@ pub struct Table {
     pub(super) shared: Arc<SharedTable>,
     pub(super) index: IndexWriter,
     pub(super) tree: Option<Tree>,
+    /// What its keys would take in a tree with nothing to spare.
+    pub(super) tree_bytes_min: usize,
     pub(super) root: RootWriter,
     pub(super) occupied: Bitmap,
     pub(super) allocator: Allocator,
@@ -61,6 +69,7 @@ impl Table {
             shared,
             index: IndexWriter::new(account),
             tree: schema.ordered.then(|| Tree::new(account)),
+            tree_bytes_min: 0,
             root: RootWriter::default(),
             occupied: Bitmap::default(),
             allocator: Allocator::new(schema.shape, Bitmap::default(), &[]),
@@ -187,10 +196,10 @@ impl Table {
         HASH_BYTES_PER_KEY_MAX + in_tree
     }
 
-    /// What a key takes of the tree, if there is one, however tightly that is packed.
-    #[inline]
-    pub fn tree_bytes_min(&self, key: &[u8]) -> usize {
-        self.tree.as_ref().map_or(0, |_| ordered::bytes_per_key_min(key.len()))
+    /// The least that its keys could take in a hash index, and in a tree.
+    pub(super) fn index_bytes_min(&self) -> IndexBytes {
+        let hash = self.key_count() * HASH_BYTES_PER_KEY_MIN;
+        IndexBytes { hash, tree: self.tree_bytes_min }
     }
 
     /// Its memory apart from pages and indexes.

@@ -66,8 +66,8 @@ impl WriteJob {
         matches!(self.origin, Origin::WriteBuffer { .. })
     }
 
-    pub fn has_headroom(&self) -> bool {
-        matches!(&self.origin, Origin::Request { retained: Some(it), .. } if it.has_headroom)
+    pub fn is_replicated(&self) -> bool {
+        matches!(&self.origin, Origin::Request { retained: Some(it), .. } if it.is_replicated)
     }
 
     /// Its part in a cross-shard batch, if it has promised the other shards to go through.

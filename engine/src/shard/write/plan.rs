@@ -32,7 +32,7 @@ pub enum Admission {
     /// It cannot, since it has been acknowledged.
     Certain,
     /// It can. The same request has other plans, which may add this much to the indexes.
-    Refusable { planned_index_bytes: usize },
+    Refusable { planned_index_bytes: usize, is_replicated: bool },
 }
 
 /// A slot that a plan will write. Its pages are pinned.
@@ -108,9 +108,11 @@ impl WritePath<'_> {
             plan.old = Some(current);
         } else {
             plan.index_bytes = table.index_bytes_max(op.key) as u32;
-            if let Admission::Refusable { planned_index_bytes } = admission {
+            if let Admission::Refusable { planned_index_bytes, is_replicated } = admission {
                 let promised_bytes = self.pipeline.index_bytes() + planned_index_bytes;
-                self.cx.budget.check_index_room(promised_bytes).map_err(Stop::Refuse)?;
+                if !self.cx.budget.has_index_room(promised_bytes) {
+                    self.check_full_indexes(promised_bytes, is_replicated)?;
+                }
             }
         }
         if let Some(words) = new_words {
@@ -124,6 +126,24 @@ impl WritePath<'_> {
             plan.words_max += ENTRY_HEADER_WORDS + words;
         }
         Ok(Some(plan))
+    }
+
+    /// Only a write that a leader has already taken can go on past the index limit.
+    #[cold]
+    fn check_full_indexes(&self, promised_bytes: usize, is_replicated: bool) -> Result<(), Stop> {
+        let budget = &self.cx.budget;
+        if !is_replicated {
+            return Err(Stop::Refuse(budget.index_full()));
+        }
+        let least = self.tables.index_bytes_min();
+        if budget.has_follower_index_room(least.hash + least.tree, promised_bytes) {
+            Ok(())
+        } else if self.pipeline.index_bytes() > 0 {
+            // Keys that are only staged count at their largest.
+            Err(Stop::Wait)
+        } else {
+            Err(Stop::Refuse(budget.index_full()))
+        }
     }
 
     /// The value of `op`'s key, which is in `slot`, as of all that is staged.

@@ -42,7 +42,9 @@ impl WritePath<'_> {
     fn stage_each(&mut self, job: &mut WriteJob) -> Result<(), Stop> {
         let admission = match job.is_acknowledged() {
             true => Admission::Certain,
-            false => Admission::Refusable { planned_index_bytes: 0 },
+            false => {
+                Admission::Refusable { planned_index_bytes: 0, is_replicated: job.is_replicated() }
+            }
         };
         while let Some((op, next)) = job.ops.at(job.cursor) {
             self.look_ahead(&job.ops, job.cursor, &mut job.ahead);
@@ -94,7 +96,8 @@ impl WritePath<'_> {
 
     /// Returns the position of a condition that does not hold, if there is one.
     fn plan_all(&mut self, job: &mut WriteJob) -> Result<Option<usize>, Stop> {
-        let pages_max = self.cx.limits.batch_pages_max(job.has_headroom());
+        let is_replicated = job.is_replicated();
+        let pages_max = self.cx.limits.batch_pages_max(is_replicated);
         let held = job.held.get_or_insert_default();
         if held.plans.is_empty() {
             self.tables.await_clean_pages(self.cx)?;
@@ -109,7 +112,8 @@ impl WritePath<'_> {
                         .into(),
                 )));
             }
-            let admission = Admission::Refusable { planned_index_bytes: held.index_bytes };
+            let admission =
+                Admission::Refusable { planned_index_bytes: held.index_bytes, is_replicated };
             let Some(plan) = self.plan(&op, admission)? else { return Ok(Some(job.cursor.passed)) };
             held.words_max += plan.words_max;
             held.index_bytes += plan.index_bytes as usize;
