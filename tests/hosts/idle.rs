@@ -17,7 +17,9 @@ fn activity() -> Vec<String> {
     let of_thread = |(_, path): (_, std::path::PathBuf)| {
         let read = |name| fs::read_to_string(path.join(name)).unwrap_or_default();
         let (status, stat, io) = (read("status"), read("stat"), read("io"));
-        let switches: Vec<_> = status.lines().filter(|line| line.contains("ctxt")).collect();
+        // The kernel wakes each ring's last idle worker every 5 s. Its CPU time and I/O still count.
+        let lines = status.lines().filter(|_| !read("comm").starts_with("iou-wrk"));
+        let switches: Vec<_> = lines.filter(|line| line.contains("ctxt")).collect();
         let ticks: Vec<_> = stat.rsplit(')').take(1).flat_map(str::split_whitespace).collect();
         format!("{} {switches:?} {:?} {io:?}", read("comm").trim(), ticks.get(11..13))
     };

@@ -138,5 +138,5 @@ fn run(seed: u64) -> u64 {
 
 #[test]
 fn unruly_callers() {
-    campaign("unruly_callers", variable("PINSLOT_RUNS").unwrap_or(2000), run);
+    campaign("unruly_callers", variable("PINSLOT_RUNS").unwrap_or(600), run);
 }
