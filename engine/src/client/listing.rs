@@ -26,16 +26,12 @@ impl Lister {
     /// order of the files, which is much the cheapest for data on disk.
     pub fn new(view: Option<Arc<SnapshotView>>) -> Self {
         let start = if view.is_some() { Cursor::Slots(SlotId(0)) } else { Cursor::Tags(Tag(0)) };
-        Self::starting_at(view, start)
+        Self { view, start, next: Some((ShardId(0), None)), buffered: VecDeque::new() }
     }
 
     /// The live collection, cheaply. This misses a key that moves to a lower slot meanwhile.
     pub fn in_file_order() -> Self {
-        Self::starting_at(None, Cursor::Slots(SlotId(0)))
-    }
-
-    fn starting_at(view: Option<Arc<SnapshotView>>, start: Cursor) -> Self {
-        Self { view, start, next: Some((ShardId(0), None)), buffered: VecDeque::new() }
+        Self { start: Cursor::Slots(SlotId(0)), ..Self::new(None) }
     }
 
     /// The next entry, if it is at hand.

@@ -75,12 +75,12 @@ impl Placer {
         let mut named = self.named.iter().cycle();
         let place_shard = |_| match named.next() {
             Some(&core) => Some(self.claim(core)),
-            None => self.lease_least_loaded(None),
+            None => self.claim_least_loaded(None),
         };
         let shards: Vec<_> = (0..shard_count).map(place_shard).collect();
         let add_poller = |shard: Option<CoreClaim>| {
             let polled = shard.as_ref().filter(|_| sqpoll);
-            let poller = polled.and_then(|shard| self.lease_least_loaded(Some(shard.core)));
+            let poller = polled.and_then(|shard| self.claim_least_loaded(Some(shard.core)));
             Placement { shard, poller }
         };
         shards.into_iter().map(add_poller).collect()
@@ -93,7 +93,7 @@ impl Placer {
     }
 
     /// Of the cores with the fewest threads, takes one whose physical core has the fewest.
-    fn lease_least_loaded(&self, except: Option<usize>) -> Option<CoreClaim> {
+    fn claim_least_loaded(&self, except: Option<usize>) -> Option<CoreClaim> {
         let load_of = |core: &usize| self.loads[*core].load(Relaxed);
         loop {
             let eligible = self.candidates.iter().filter(|core| Some(core.id) != except);

@@ -15,7 +15,7 @@ use crate::client::open::OpenMode;
 use crate::link::backlog::Backlog;
 use crate::link::request::Request;
 use crate::sync::lock;
-use crate::{Batch, BytesTree, Config, Durability, Engine, FixedMap, FixedTree, Result};
+use crate::{Batch, BytesTree, Config, Durability, Engine, FixedMap, FixedTree, Result, Snapshot};
 
 const KEYS: u32 = 240;
 
@@ -62,6 +62,18 @@ impl Store {
         self.machine.block_on(async move {
             engine.commit_async(batch).await.and(engine.flush_async().await)
         })
+    }
+
+    /// Has the shard feed a backlog, as a leader's does, for as long as that is kept.
+    fn lead(&self, backlog_bytes: usize) -> Arc<Backlog> {
+        let backlog = Arc::new(Backlog::new(backlog_bytes, Arc::default()));
+        self.engine.core().ports()[0].send(Request::Subscribe(Arc::downgrade(&backlog))).unwrap();
+        backlog
+    }
+
+    fn snapshot(&mut self) -> Snapshot {
+        let engine = self.engine.clone();
+        self.machine.block_on(async move { engine.snapshot_async().await }).unwrap()
     }
 
     fn thin(&mut self) {
@@ -156,8 +168,7 @@ fn a_store_that_is_only_read_is_left_as_it_is() {
 #[test]
 fn a_leader_changes_nothing_after_its_callers_last_write() {
     let mut store = Store::full(0, Config::default());
-    let backlog = Arc::new(Backlog::new(1 << 20, Arc::default()));
-    store.engine.core().ports()[0].send(Request::Subscribe(Arc::downgrade(&backlog))).unwrap();
+    let _backlog = store.lead(1 << 20);
     store.thin();
     let ((writes, _), full_bytes) = (store.work(), store.disk.allocated_bytes());
     store.rest();
@@ -178,8 +189,7 @@ fn a_leader_changes_nothing_after_its_callers_last_write() {
 fn a_pass_waits_for_a_snapshot_that_its_moves_would_expire() {
     let mut store = Store::full(0, Config::default().snapshot_bytes_max(32 << 10));
     store.thin();
-    let (engine, full_bytes) = (store.engine.clone(), store.disk.allocated_bytes());
-    let snapshot = store.machine.block_on(async move { engine.snapshot_async().await }).unwrap();
+    let (full_bytes, snapshot) = (store.disk.allocated_bytes(), store.snapshot());
     store.rest();
     let fixed = store.fixed.clone();
     let read = async move { snapshot.get_async(&fixed, &(KEYS - 1)).await };
@@ -231,8 +241,7 @@ fn an_engine_with_the_smallest_journal_comes_to_rest() {
 #[test]
 fn moves_leave_an_absent_follower_in_the_backlog() {
     let mut store = Store::full(0, Config::default());
-    let backlog = Arc::new(Backlog::new(64 << 10, Arc::default()));
-    store.engine.core().ports()[0].send(Request::Subscribe(Arc::downgrade(&backlog))).unwrap();
+    let backlog = store.lead(64 << 10);
     store.thin();
     let position = backlog.end();
     for _ in 0..10 {
@@ -245,15 +254,10 @@ fn moves_leave_an_absent_follower_in_the_backlog() {
 #[test]
 fn a_round_that_has_waited_on_a_leader_spares_a_snapshot_that_is_taken_meanwhile() {
     let mut store = Store::full(0, Config::default().snapshot_bytes_max(256 << 10));
-    let backlog = Arc::new(Backlog::new(16 << 20, Arc::default()));
-    store.engine.core().ports()[0].send(Request::Subscribe(Arc::downgrade(&backlog))).unwrap();
+    let _backlog = store.lead(16 << 20);
     store.thin();
     store.rest();
-    let engine = store.engine.clone();
-    let snapshots = Vec::from_iter((0..12).map(|_| {
-        let engine = engine.clone();
-        store.machine.block_on(async move { engine.snapshot_async().await }).unwrap()
-    }));
+    let snapshots = Vec::from_iter((0..12).map(|_| store.snapshot()));
     store.write([49], Some(5)).unwrap();
     let fixed = store.fixed.clone();
     let read = async move { snapshots[0].get_async(&fixed, &49).await };

@@ -78,6 +78,17 @@ struct BacklogShare {
     credit_bytes: usize,
 }
 
+impl BacklogShare {
+    fn credit_bytes_max(&self) -> usize {
+        self.bytes_max / 4
+    }
+
+    #[inline]
+    fn earn(&mut self, bytes: usize) {
+        self.credit_bytes = (self.credit_bytes + bytes).min(self.credit_bytes_max());
+    }
+}
+
 impl Compactor {
     pub fn new(seed: HashSeed) -> Self {
         let (pass, requests, trigger, backlog) = Default::default();
@@ -94,13 +105,13 @@ impl Compactor {
     pub fn note_change(&mut self, bytes: usize) {
         self.trigger.note_change();
         if let Some(share) = &mut self.backlog {
-            share.credit_bytes = (share.credit_bytes + bytes).min(share.bytes_max / 4);
+            share.earn(bytes);
         }
     }
 
     pub fn note_subscriber(&mut self, backlog: &Backlog) {
         let bytes_max = backlog.bytes_max();
-        self.backlog = Some(BacklogShare { bytes_max, credit_bytes: bytes_max / 4 });
+        self.backlog.insert(BacklogShare { bytes_max, credit_bytes: 0 }).earn(bytes_max);
     }
 
     /// Starts a pass if one is called for. Call this at intervals.
@@ -137,7 +148,7 @@ impl Compactor {
         let Stage::Offering(round) = &mut pass.stage else { return None };
         if let Some(share) = self.backlog.as_mut().filter(|_| !is_requested) {
             // One large value can be more than all the credit that there ever is.
-            let bytes = round.bytes.min(share.bytes_max / 4);
+            let bytes = round.bytes.min(share.credit_bytes_max());
             // The round may have waited here since before a snapshot was taken.
             let fits = snapshots.is_empty() || round.saved_bytes <= snapshots.room_for_moves(cx);
             if occasion != Occasion::AheadOfWrite || !fits || bytes > share.credit_bytes {

@@ -38,7 +38,6 @@ pub struct RoundBounds<'a> {
 }
 
 /// Moves that are queued together.
-#[derive(Default)]
 pub struct Round {
     pub ops: Ops,
     /// About what they add to the journal, or to a leader's backlog.

@@ -69,6 +69,10 @@ impl<'a> Rebuild<'a> {
     /// What indexes take depends on the seed and on the order of the keys, so they may come out
     /// larger than when they were written. Keys that could fit the limit are therefore never refused.
     fn check_index_limit(&self, tables: &Tables) -> Result<()> {
+        // What follows visits every table, so it is left until the indexes are over their limit.
+        if self.cx.budget.has_index_room(0) {
+            return Ok(());
+        }
         let (limits, least) = (&self.cx.limits, tables.index_bytes_min());
         if least.hash + least.tree > limits.index_bytes_at_open_max
             && hash_bytes(tables) + least.tree > limits.index_bytes_tolerated()
