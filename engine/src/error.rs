@@ -117,6 +117,12 @@ pub enum Error {
         index: usize,
     },
 
+    /// A [`Transaction`](crate::Transaction)'s closure has to start again, because what it has read
+    /// has changed or, in async code, because it needs the disk. Return this from the closure, as `?`
+    /// does. Whatever the closure returns is then discarded, so its caller never sees this error.
+    #[error("this run of the transaction's closure is over; return from it, and it will run again")]
+    Restart,
+
     /// Something that has to be in memory does not fit.
     #[error("out of memory: {0}")]
     OutOfMemory(String),

@@ -49,6 +49,14 @@ impl ShardSet {
         self.0 == [0; 4]
     }
 
+    pub fn union(self, other: Self) -> Self {
+        Self(std::array::from_fn(|word| self.0[word] | other.0[word]))
+    }
+
+    pub fn first(self) -> Option<ShardId> {
+        self.iter().next()
+    }
+
     pub fn iter(mut self) -> impl Iterator<Item = ShardId> {
         std::iter::from_fn(move || {
             let word = self.0.iter().position(|&bits| bits != 0)?;

@@ -249,6 +249,11 @@ pub(super) fn decode_key<K: Key + ?Sized>(bytes: &[u8]) -> Result<K::Owned> {
 }
 
 #[inline]
+pub(super) fn decode_slice<V: Value + ?Sized>(bytes: &[u8]) -> Result<V::Owned> {
+    V::decode(bytes).ok_or_else(|| misfit("value"))
+}
+
+#[inline]
 pub(super) fn decode_value<V: Value + ?Sized>(bytes: Bytes) -> Result<V::Owned> {
     V::decode_owned(bytes).ok_or_else(|| misfit("value"))
 }

@@ -10,6 +10,8 @@ mod key;
 mod kind;
 mod schema;
 mod snapshot;
+mod transact;
+mod transaction;
 mod tree;
 mod type_name;
 mod unwind;
@@ -25,6 +27,7 @@ pub use self::key::{Key, KeyRange, Prefix};
 pub use self::kind::{BytesMap, BytesTree, FixedMap, FixedTree, Order, Ordered, Unordered};
 pub use self::schema::{CollectionInfo, CollectionOptions};
 pub use self::snapshot::Snapshot;
+pub use self::transaction::{Transaction, TransactionIter};
 pub use self::value::Value;
 
 /// Keeps the traits of this module from being implemented elsewhere, so that they can grow.

@@ -2,7 +2,7 @@
 
 use std::borrow::Borrow;
 
-use super::{Collection, Key, Order, Value};
+use super::{Collection, Key, Order, Transaction, Value};
 use crate::error::Result;
 use crate::link::request::WriteMode;
 use crate::link::wait::block_on;
@@ -129,7 +129,9 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     /// Replaces the key's value with what `change` makes of it, and returns that. `None` stands
     /// for no value on either side.
     ///
-    /// `change` runs on the calling thread, and runs again if another write gets in between.
+    /// This is a [transaction](crate::Engine::transact) on one key, so it stays fast however many
+    /// callers want that key. `change` runs on the calling thread, and runs again if another write
+    /// gets in between.
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;
@@ -145,22 +147,30 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
         key: &K,
         change: impl FnMut(Option<&V>) -> Option<V::Owned>,
     ) -> Result<Option<V::Owned>> {
-        block_on(self.update_async(key, change))
+        self.engine.transact(self.updater(key, change))
     }
 
     /// See [`update`](Self::update).
     pub async fn update_async(
         &self,
         key: &K,
-        mut change: impl FnMut(Option<&V>) -> Option<V::Owned>,
+        change: impl FnMut(Option<&V>) -> Option<V::Owned>,
     ) -> Result<Option<V::Owned>> {
-        loop {
-            let old = self.get_async(key).await?;
-            let old = old.as_ref().map(Borrow::borrow);
-            let new = change(old);
-            if self.compare_and_swap_async(key, old, new.as_ref().map(Borrow::borrow)).await? {
-                return Ok(new);
+        self.engine.transact_async(self.updater(key, change)).await
+    }
+
+    fn updater(
+        &self,
+        key: &K,
+        mut change: impl FnMut(Option<&V>) -> Option<V::Owned>,
+    ) -> impl FnMut(&mut Transaction) -> Result<Option<V::Owned>> {
+        move |tx| {
+            let new = change(tx.get(self, key)?.as_ref().map(Borrow::borrow));
+            match &new {
+                Some(value) => tx.put(self, key, value.borrow())?,
+                None => tx.delete(self, key)?,
             }
+            Ok(new)
         }
     }
 }

@@ -10,6 +10,7 @@ use crate::error::{Error, Result};
 use crate::format::journal::{BATCH_BYTES_MAX, ENTRY_HEADER_WORDS};
 use crate::format::slot::{BlobRef, Shape, Stored};
 use crate::ids::{ShardId, ShardSet};
+use crate::link::barrier::Author;
 use crate::link::ops::{Op, Ops, Verb};
 use crate::link::reply::{self, Receipt};
 use crate::link::request::{Fetched, Lease, Outcome, Retained, Task, WriteMode, WriteRequest};
@@ -136,7 +137,7 @@ impl Atomic {
         self.error.take().map_or(Ok(()), Err)?;
         self.collections.iter().try_for_each(|(raw, _)| core.check_owns(raw))?;
         for (raw, _) in self.collections.iter().filter(|(_, is_written)| *is_written) {
-            raw.await_hooks().await?;
+            raw.await_throttle().await?;
         }
         let mut leases = self.upload().await?;
         loop {
@@ -212,19 +213,19 @@ impl Atomic {
                 retained.history = is_hooked().then(|| resolve(share.writes.iter(), &leases));
                 retained.is_replicated = true;
             }
-            Task::Write(WriteRequest {
-                ops: share.assemble(&leases, may_retry),
+            Task::Write(WriteRequest::new(
+                share.assemble(&leases, may_retry),
                 mode,
                 retained,
                 reply,
-            })
+            ))
         };
         match shards.iter().collect::<SmallVec<[_; 2]>>()[..] {
             [] => return if core.is_closing() { Err(Error::Closed) } else { Ok(None) },
             [only] => core.ports()[only.index()].post_task(write(only, WriteMode::Atomic)).await?,
             _ => {
                 core.dispatcher.admit(shards).await?;
-                core.dispatcher.post(shards, true, |shard, participant| {
+                core.dispatcher.post(shards, Some(Author::Plain), |shard, participant| {
                     write(shard, WriteMode::CrossShard(participant))
                 })?;
             }
@@ -294,7 +295,7 @@ fn superseded(writes: &Ops) -> Vec<usize> {
 
 /// The most that an op can add to a journal record: its slot, and one that it may vacate.
 #[inline]
-fn journal_bytes(shape: Shape, op: &Op<'_>) -> usize {
+pub(super) fn journal_bytes(shape: Shape, op: &Op<'_>) -> usize {
     let slot = |value_bytes| {
         ENTRY_HEADER_WORDS + shape.slot_words(shape.image_words(op.key.len(), value_bytes))
     };

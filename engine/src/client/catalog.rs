@@ -64,6 +64,7 @@ impl Core {
             schema: Arc::new(schema),
             partitions: self.ports().iter().zip(&self.arenas).map(partition).collect(),
             state: AtomicU8::new(self.check_complete().map_or(INCOMPLETE, |()| 0)),
+            is_watched: false.into(),
             throttle: Arc::default(),
             process: self.process,
             is_privileged: false,

@@ -64,21 +64,38 @@ impl RawCollection {
 
     /// Whether a hook of this collection is too far behind.
     #[inline(always)]
-    pub fn is_throttled(&self) -> bool {
+    pub fn has_lagging_hook(&self) -> bool {
         self.entry.throttle.excess_bytes() > 0
     }
 
-    /// Every write that hooks will hear of waits here first.
-    #[inline]
-    pub async fn await_hooks(&self) -> Result<()> {
-        // This is rare, and boxing it keeps the future of a write small.
-        if self.is_throttled() { Box::pin(self.await_throttle()).await } else { Ok(()) }
+    /// Whether a plain write has to wait, for a hook or for a transaction.
+    #[inline(always)]
+    pub fn is_throttled(&self) -> bool {
+        self.has_lagging_hook() || self.entry.throttle.is_held()
     }
 
-    async fn await_throttle(&self) -> Result<()> {
+    /// Every plain write waits here first.
+    #[inline]
+    pub async fn await_throttle(&self) -> Result<()> {
+        if !self.is_throttled() {
+            return Ok(());
+        }
+        // This is rare, and boxing it keeps the future of a write small.
+        Box::pin(async {
+            self.await_hooks().await?;
+            if self.entry.throttle.is_held() && !caller::passes_priority() {
+                self.entry.throttle.await_release().await;
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    pub async fn await_hooks(&self) -> Result<()> {
         self.entry.partitions[0].port.check_caller()?;
         let throttle = &self.entry.throttle;
         match caller::hook() {
+            _ if !self.has_lagging_hook() => {}
             Some(hook) => hook.defer_wait(throttle).await,
             None if self.entry.is_privileged => throttle.await_relief_or_halt().await,
             None => throttle.await_relief().await,

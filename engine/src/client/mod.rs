@@ -14,14 +14,16 @@ mod read;
 pub mod replica;
 pub mod running;
 mod shutdown;
+pub mod transaction;
 pub mod verify;
 pub mod view;
 mod write;
 
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 use std::sync::{Arc, Mutex};
 
+use crossbeam_utils::CachePadded;
 use pinslot_ring::Process;
 
 use crate::config::Config;
@@ -55,6 +57,7 @@ pub struct Core {
     /// The one that has its threads.
     pub process: Process,
     hooks: shutdown::HookRegistry,
+    sequencer: CachePadded<Mutex<transaction::Sequencer>>,
     arenas: Vec<Arc<Arena>>,
     /// A [`Role`]. It changes only while the catalog is locked.
     role: AtomicU8,
@@ -72,6 +75,8 @@ pub struct CollectionState {
     pub partitions: Box<[Partition]>,
     throttle: Arc<Throttle>,
     state: AtomicU8,
+    /// A transaction has used it, and all of its partitions have been told so.
+    is_watched: AtomicBool,
     /// The engine's, kept beside the state because every read checks both.
     process: Process,
     /// Replication's own way in, which writes whatever the store's role.
@@ -104,6 +109,8 @@ impl Core {
         let (role, catalog) = (AtomicU8::new(role as u8), Mutex::new(None));
         let (process, hooks, generation) =
             (Process::current(), Default::default(), Default::default());
+        let sequencer =
+            CachePadded::new(Mutex::new(transaction::Sequencer::new(&dispatcher, seed)));
         Self {
             path,
             config,
@@ -112,6 +119,7 @@ impl Core {
             cache_pages,
             process,
             hooks,
+            sequencer,
             arenas,
             role,
             generation,

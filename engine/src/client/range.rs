@@ -91,6 +91,16 @@ impl ShardCursor {
     }
 }
 
+/// The range of the keys that start with `prefix`.
+pub fn prefix_bounds(prefix: &[u8]) -> [Bound<KeyBytes>; 2] {
+    let end = prefix.iter().rposition(|&byte| byte != 0xff).map_or(Bound::Unbounded, |last| {
+        let mut end = KeyBytes::from_slice(&prefix[..=last]);
+        end[last] += 1;
+        Bound::Excluded(end)
+    });
+    [Bound::Included(prefix.into()), end]
+}
+
 impl RangeScan {
     pub fn new(view: Option<Arc<SnapshotView>>, bounds: [Bound<KeyBytes>; 2]) -> Self {
         let has_caught_up = view.is_some();
@@ -98,13 +108,8 @@ impl RangeScan {
     }
 
     pub fn prefix(raw: &RawCollection, view: Option<Arc<SnapshotView>>, prefix: &[u8]) -> Self {
-        let end = prefix.iter().rposition(|&byte| byte != 0xff).map_or(Bound::Unbounded, |last| {
-            let mut end = KeyBytes::from_slice(&prefix[..=last]);
-            end[last] += 1;
-            Bound::Excluded(end)
-        });
         let only = raw.entry.router.shard_of_prefix(prefix);
-        Self { only, ..Self::new(view, [Bound::Included(prefix.into()), end]) }
+        Self { only, ..Self::new(view, prefix_bounds(prefix)) }
     }
 
     fn shards(&self, raw: &RawCollection) -> impl Iterator<Item = ShardId> + use<> {

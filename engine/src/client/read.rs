@@ -77,6 +77,22 @@ impl RawCollection {
     #[inline(always)]
     fn peek_in<T>(
         &self,
+        partition: &Partition,
+        shape: Shape,
+        op: Op<'_>,
+        snapshot: AsOf<'_>,
+        touch: Touch,
+        take: impl Fn(Stored<'_>) -> Option<T>,
+    ) -> Peek<T> {
+        if !partition.port.barrier.is_lowered() {
+            return Peek::Unknown;
+        }
+        self.peek_past_barrier(partition, shape, op, snapshot, touch, take)
+    }
+
+    #[inline(always)]
+    pub(super) fn peek_past_barrier<T>(
+        &self,
         Partition { port, shared }: &Partition,
         shape: Shape,
         op: Op<'_>,
@@ -84,9 +100,6 @@ impl RawCollection {
         touch: Touch,
         take: impl Fn(Stored<'_>) -> Option<T>,
     ) -> Peek<T> {
-        if !port.barrier.is_lowered() {
-            return Peek::Unknown;
-        }
         let began = self.core.generation.current();
         // All that is still queued came after any snapshot.
         let write_buffer = port

@@ -107,6 +107,7 @@ impl RawCollection {
             router: *router,
             partitions: partitions.iter().map(share).collect(),
             state: 0.into(),
+            is_watched: false.into(),
             throttle: Arc::clone(&self.entry.throttle),
             process: self.entry.process,
             is_privileged: true,

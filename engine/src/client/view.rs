@@ -96,7 +96,7 @@ impl Core {
             Arc::clone(&self.dispatcher.coordinator),
         );
         let mut receipts = Vec::new();
-        self.dispatcher.post(self.all_shards(), false, |_, participant| {
+        self.dispatcher.post(self.all_shards(), None, |_, participant| {
             let (reply, receipt) = reply::pair();
             receipts.push(receipt);
             let changed = keep_versions.then(|| Arc::clone(&expiry.0));

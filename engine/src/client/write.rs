@@ -94,10 +94,10 @@ impl RawCollection {
         mode: WriteMode,
         leases: Vec<Lease>,
     ) -> Result<Receipt<Outcome>> {
-        self.await_hooks().await?;
+        self.await_throttle().await?;
         let retained = Retained::leases(leases);
         self.port(shard)
-            .post(|reply| Task::Write(WriteRequest { ops, mode, retained, reply }))
+            .post(|reply| Task::Write(WriteRequest::new(ops, mode, retained, reply)))
             .await
     }
 

@@ -2,7 +2,8 @@
 //!
 //! The application's code also runs on the engine's own threads: a hook on its thread, and a waker,
 //! with whatever that polls or drops, on a shard's. Neither may wait for itself. And a thread that
-//! does blocking work for a future has to stop when that future is dropped.
+//! does blocking work for a future has to stop when that future is dropped. Nor may a transaction's
+//! closure wait for that transaction.
 
 use std::cell::{Cell, RefCell};
 use std::sync::{Arc, Mutex};
@@ -32,6 +33,8 @@ impl Cancellation {
 }
 
 thread_local! {
+    /// Within a transaction's closure: whether it has written past a transaction with priority.
+    static CLOSURE: Cell<Option<bool>> = const { Cell::new(None) };
     static THREAD: Cell<Thread> = const { Cell::new(Thread::Other) };
     static HOOK: RefCell<Option<Arc<HookQueue>>> = const { RefCell::new(None) };
     static CANCELLATION: RefCell<Option<Cancellation>> = const { RefCell::new(None) };
@@ -105,4 +108,22 @@ pub fn hook() -> Option<Arc<HookQueue>> {
 
 pub fn set_hook(hook: Option<Arc<HookQueue>>) {
     HOOK.set(hook);
+}
+
+/// Runs a transaction's closure, which must not unwind. Also returns whether that was let past a
+/// transaction with priority.
+#[inline]
+pub fn in_closure<T>(closure: impl FnOnce() -> T) -> (T, bool) {
+    let outer = CLOSURE.replace(Some(false));
+    let output = closure();
+    let has_passed = CLOSURE.get() == Some(true);
+    CLOSURE.set(outer.map(|outer| outer || has_passed));
+    (output, has_passed)
+}
+
+/// Whether a write may pass a transaction that has priority. One that comes from within a closure
+/// may, since the priority could be that closure's own.
+pub fn passes_priority() -> bool {
+    CLOSURE.set(CLOSURE.get().map(|_| true));
+    CLOSURE.get().is_some()
 }

@@ -19,6 +19,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use crossbeam_utils::CachePadded;
 
+use super::barrier::Author;
 use crate::error::{Error, Result};
 use crate::format::journal::Marker;
 use crate::ids::{BatchId, ShardId, ShardSet};
@@ -34,7 +35,8 @@ pub enum Decision {
 struct Agreement {
     coordinator: Arc<Coordinator>,
     shards: ShardSet,
-    writes: bool,
+    /// `None` for a snapshot, which writes nothing.
+    author: Option<Author>,
     votes_missing: AtomicUsize,
     decision: OnceLock<Decision>,
 }
@@ -67,11 +69,8 @@ impl Participant {
         }
         let mut outcome = Ok(());
         agreement.decide(|| {
-            match agreement
-                .writes
-                .then(|| agreement.coordinator.open_batch(agreement.shards))
-                .transpose()
-            {
+            let open = |author| agreement.coordinator.open_batch(agreement.shards, author);
+            match agreement.author.map(open).transpose() {
                 Ok(marker) => Decision::Agreed(marker),
                 Err(error) => {
                     outcome = Err(error);
@@ -101,7 +100,7 @@ impl Agreement {
 /// What the coordinator can do to a shard.
 pub trait Member: Send + Sync {
     fn wake(&self);
-    fn raise_barrier(&self);
+    fn raise_barrier(&self, author: Author);
 }
 
 /// What the shards share. Requests on a single shard never write to it.
@@ -143,6 +142,7 @@ struct CommitState {
 struct OpenBatch {
     shards: ShardSet,
     not_durable: ShardSet,
+    author: Author,
 }
 
 impl Coordinator {
@@ -167,12 +167,12 @@ impl Coordinator {
     pub(super) fn propose(
         self: &Arc<Self>,
         shards: ShardSet,
-        writes: bool,
+        author: Option<Author>,
     ) -> impl Iterator<Item = (ShardId, Participant)> {
         let votes_missing = AtomicUsize::new(shards.iter().count());
         let (coordinator, decision) = (Arc::clone(self), OnceLock::new());
         let agreement =
-            Arc::new(Agreement { coordinator, shards, writes, votes_missing, decision });
+            Arc::new(Agreement { coordinator, shards, author, votes_missing, decision });
         let participant = move || Participant { agreement: Arc::clone(&agreement), voted: false };
         shards.iter().map(move |shard| (shard, participant()))
     }
@@ -192,16 +192,16 @@ impl Coordinator {
         lock(&self.state).failed.first().map(|(_, error)| error.clone())
     }
 
-    fn open_batch(&self, shards: ShardSet) -> Result<Marker> {
+    fn open_batch(&self, shards: ShardSet, author: Author) -> Result<Marker> {
         let mut state = lock(&self.state);
         let id = BatchId(self.committed().0 + state.open.len() as u64 + 1);
         let blocks = |(shard, _): &&(ShardId, Error)| shards.contains(*shard) || self.is_doomed(id);
         if let Some((_, error)) = state.failed.iter().find(blocks) {
             return Err(error.clone());
         }
-        state.open.push_back(OpenBatch { shards, not_durable: shards });
+        state.open.push_back(OpenBatch { shards, not_durable: shards, author });
         if self.batched {
-            self.raise_barriers(shards);
+            self.raise_barriers(shards, author);
         }
         Ok(Marker { id, shards })
     }
@@ -215,9 +215,10 @@ impl Coordinator {
         }
         let mut concerned = ShardSet::default();
         while state.open.front().is_some_and(|batch| batch.not_durable.is_empty()) {
-            let shards = state.open.pop_front().expect("it was just seen").shards;
+            let OpenBatch { shards, author, .. } =
+                state.open.pop_front().expect("it was just seen");
             if !self.batched {
-                self.raise_barriers(shards);
+                self.raise_barriers(shards, author);
             }
             shards.iter().for_each(|shard| concerned.insert(shard));
             committed.0 += 1;
@@ -271,8 +272,8 @@ impl Coordinator {
         state.stalled.iter().find(|(shard, _)| is_awaited(*shard)).map(|(_, error)| error.clone())
     }
 
-    fn raise_barriers(&self, shards: ShardSet) {
-        shards.iter().for_each(|shard| self.members[shard.index()].raise_barrier());
+    fn raise_barriers(&self, shards: ShardSet, author: Author) {
+        shards.iter().for_each(|shard| self.members[shard.index()].raise_barrier(author));
     }
 
     fn wake(&self, shards: ShardSet) {

@@ -8,10 +8,12 @@ use std::sync::{Arc, Mutex};
 use crossbeam_utils::CachePadded;
 use smallvec::SmallVec;
 
+use super::barrier::Author;
 use super::coordinator::{Coordinator, Member, Participant};
 use super::port::{Lane, Port};
 use super::request::{Request, Task};
-use crate::error::{Error, Result};
+use super::sleep::Urgency;
+use crate::error::Result;
 use crate::ids::{ShardId, ShardSet};
 use crate::sync::lock;
 
@@ -38,13 +40,24 @@ impl Dispatcher {
         Ok(())
     }
 
-    /// Queues the task that `make` builds on each of `shards`. Wait for `admit` first.
+    /// Queues the task that `make` builds on each of `shards`. Wait for `admit` first. A request
+    /// with no `author` writes nothing.
     pub fn post(
         &self,
         shards: ShardSet,
-        writes: bool,
-        mut make: impl FnMut(ShardId, Participant) -> Task,
+        author: Option<Author>,
+        make: impl FnMut(ShardId, Participant) -> Task,
     ) -> Result<()> {
+        self.enqueue(shards, author, make).wake()
+    }
+
+    /// Like `post`, but runs no waker, and so can be called under a lock.
+    pub fn enqueue(
+        &self,
+        shards: ShardSet,
+        author: Option<Author>,
+        mut make: impl FnMut(ShardId, Participant) -> Task,
+    ) -> Enqueued<'_> {
         // Every write buffer is paused before any task is queued. Otherwise a caller could get one
         // write in behind the request on one shard, and then a later write ahead of it on another.
         let prepare = |(shard, participant): (ShardId, _)| {
@@ -52,18 +65,45 @@ impl Dispatcher {
             self.ports[shard.index()].pause_for(&mut task);
             (shard, task)
         };
-        let tasks: Vec<_> = self.coordinator.propose(shards, writes).map(prepare).collect();
+        let tasks: Vec<_> = self.coordinator.propose(shards, author).map(prepare).collect();
+        let _posting = lock(&self.posting);
+        self.enqueue_each(shards, tasks)
+    }
 
-        let posting = lock(&self.posting);
-        let enqueue = |(shard, task): (ShardId, _)| {
-            Ok((shard, self.ports[shard.index()].enqueue(Request::Task(task))?))
-        };
-        let sent: Result<SmallVec<[_; 4]>> = tasks.into_iter().map(enqueue).collect();
-        drop(posting);
-        let notify = |_: &Error| shards.iter().for_each(|id| self.ports[id.index()].notify());
-        sent.inspect_err(notify)?
-            .into_iter()
-            .for_each(|(shard, urgency)| self.ports[shard.index()].wake_for(urgency));
+    /// The same for a request that needs only one shard, and so no agreement.
+    pub fn enqueue_one(&self, shard: ShardId, task: Task) -> Enqueued<'_> {
+        self.enqueue_each([shard].into_iter().collect(), [(shard, task)])
+    }
+
+    fn enqueue_each(
+        &self,
+        shards: ShardSet,
+        tasks: impl IntoIterator<Item = (ShardId, Task)>,
+    ) -> Enqueued<'_> {
+        let enqueue =
+            |(shard, task): (ShardId, _)| self.ports[shard.index()].enqueue(Request::Task(task));
+        Enqueued { ports: &self.ports, shards, urgencies: tasks.into_iter().map(enqueue).collect() }
+    }
+}
+
+/// A request whose shards have yet to be told of it.
+#[must_use]
+pub struct Enqueued<'a> {
+    ports: &'a [Arc<Port>],
+    shards: ShardSet,
+    urgencies: Result<SmallVec<[Urgency; 4]>>,
+}
+
+impl Enqueued<'_> {
+    pub fn is_accepted(&self) -> bool {
+        self.urgencies.is_ok()
+    }
+
+    /// Hold no lock.
+    pub fn wake(self) -> Result<()> {
+        let ports = || self.shards.iter().map(|shard| &self.ports[shard.index()]);
+        let urgencies = self.urgencies.inspect_err(|_| ports().for_each(|port| port.notify()))?;
+        ports().zip(urgencies).for_each(|(port, urgency)| port.wake_for(urgency));
         Ok(())
     }
 }
@@ -76,6 +116,7 @@ mod tests {
     use std::time::{Duration, Instant};
 
     use super::*;
+    use crate::error::Error;
     use crate::format::slot::Stored;
     use crate::ids::{CollectionId, HashSeed, KeyHash};
     use crate::link::ops::{Op, Ops, Verb};
@@ -105,9 +146,9 @@ mod tests {
         let write = |_, participant| {
             let (ops, mode, reply) =
                 (Ops::default(), WriteMode::CrossShard(participant), reply::pair().0);
-            Task::Write(WriteRequest { ops, mode, retained: None, reply })
+            Task::Write(WriteRequest::new(ops, mode, None, reply))
         };
-        assert!(matches!(dispatcher.post(shards, true, write), Err(Error::Closed)));
+        assert!(matches!(dispatcher.post(shards, Some(Author::Plain), write), Err(Error::Closed)));
         assert_eq!(noted.1.get(), Some(&false));
     }
 
@@ -129,7 +170,7 @@ mod tests {
 
         std::thread::scope(|scope| {
             let (_posting, started) = (lock(&dispatcher.posting), Instant::now());
-            scope.spawn(|| dispatcher.post(ShardId::all(2).collect(), false, snapshot).unwrap());
+            scope.spawn(|| dispatcher.post(ShardId::all(2).collect(), None, snapshot).unwrap());
             while open() > 0 {
                 assert!(
                     started.elapsed() < Duration::from_secs(30),

@@ -37,3 +37,13 @@ impl Fetched {
         }
     }
 }
+
+/// What came of a write on one shard.
+pub enum Outcome {
+    /// With the previous value, for a swap.
+    Applied(Option<Fetched>),
+    /// The op at this position is a condition that does not hold.
+    Unmet(usize),
+    /// Another shard refused its share.
+    Abandoned,
+}

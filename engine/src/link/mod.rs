@@ -3,6 +3,7 @@
 #[cfg_attr(not(feature = "replication"), allow(dead_code))]
 pub mod backlog;
 pub mod barrier;
+pub mod bundle;
 pub mod caller;
 pub mod changed;
 #[cfg(test)]
@@ -13,9 +14,12 @@ pub mod dispatcher;
 pub mod fetched;
 pub mod futex;
 pub mod hook_queue;
+pub mod key_interval;
+pub mod key_log;
 pub mod memory_pool;
 pub mod ops;
 pub mod port;
+pub mod priority;
 pub mod reply;
 pub mod request;
 pub mod signal;

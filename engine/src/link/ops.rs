@@ -20,10 +20,16 @@ pub enum Verb {
     RequireAbsent,
     /// Moves the key to a lower slot, if one is free.
     Relocate,
+    /// A put to a key that the same atomic request has already put a value of this size to.
+    Overwrite,
+    /// The request fails unless a range of a tree has so many keys. See `KeyInterval`.
+    RequireCount,
 }
 
-const VERBS: [Verb; 6] =
-    [Verb::Get, Verb::Put, Verb::Delete, Verb::RequireValue, Verb::RequireAbsent, Verb::Relocate];
+const VERBS: [Verb; 8] = {
+    use Verb::*;
+    [Get, Put, Delete, RequireValue, RequireAbsent, Relocate, Overwrite, RequireCount]
+};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Op<'a> {

@@ -16,11 +16,12 @@ use crossbeam_channel::{Receiver, Sender};
 use crossbeam_utils::CachePadded;
 use pinslot_ring::Process;
 
-use super::barrier::ReadBarrier;
+use super::barrier::{Author, ReadBarrier};
 use super::caller;
 use super::coordinator::Member;
 use super::counters::Counters;
 use super::futex::AWAITED_SHARD;
+use super::key_log::KeyLog;
 use super::ops::Op;
 use super::reply::{self, Receipt, Reply};
 use super::request::{Read, Request, Task};
@@ -64,6 +65,9 @@ pub struct Port {
     pub barrier: CachePadded<ReadBarrier>,
     pub write_buffer: Option<Arc<WriteBuffer>>,
     _write_buffer_charge: Charge,
+    pub key_log: Arc<CachePadded<KeyLog>>,
+    /// No task has been queued behind the last bundle.
+    ends_with_bundle: AtomicBool,
     used: [CachePadded<AtomicUsize>; 2],
     pub allowance_bytes: usize,
     /// Notified when there is more room, a new status, or the engine closes.
@@ -91,6 +95,7 @@ impl Port {
         let counters = Counters::default();
         let mut charge = counters.memory.charge(Use::Buffers);
         charge.set(write_buffer.as_ref().map_or(0, WriteBuffer::heap_bytes));
+        let key_log = KeyLog::new(allowance_bytes / 4, counters.memory.charge(Use::Buffers));
         let port = Self {
             id,
             process: Process::current(),
@@ -100,6 +105,8 @@ impl Port {
             barrier: CachePadded::default(),
             write_buffer: write_buffer.map(Arc::new),
             _write_buffer_charge: charge,
+            key_log: Arc::new(CachePadded::new(key_log)),
+            ends_with_bundle: AtomicBool::new(false),
             used: Default::default(),
             allowance_bytes,
             changed: CachePadded::default(),
@@ -138,7 +145,7 @@ impl Port {
     }
 
     #[inline]
-    fn has_room(&self, lane: Lane) -> bool {
+    pub fn has_room(&self, lane: Lane) -> bool {
         let refusing = if lane == Lane::Write { WriteStatus::DiskFull } else { WriteStatus::Gone };
         self.used(lane) < self.allowance_bytes
             || self.is_closing()
@@ -190,11 +197,16 @@ impl Port {
         // Under `Batched` there may be none, and its caller would wait for the shard's timer.
         let can_wait = match &request {
             Request::Task(Task::Write(write)) => {
-                self.write_buffer.is_none() && write.ops.count() <= SMALL_OPS_MAX
+                self.write_buffer.is_none() && write.op_count() <= SMALL_OPS_MAX
             }
             _ => false,
         };
         let lane = if matches!(request, Request::Read(_)) { Lane::Read } else { Lane::Write };
+        let is_bundle =
+            matches!(&request, Request::Task(Task::Write(write)) if write.reply.part().is_some());
+        if is_bundle {
+            self.ends_with_bundle.store(true, Ordering::SeqCst);
+        }
         let cost = request.cost();
         let used = self.charge(lane, cost);
         let is_refused = self.refuses(&request);
@@ -202,7 +214,18 @@ impl Port {
             self.used[lane as usize].fetch_sub(cost, Ordering::SeqCst);
             return Err(if is_refused { Error::Closed } else { self.why_unanswered() });
         }
+        // Only now, or a bundle that was queued meanwhile could have this behind it and not know.
+        if !is_bundle && lane == Lane::Write && self.ends_with_bundle.load(Ordering::SeqCst) {
+            self.ends_with_bundle.store(false, Ordering::SeqCst);
+        }
         Ok(if can_wait { Urgency(used as u64) } else { Urgency::NOW })
+    }
+
+    /// Whether a transaction that joins the last bundle would pass no request, and is welcome.
+    #[inline]
+    pub fn ends_with_bundle(&self) -> bool {
+        self.ends_with_bundle.load(Ordering::SeqCst)
+            && !self.admits_only_hooks.load(Ordering::SeqCst)
     }
 
     #[inline]
@@ -240,19 +263,30 @@ impl Port {
     }
 
     pub async fn answer<T>(&self, receipt: Receipt<T>) -> Result<T> {
-        AWAITED_SHARD.set(self.id);
-        let mut answer = pin!(receipt.answer());
-        let poll = |context: &mut Context<'_>| match answer.as_mut().poll(context) {
-            // The request was sent before the fork, and it is the parent that gets the answer.
-            Poll::Pending if !self.process.is_current() => Poll::Ready(Some(Err(Error::Forked))),
-            other => other,
-        };
-        if let Some(answer) = poll_fn(poll).await {
-            return answer;
+        match self.await_shard(receipt.answer()).await? {
+            Some(answer) => answer,
+            None => Err(self.await_cause().await),
         }
-        // A panic drops replies as it unwinds, and only then can its cause be recorded.
+    }
+
+    /// Waits for something that this shard brings about.
+    #[inline]
+    pub async fn await_shard<T>(&self, event: impl Future<Output = T>) -> Result<T> {
+        AWAITED_SHARD.set(self.id);
+        let mut event = pin!(event);
+        let poll = |context: &mut Context<'_>| match event.as_mut().poll(context) {
+            // The wait began before the fork, and it is the parent that the shard will wake.
+            Poll::Pending if !self.process.is_current() => Poll::Ready(Err(Error::Forked)),
+            other => other.map(Ok),
+        };
+        poll_fn(poll).await
+    }
+
+    /// Why a request was dropped. A panic drops them as it unwinds, and only then can its cause be
+    /// recorded.
+    pub async fn await_cause(&self) -> Error {
         self.await_change(|| self.is_closing() || self.failure().is_some()).await;
-        Err(self.why_unanswered())
+        self.why_unanswered()
     }
 
     pub async fn ask<T>(&self, make: impl FnOnce(Reply<T>) -> Task) -> Result<T> {
@@ -273,7 +307,7 @@ impl Port {
     }
 
     #[inline]
-    fn charge(&self, lane: Lane, bytes: usize) -> usize {
+    pub fn charge(&self, lane: Lane, bytes: usize) -> usize {
         self.used[lane as usize].fetch_add(bytes, Ordering::SeqCst) + bytes
     }
 
@@ -342,7 +376,7 @@ impl Port {
     pub fn begin_close(&self) {
         self.admit_only_hooks();
         if !self.closing.swap(true, Ordering::SeqCst) {
-            self.barrier.raise();
+            self.barrier.raise(Author::Plain);
         }
     }
 
@@ -370,8 +404,8 @@ impl Member for Port {
         Port::wake(self);
     }
 
-    fn raise_barrier(&self) {
-        self.barrier.raise();
+    fn raise_barrier(&self, author: Author) {
+        self.barrier.raise(author);
     }
 }
 

@@ -5,15 +5,17 @@ use std::sync::{Arc, Weak};
 use pinslot_ring::Buffer;
 
 use super::backlog::{Backlog, Excerpt};
+use super::bundle::BundlePart;
 use super::changed::ChangedKeys;
 use super::coordinator::Participant;
-pub use super::fetched::{Fetched, Lease};
+pub use super::fetched::{Fetched, Lease, Outcome};
 use super::hook_queue::{HookQueue, Producer};
 use super::ops::Ops;
+use super::priority::TermTimer;
 use super::reply::Reply;
 pub use super::sleep::REQUEST_BYTES;
 use super::write_buffer::{Pause, WriteBuffer};
-use crate::error::Damage;
+use crate::error::{Damage, Error};
 use crate::format::manifest::Schema;
 use crate::ids::{ChangeNo, CollectionId, SlotId};
 use crate::memory::index::Tag;
@@ -32,6 +34,8 @@ pub enum Request {
     /// Fills the backlog with all that is staged from now on, for as long as it exists.
     #[cfg_attr(not(any(feature = "replication", test)), expect(dead_code))]
     Subscribe(Weak<Backlog>),
+    /// Is dropped when its term has passed.
+    Time(TermTimer),
 }
 
 pub enum Task {
@@ -53,7 +57,7 @@ pub struct WriteRequest {
     pub ops: Ops,
     pub mode: WriteMode,
     pub retained: Option<Box<Retained>>,
-    pub reply: Reply<Outcome>,
+    pub reply: Recipient,
 }
 
 /// What some writes keep until they are published.
@@ -81,7 +85,8 @@ pub enum WriteMode {
     Each,
     /// Like `Each`, but nothing may pass: the same caller has sent more behind it.
     InOrder,
-    /// All or nothing. Conditions come first, and no key is written twice.
+    /// All or nothing. Conditions are about the state before it, and only `Verb::Overwrite` may
+    /// write a key again.
     Atomic,
     /// One op, whose key's previous value comes back.
     Swap,
@@ -89,13 +94,26 @@ pub enum WriteMode {
     CrossShard(Participant),
 }
 
-pub enum Outcome {
-    /// With the previous value, for a swap.
-    Applied(Option<Fetched>),
-    /// The op at this position is a condition that does not hold.
-    Unmet(usize),
-    /// Another shard refused its share.
-    Abandoned,
+/// Who is told of a write's outcome.
+pub enum Recipient {
+    Caller(Reply<Outcome>),
+    /// The ops are in the bundle too, until the shard reaches it.
+    Bundle(Box<BundlePart>),
+}
+
+impl Recipient {
+    #[inline]
+    pub fn part(&self) -> Option<&BundlePart> {
+        if let Self::Bundle(part) = self { Some(part) } else { None }
+    }
+
+    #[inline]
+    pub fn send(self, result: Result<Outcome, Error>) {
+        match self {
+            Self::Caller(reply) => reply.send(result),
+            Self::Bundle(mut part) => part.answer(result),
+        }
+    }
 }
 
 /// Starts to watch a shard from one point in its history.
@@ -213,7 +231,7 @@ impl Request {
             Self::Task(task) => task.cost(),
             Self::Read(read) => read.cost(),
             Self::Upload(upload) => upload.cost(),
-            Self::Attach(_) | Self::Detach(_) | Self::Subscribe(_) => REQUEST_BYTES,
+            Self::Attach(_) | Self::Detach(_) | Self::Subscribe(_) | Self::Time(_) => REQUEST_BYTES,
         }
     }
 
@@ -245,6 +263,33 @@ impl Read {
 }
 
 impl WriteRequest {
+    #[inline]
+    pub fn new(
+        ops: Ops,
+        mode: WriteMode,
+        retained: Option<Box<Retained>>,
+        reply: Reply<Outcome>,
+    ) -> Self {
+        Self { ops, mode, retained, reply: Recipient::Caller(reply) }
+    }
+
+    /// A `pause` is needed if any transaction of the bundle may have several keys.
+    pub fn of_bundle(part: Box<BundlePart>, mode: WriteMode, pause: Option<Pause>) -> Self {
+        let retained = pause.is_some().then(|| Box::new(Retained { pause, ..Retained::default() }));
+        Self { ops: Ops::default(), mode, retained, reply: Recipient::Bundle(part) }
+    }
+
+    /// How many ops it is sent with.
+    #[inline]
+    pub fn op_count(&self) -> usize {
+        self.reply.part().map_or(self.ops.count(), |part| part.first_ops)
+    }
+
+    #[inline]
+    fn op_bytes(&self) -> usize {
+        self.reply.part().map_or(self.ops.size_bytes(), |part| part.first_bytes)
+    }
+
     fn is_atomic_across_keys(&self) -> bool {
         let mut keys = self.ops.iter().map(|op| (op.collection, op.key));
         match self.mode {
@@ -258,7 +303,7 @@ impl WriteRequest {
 impl Task {
     #[inline]
     pub fn cost(&self) -> usize {
-        REQUEST_BYTES + if let Self::Write(write) = self { write.ops.size_bytes() } else { 0 }
+        REQUEST_BYTES + if let Self::Write(write) = self { write.op_bytes() } else { 0 }
     }
 
     /// If this takes several keys in one step, stops writes from being acknowledged until it has.
@@ -273,7 +318,7 @@ impl Task {
         }
     }
 
-    pub fn refuse(self, error: crate::Error) {
+    pub fn refuse(self, error: Error) {
         match self {
             Self::Unhook(..) => unreachable!("it has no reply, and so is never refused"),
             Self::Write(write) => write.reply.send(Err(error)),

@@ -3,6 +3,8 @@
 //! A hook is a writer too when it writes, so the pressure passes back along a chain of hooks to
 //! whoever started it. But a hook never begins a wait that leads back to its own collection, since
 //! that could not end. Memory is bounded even so: the cycle's other writers are all held back.
+//!
+//! A transaction that keeps losing to the collection's plain writers also holds them back here.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
@@ -21,6 +23,9 @@ pub struct Throttle {
     excess_bytes: AtomicUsize,
     /// How many of its hooks other hooks must not wait for just now.
     exemptions: AtomicUsize,
+    /// How many transactions are holding back plain writers, and how many have let go.
+    holds: AtomicUsize,
+    releases: AtomicUsize,
     has_halted_following: AtomicBool,
     relieved: Signal,
 }
@@ -44,6 +49,29 @@ impl Throttle {
     #[inline(always)]
     pub fn excess_bytes(&self) -> usize {
         self.excess_bytes.load(Ordering::Acquire)
+    }
+
+    #[inline(always)]
+    pub fn is_held(&self) -> bool {
+        self.holds.load(Ordering::Acquire) > 0
+    }
+
+    pub(super) fn hold(&self) {
+        self.holds.fetch_add(1, Ordering::AcqRel);
+    }
+
+    pub(super) fn release(&self) {
+        self.holds.fetch_sub(1, Ordering::AcqRel);
+        self.releases.fetch_add(1, Ordering::AcqRel);
+        self.relieved.notify();
+    }
+
+    /// Waits for one hold to end, and not for all, so that plain writers cannot starve either.
+    pub async fn await_release(&self) {
+        let releases = || self.releases.load(Ordering::Acquire);
+        let (before, has_halted) =
+            (releases(), || self.has_halted_following.load(Ordering::Acquire));
+        self.relieved.until(|| !self.is_held() || releases() != before || has_halted()).await;
     }
 
     pub(super) fn add_hook(&self) {

@@ -303,10 +303,31 @@ impl WriteBuffer {
         None
     }
 
-    // What follows is for the shard alone.
+    /// Shows `visit` the keys of the entries from `from` on that are not yet in the tables, and
+    /// returns how far it got. `None` means that it met one whose writer has not finished.
+    pub fn list(&self, from: Ticket, mut visit: impl FnMut(CollectionId, &[u8])) -> Option<Ticket> {
+        let head = || Ticket(self.head.load(Ordering::Acquire));
+        let (mut at, end, mut key) = (from.max(head()), self.tail(), Vec::new());
+        while at < end {
+            let mut collection = None;
+            let next = self.read(at, |op| {
+                op.key.clone_into(&mut key);
+                collection = Some(op.collection);
+            });
+            fence(Ordering::Acquire);
+            if at < head() {
+                at = head();
+            } else {
+                at = next?;
+                collection.into_iter().for_each(|collection| visit(collection, &key));
+            }
+        }
+        Some(at)
+    }
 
     /// Shows `visit` the entry at `at` unless it is void, and returns where the next one is.
-    /// `None` means that its writer has not finished.
+    /// `None` means that its writer has not finished. Any caller but the shard has to check
+    /// afterwards that `head` has not passed it.
     #[inline]
     pub fn read(&self, at: Ticket, visit: impl FnOnce(Op<'_>)) -> Option<Ticket> {
         let found = self.cell(at.0).stamp.load(Ordering::Acquire);
@@ -328,7 +349,7 @@ impl WriteBuffer {
         Some(Ticket(at.0 + header.cells()))
     }
 
-    /// Everything before `end` is in the tables.
+    /// The shard says that everything before `end` is in the tables.
     pub fn release(&self, end: Ticket) {
         self.head.store(end.0, Ordering::Release);
     }

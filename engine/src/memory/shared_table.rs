@@ -12,7 +12,7 @@ use super::root::Root;
 use crate::format::geometry::{Span, slab_of};
 use crate::format::slot::{Shape, Status, Stored};
 use crate::ids::{KeyHash, SlotId};
-use crate::sync::{AtomicU64, Ordering};
+use crate::sync::{AtomicBool, AtomicU64, Ordering};
 
 /// Slots up to this size are copied to the stack.
 const STACK_WORDS: usize = 48;
@@ -34,6 +34,8 @@ pub struct SharedTable {
     /// Empty unless the collection is a tree.
     pub root: CachePadded<Root>,
     pub len: CachePadded<AtomicU64>,
+    /// Transactions use the collection, so the shard has to list the keys of its plain writes.
+    pub is_watched: AtomicBool,
 }
 
 impl SharedTable {
@@ -44,6 +46,7 @@ impl SharedTable {
             slab_words: GrowableArray::default(),
             root: CachePadded::default(),
             len: CachePadded::default(),
+            is_watched: AtomicBool::new(false),
         }
     }
 

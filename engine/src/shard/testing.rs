@@ -87,12 +87,12 @@ impl Components {
         let copies = TwoCopies::new(store.id, |side| FileName::Checkpoint(SHARD, side));
         let files = copies.files(&disk).unwrap().map(|file| cx.io.attach(file));
         Self {
+            publisher: Publisher::new(&cx, last_batch),
             disk,
             cx,
             tables,
             pipeline: Pipeline::new(start, changes),
             journal: Journal::new(journals, salt, u64::MAX / 4),
-            publisher: Publisher::new(last_batch),
             writer: Writer::default(),
             snapshots: Snapshots::default(),
             checkpointer: Checkpointer::new(copies, Some(files), salt),
@@ -107,7 +107,7 @@ impl Components {
     /// Puts a write in the writer's queue.
     pub fn push(&mut self, ops: Ops, mode: WriteMode) -> Receipt<Outcome> {
         let (reply, receipt) = reply::pair();
-        let write = Task::Write(WriteRequest { ops, mode, retained: None, reply });
+        let write = Task::Write(WriteRequest::new(ops, mode, None, reply));
         self.cx.port.send(Request::Task(write)).unwrap();
         let Ok((_, Request::Task(task))) = self.inbox.try_recv() else { unreachable!() };
         self.writer.push(task);

@@ -10,6 +10,7 @@ use super::recovery::{DamageReport, Evidence, Recovery, Setup, Verdict};
 use super::wiring::{Shard, Turn};
 use crate::error::{Error, Result, panic_message};
 use crate::host::{self, Placement};
+use crate::link::barrier::Author;
 use crate::link::port::WriteStatus;
 use crate::link::spin::Spinner;
 
@@ -49,7 +50,7 @@ pub fn run(mut setup: Setup, placement: Placement, handshake: Handshake) -> Resu
     // The failure is recorded before the shard is dropped, which is what wakes its callers.
     outcome.unwrap_or_else(|payload| {
         let error = port.fail(format_args!("its thread panicked: {}", panic_message(&*payload)));
-        port.barrier.raise();
+        port.barrier.raise(Author::Plain);
         port.set_status(WriteStatus::Gone);
         coordinator.report_failed(port.id, error.clone());
         Err(error)

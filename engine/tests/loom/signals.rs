@@ -8,7 +8,7 @@ use loom::thread;
 use crate::ids::{CollectionId, HashSeed, ShardId};
 use crate::keys::Seen::{Absent, Unknown, Value};
 use crate::keys::{FIXED, collection, hash};
-use crate::link::barrier::ReadBarrier;
+use crate::link::barrier::{Author, Raised, ReadBarrier};
 use crate::link::changed::{ChangedKeys, FilterWriter};
 use crate::link::sleep::{SleepState, Urgency};
 use crate::sync::{AtomicBool, AtomicU64, Ordering};
@@ -89,14 +89,16 @@ fn whoever_has_seen_part_of_a_batch_finds_the_rest_or_the_barrier() {
             let (mut writer, reader) = collection(FIXED, 1, 2);
             let (theirs, barrier) = shared(ReadBarrier::default());
             let write = move || {
-                theirs.raise();
+                let mut raised = Raised::default();
+                raised.add(Author::Plain);
+                theirs.raise(Author::Plain);
                 if deletes {
                     writer.remove(0, 0)
                 } else {
                     writer.update(0, 0, 2)
                 }
                 writer.update(1, 1, 2);
-                theirs.lower(1);
+                theirs.lower(raised);
             };
             let read = move || {
                 let second = || barrier.is_lowered().then(|| reader.get(1));

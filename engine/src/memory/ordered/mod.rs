@@ -207,6 +207,18 @@ pub fn seek(root: &Arc<Node>, from: Bound<&[u8]>, direction: Direction) -> Optio
     seek_under(root, from.map(KeyRef::new), direction)
 }
 
+/// How many keys under `root` are at least `start`, and less than any `end`.
+pub fn count(root: &Arc<Node>, start: &[u8], end: Option<&[u8]>) -> usize {
+    let (mut count, mut next) = (0, seek(root, Bound::Included(start), Direction::Forward));
+    while let Some(Run { leaf, positions }) = next {
+        let stop = end.map_or(positions.end, |end| leaf.rank(KeyRef::new(end), false));
+        count += stop.saturating_sub(positions.start);
+        let last = Bound::Excluded(leaf.key(positions.end - 1));
+        next = if stop < positions.end { None } else { seek_under(root, last, Direction::Forward) };
+    }
+    count
+}
+
 fn seek_under(node: &Arc<Node>, from: Bound<KeyRef<'_>>, direction: Direction) -> Option<Run> {
     let (count, is_leaf, forward) = (node.len(), node.is_leaf(), direction == Direction::Forward);
     let at = match from {

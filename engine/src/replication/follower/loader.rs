@@ -35,7 +35,7 @@ impl<'a> Loader<'a> {
         let verb = if value.is_some() { Verb::Put } else { Verb::Delete };
         let (shard, mut op) = raw.op(verb, key, Stored::Inline(value.unwrap_or_default()))?;
         if raw.is_throttled() {
-            block_on(raw.await_hooks())?;
+            block_on(raw.await_throttle())?;
         }
         let mut lease = None;
         if let Some(value) = value.filter(|value| raw.is_large(value)) {
@@ -63,7 +63,7 @@ impl<'a> Loader<'a> {
             let (ops, mut retained) =
                 (std::mem::take(ops), Retained::leases(Vec::from_iter(lease)));
             retained.get_or_insert_default().is_replicated = true;
-            let write = |reply| WriteRequest { ops, mode: WriteMode::InOrder, retained, reply };
+            let write = |reply| WriteRequest::new(ops, WriteMode::InOrder, retained, reply);
             let receipt = block_on(port.post(|reply| Task::Write(write(reply))))?;
             self.unanswered.push_back((port, receipt));
         }

@@ -118,6 +118,15 @@ impl Pipeline {
         })
     }
 
+    /// Every change that is not in the tables yet, in order, with its image.
+    pub fn unpublished(&self) -> impl Iterator<Item = (&SlotChange, &[u64])> {
+        self.groups.iter().flat_map(|Group { first, contents, .. }| {
+            let changes = contents.changes.iter();
+            let unpublished = changes.skip(self.published.0.saturating_sub(first.0) as usize);
+            unpublished.map(|change| (change, change.image(&contents.payload)))
+        })
+    }
+
     /// Adds a change to the forming group. `fill` writes its image, and returns what that adds to
     /// its page's digest.
     #[inline(always)]

@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use crate::error::Result;
 use crate::ids::{BatchId, ChangeNo, CollectionId};
+use crate::link::barrier::Author;
 use crate::link::hook_queue::HookQueue;
 use crate::link::ops::Ops;
 use crate::link::reply::Reply;
-use crate::link::request::{Observe, Outcome, Retained};
+use crate::link::request::{Observe, Outcome, Recipient, Retained};
 use crate::link::write_buffer::Ticket;
 
 pub struct Action {
@@ -21,7 +22,7 @@ pub struct Action {
 
 pub enum Then {
     Answer {
-        reply: Reply<Outcome>,
+        reply: Recipient,
         result: Result<Outcome>,
         retained: Option<Box<Retained>>,
     },
@@ -46,6 +47,15 @@ impl Action {
 }
 
 impl Then {
+    /// Of the changes that come with it.
+    #[inline]
+    pub(super) fn author(&self) -> Author {
+        match self {
+            Self::Answer { reply: Recipient::Bundle(_), .. } => Author::Transaction,
+            _ => Author::Plain,
+        }
+    }
+
     /// The writes that hooks have to hear of, if a batch stands for more than it applies.
     #[inline]
     pub(super) fn history(&self) -> Option<&Ops> {

@@ -1,15 +1,19 @@
 //! The queue of actions, and the rounds that work through it.
 
 use std::collections::VecDeque;
-use std::sync::Weak;
+use std::sync::{Arc, Weak};
+
+use crossbeam_utils::CachePadded;
 
 use super::action::{Action, Then};
 use super::subscribers::Subscribers;
 use crate::error::Error;
 use crate::ids::{BatchId, ChangeNo, CollectionId};
 use crate::link::backlog::Backlog;
+use crate::link::barrier::{Author, Raised};
 use crate::link::coordinator::Decision;
 use crate::link::futex;
+use crate::link::key_log::KeyLog;
 use crate::link::ops::Ops;
 use crate::link::reply::Reply;
 use crate::link::request::{Observe, Observed};
@@ -28,8 +32,8 @@ pub struct Targets<'a> {
     pub checkpointer: &'a mut Checkpointer,
 }
 
-#[derive(Default)]
 pub struct Publisher {
+    key_log: Arc<CachePadded<KeyLog>>,
     actions: VecDeque<Action>,
     /// Each is answered once the changes before this one have settled.
     flushes: VecDeque<(ChangeNo, Reply<()>)>,
@@ -46,8 +50,21 @@ pub struct Publisher {
 }
 
 impl Publisher {
-    pub fn new(last_batch: BatchId) -> Self {
-        Self { last_batch, ..Self::default() }
+    pub fn new(cx: &Context, last_batch: BatchId) -> Self {
+        let (actions, flushes, subscribers, is_frozen, touched, answers, usual_answers) =
+            Default::default();
+        let key_log = Arc::clone(&cx.port.key_log);
+        Self {
+            key_log,
+            actions,
+            flushes,
+            subscribers,
+            last_batch,
+            is_frozen,
+            touched,
+            answers,
+            usual_answers,
+        }
     }
 
     pub fn is_idle(&self) -> bool {
@@ -90,11 +107,13 @@ impl Publisher {
         let is_batched = on.cx.limits.durability.is_batched();
         let frontier = if is_batched { on.pipeline.staged() } else { on.pipeline.durable() };
         let committed = on.cx.coordinator.committed();
-        let mut barriers_raised = 0;
+        let mut raised = Raised::default();
         loop {
-            let next = self.actions.front().map(|action| (action.changes.clone(), action.batch));
-            self.apply_until(on, next.as_ref().map_or(frontier, |it| it.0.start.min(frontier)));
-            let Some((changes, batch)) = next else { break };
+            let next =
+                self.actions.front().map(|it| (it.changes.clone(), it.batch, it.then.author()));
+            let start = next.as_ref().map_or(frontier, |it| it.0.start.min(frontier));
+            self.apply_until(on, start, Author::Plain);
+            let Some((changes, batch, author)) = next else { break };
             let awaits_others = !is_batched && batch.is_some_and(|batch| batch > committed);
             if changes.end > frontier || awaits_others {
                 // On a failed shard its turn may never come. It is then passed over, and refused.
@@ -106,17 +125,17 @@ impl Publisher {
                 self.is_frozen = true;
             } else if let Some(batch) = batch {
                 // The coordinator raised the barrier, on all of the batch's shards.
-                barriers_raised += 1;
+                raised.add(author);
                 self.last_batch = batch;
             } else if changes.end.0 - changes.start.0 > 1 {
-                on.cx.port.barrier.raise();
-                barriers_raised += 1;
+                on.cx.port.barrier.raise(author);
+                raised.add(author);
             }
             let Some(Action { then, .. }) = self.actions.pop_front_if(Action::arrive) else {
                 break;
             };
             match then.history() {
-                None => self.apply_until(on, changes.end),
+                None => self.apply_until(on, changes.end, author),
                 Some(writes) => self.apply_with_history(on, changes.end, writes),
             }
             self.perform(on, then);
@@ -125,9 +144,7 @@ impl Publisher {
 
         // Show what is left to show, and only then let readers in and writers go.
         self.finish_tables(on);
-        if barriers_raised > 0 {
-            on.cx.port.barrier.lower(barriers_raised);
-        }
+        on.cx.port.barrier.lower(raised);
         on.cx.release_finished();
         if !self.answers.is_empty() {
             futex::batch_wakeups(|| self.answer(on.cx.failure()));
@@ -135,27 +152,37 @@ impl Publisher {
         self.retire(on, committed);
     }
 
-    fn apply_until(&mut self, on: &mut Targets<'_>, end: ChangeNo) {
+    fn apply_until(&mut self, on: &mut Targets<'_>, end: ChangeNo, author: Author) {
         let Targets { cx, pipeline, tables, snapshots, .. } = on;
         if self.is_frozen || end <= pipeline.published() {
             return;
         }
         snapshots.prune(cx);
+        let mut key_log = (author == Author::Plain).then(|| self.key_log.recorder());
         pipeline.publish_until(end, |changes, payload, replaced| {
-            let runs = changes.chunk_by(|a, b| a.collection == b.collection);
-            for burst in runs.flat_map(|run| run.chunks(BURST_OPS)) {
+            for run in changes.chunk_by(|a, b| a.collection == b.collection) {
                 // A marker has no table, and neither has a change to a dropped collection.
-                let Some(mut table) = tables.get_mut(burst[0].collection) else { continue };
+                let Some(mut table) = tables.get_mut(run[0].collection) else { continue };
                 if self.touched.last() != Some(&table.id()) {
                     self.touched.push(table.id());
                 }
-                table.prefetch_changes(burst, payload);
-                for change in burst {
-                    snapshots.preserve(cx, &mut table, change);
-                    table.apply(change, change.image(payload), replaced);
-                    if matches!(change.effect, Effect::Relocate { .. }) {
-                        cx.port.counters.relocations.add(1);
+                let mut key_log = key_log.as_mut().filter(|_| table.is_watched());
+                if let Some(key_log) = &mut key_log {
+                    key_log.record(table.changed_keys(run, payload));
+                }
+                for burst in run.chunks(BURST_OPS) {
+                    table.prefetch_changes(burst, payload);
+                    for change in burst {
+                        snapshots.preserve(cx, &mut table, change);
+                        table.apply(change, change.image(payload), replaced);
+                        if matches!(change.effect, Effect::Relocate { .. }) {
+                            cx.port.counters.relocations.add(1);
+                        }
                     }
+                }
+                if key_log.is_some() {
+                    // A transaction that has heard of a new key has to find it in a scan too.
+                    table.publish_tree();
                 }
             }
         });
@@ -166,7 +193,7 @@ impl Publisher {
     #[cold]
     fn apply_with_history(&mut self, on: &mut Targets<'_>, end: ChangeNo, writes: &Ops) {
         self.finish_tables(on);
-        self.apply_until(on, end);
+        self.apply_until(on, end, Author::Plain);
         if !self.is_frozen {
             on.tables.for_each_mut(|mut table| {
                 if !table.hooks_mut().is_empty() {
@@ -269,7 +296,10 @@ impl Publisher {
             action.changes = end..end;
             match &mut action.then {
                 // Even an outcome that changed nothing may rest on a withdrawn value.
-                Then::Answer { result, .. } => *result = Err(cause.clone()),
+                Then::Answer { result, reply, .. } => {
+                    *result = Err(cause.clone());
+                    reply.part().inspect(|part| part.reject());
+                }
                 Then::CaptureCheckpoint => has_moved_mark = true,
                 _ => {}
             }

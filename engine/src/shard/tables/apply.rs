@@ -11,7 +11,7 @@ use crate::format::geometry::Span;
 use crate::format::slot::{Shape, Stored};
 use crate::ids::SlotId;
 use crate::link::hook_queue::Event;
-use crate::link::ops::{Ops, Verb};
+use crate::link::ops::{Op, Ops, Verb};
 use crate::link::request::Lease;
 use crate::memory::account::Account;
 use crate::memory::index::Tag;
@@ -81,6 +81,11 @@ impl TableMut<'_> {
         table.hooks.deliver(table.blobs.as_ref().map(|blobs| &blobs.attached().file), account);
     }
 
+    /// Shows scans the order of keys ahead of the end of the round.
+    pub fn publish_tree(&mut self) {
+        self.table.publish_tree();
+    }
+
     pub fn hooks_mut(&mut self) -> &mut Hooks {
         &mut self.table.hooks
     }
@@ -102,6 +107,25 @@ impl TableMut<'_> {
 }
 
 impl Table {
+    /// The keys whose values `changes` change.
+    pub fn changed_keys<'a>(
+        &self,
+        changes: &'a [SlotChange],
+        payload: &'a [u64],
+    ) -> impl Iterator<Item = Op<'a>> {
+        let moves = |effect| matches!(effect, Effect::Relocate { .. } | Effect::Vacate);
+        changes.iter().filter(move |change| !moves(change.effect)).map(|change| {
+            let key = self.shape.decode(change.image(payload)).expect("the shard encoded it").key;
+            Op {
+                verb: Verb::Get,
+                collection: self.id,
+                hash: change.hash,
+                key,
+                value: Stored::EMPTY,
+            }
+        })
+    }
+
     #[inline(always)]
     fn note_write(&mut self, written: Span, digest_delta: u32) {
         self.file.mark_dirty(written.first_page());
@@ -153,6 +177,10 @@ impl Table {
         if self.shared.len.load(Ordering::Relaxed) != len {
             self.shared.len.store(len, Ordering::Release);
         }
+        self.publish_tree();
+    }
+
+    fn publish_tree(&mut self) {
         if let Some(tree) = &self.tree {
             self.root.publish(&self.shared.root, tree.root());
         }

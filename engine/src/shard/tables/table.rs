@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use super::allocator::Allocator;
 use super::blobs::Blobs;
@@ -98,6 +99,12 @@ impl Table {
     #[inline(always)]
     pub fn crc_seed(&self) -> CrcSeed {
         self.crc_seed
+    }
+
+    /// Call this only while holding the key log.
+    #[inline]
+    pub fn is_watched(&self) -> bool {
+        self.shared.is_watched.load(Ordering::Relaxed)
     }
 
     pub fn file(&self) -> &SlotFile {

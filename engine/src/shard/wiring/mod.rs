@@ -26,6 +26,7 @@ use super::write::{Admitted, WritePath, Writer};
 use crate::error::{Error, Result};
 use crate::ids::{BatchId, HashSeed, Side};
 use crate::link::port::{Inbox, Lane, WriteStatus};
+use crate::link::priority::TermTimer;
 use crate::link::request::Task;
 
 /// What recovery hands over.
@@ -55,6 +56,8 @@ pub struct Shard {
     reader: Reader,
     scrubber: Scrubber,
     upkeep: Upkeep,
+    /// The term of a transaction's priority, and when it ends.
+    term: Option<(TermTimer, Instant)>,
     /// The disk was full at the last attempt to get space, even if another is under way.
     doubts_space: bool,
 }
@@ -65,13 +68,14 @@ impl Shard {
         let Recovered { cx, inbox, tables, pipeline, journal, checkpointer, last_batch, seed } =
             recovered;
         let (writer, blob_io, snapshots, reader, scrubber, upkeep) = Default::default();
+        let publisher = Publisher::new(&cx, last_batch);
         let mut shard = Self {
             cx,
             inbox,
             writer,
             pipeline,
             journal,
-            publisher: Publisher::new(last_batch),
+            publisher,
             tables,
             checkpointer,
             compactor: Compactor::new(seed),
@@ -80,6 +84,7 @@ impl Shard {
             reader,
             scrubber,
             upkeep,
+            term: None,
             doubts_space: false,
         };
         shard.tables.count_bookkeeping();
@@ -101,6 +106,7 @@ impl Shard {
     /// a write meets them, so that it gets as far as it can in one step. Background work comes last.
     pub fn step(&mut self, now: Instant) -> bool {
         self.cx.begin_step(now);
+        self.term.take_if(|(_, end)| *end <= now);
         self.follow_budget();
         self.receive();
         self.handle_completions();

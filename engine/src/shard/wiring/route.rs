@@ -45,6 +45,14 @@ impl Shard {
                     self.compactor.note_change(0);
                     self.cx.finish_request(cost);
                 }
+                Request::Time(timer) => {
+                    // Only one transaction has priority, so the timer that this replaces is spent.
+                    if timer.0.is_in_force() {
+                        let end = self.cx.now() + timer.0.term;
+                        self.term = Some((timer, end));
+                    }
+                    self.cx.finish_request(cost);
+                }
                 Request::Subscribe(backlog) => {
                     if let Some(backlog) = backlog.upgrade() {
                         self.compactor.note_subscriber(&backlog);

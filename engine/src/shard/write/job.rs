@@ -2,16 +2,16 @@
 
 use super::plan::Plan;
 use crate::error::Error;
+use crate::link::bundle::BundlePart;
 use crate::link::coordinator::Participant;
 use crate::link::ops::{OpCursor, Ops};
-use crate::link::reply::Reply;
-use crate::link::request::{Outcome, Retained, WriteMode};
+use crate::link::request::{Recipient, Retained, WriteMode};
 use crate::link::write_buffer::Ticket;
 use crate::shard::io::LoadId;
 
 pub enum Origin {
     /// `cost` is what it was charged to the write lane.
-    Request { reply: Reply<Outcome>, retained: Option<Box<Retained>>, cost: usize },
+    Request { reply: Recipient, retained: Option<Box<Retained>>, cost: usize },
     /// These were acknowledged when they were buffered, and so can be neither refused nor passed.
     WriteBuffer { end: Ticket },
 }
@@ -70,6 +70,23 @@ impl WriteJob {
         matches!(&self.origin, Origin::Request { retained: Some(it), .. } if it.is_replicated)
     }
 
+    #[inline]
+    pub fn bundle(&self) -> Option<&BundlePart> {
+        if let Origin::Request { reply, .. } = &self.origin { reply.part() } else { None }
+    }
+
+    /// If it is a bundle, fetches its ops, and so ends the time in which transactions can join.
+    #[inline]
+    pub fn seal(&mut self) {
+        if let Origin::Request { reply: Recipient::Bundle(part), cost, .. } = &mut self.origin
+            && let Some(ops) = part.take()
+        {
+            // Each one that joined has been charged for what it added.
+            *cost += ops.size_bytes() - part.first_bytes;
+            self.ops = ops;
+        }
+    }
+
     /// Its part in a cross-shard batch, if it has promised the other shards to go through.
     pub fn vote(&self) -> Option<&Participant> {
         let WriteMode::CrossShard(participant) = &self.mode else { return None };
@@ -81,7 +98,9 @@ impl WriteJob {
     pub fn can_park(&self) -> bool {
         match self.mode {
             WriteMode::Each | WriteMode::Swap => true,
-            WriteMode::Atomic => self.ops.count() <= 2,
+            WriteMode::Atomic => {
+                self.ops.count() <= 2 && !self.bundle().is_some_and(BundlePart::keeps_place)
+            }
             WriteMode::InOrder | WriteMode::CrossShard(_) => false,
         }
     }

@@ -7,8 +7,10 @@ use crate::error::Error;
 use crate::format::journal::ENTRY_HEADER_WORDS;
 use crate::format::slot::{Head, Record, Status, Stored};
 use crate::ids::{CollectionId, SlotId};
+use crate::link::key_interval::KeyInterval;
 use crate::link::ops::{Op, Verb};
 use crate::link::request::Fetched;
+use crate::memory::ordered;
 use crate::memory::pages::CachedSlot;
 use crate::shard::context::Context;
 use crate::shard::journal::Journal;
@@ -56,12 +58,20 @@ pub struct Plan {
     pub index_bytes: u32,
 }
 
+impl Plan {
+    /// One that holds nothing.
+    #[inline(always)]
+    fn new(collection: CollectionId) -> Self {
+        Self { collection, old: None, new: None, words_max: 0, index_bytes: 0 }
+    }
+}
+
 impl WritePath<'_> {
     /// `Ok(None)` means that the op is a condition, and does not hold.
     #[inline(always)]
     pub(super) fn plan(&mut self, op: &Op<'_>, admission: Admission) -> Result<Option<Plan>, Stop> {
         let collection = op.collection;
-        let mut plan = Plan { collection, old: None, new: None, words_max: 0, index_bytes: 0 };
+        let mut plan = Plan::new(collection);
         let Some(mut table) = self.tables.get_mut(collection) else {
             return match admission {
                 Admission::Certain => Ok(Some(plan)),
@@ -126,6 +136,40 @@ impl WritePath<'_> {
             plan.words_max += ENTRY_HEADER_WORDS + words;
         }
         Ok(Some(plan))
+    }
+
+    /// The earlier put to the key secures its slot, so this needs only room in the journal.
+    pub(super) fn plan_overwrite(&self, op: &Op<'_>) -> Result<Plan, Stop> {
+        let shape = self.tables.get(op.collection).ok_or_else(Stop::dropped)?.shape();
+        let words = shape.slot_words(shape.image_words(op.key.len(), op.value.bytes().len()));
+        Ok(Plan { words_max: ENTRY_HEADER_WORDS + words, ..Plan::new(op.collection) })
+    }
+
+    /// Stages a put on top of the earlier one, which has just been staged.
+    pub(super) fn overwrite(&mut self, op: Op<'_>) {
+        let op = Op { verb: Verb::Put, ..op };
+        match self.plan(&op, Admission::Certain) {
+            Ok(Some(plan)) => self.stage(&op, &plan),
+            _ => unreachable!("its slot is of the right size, and is pinned"),
+        }
+    }
+
+    /// Counts the keys of a range, as of all that is staged. If that is as many as a transaction
+    /// saw, and each of those is still there, no other has appeared.
+    pub(super) fn plan_count(&self, op: &Op<'_>) -> Result<Option<Plan>, Stop> {
+        let (interval, expected) = KeyInterval::of_condition(op);
+        let table = self.tables.get(op.collection).ok_or_else(Stop::dropped)?;
+        let root = table.tree_root().expect("only trees are scanned");
+        let mut count = ordered::count(root, &interval.start, interval.end.as_deref());
+        for (change, image) in self.pipeline.unpublished() {
+            if change.collection == op.collection
+                && matches!(change.effect, Effect::Insert | Effect::Remove)
+                && interval.contains(table.shape().decode(image).expect("it was encoded").key)
+            {
+                count = if change.effect == Effect::Insert { count + 1 } else { count - 1 };
+            }
+        }
+        Ok((count == expected as usize).then(|| Plan::new(op.collection)))
     }
 
     /// Only a write that a leader has already taken can go on past the index limit.

@@ -7,8 +7,9 @@ use crate::config::Durability;
 use crate::error::Error;
 use crate::format::journal::{MARKER_WORDS, Marker};
 use crate::ids::{BatchId, ChangeNo};
+use crate::link::bundle::BundlePart;
 use crate::link::coordinator::{Decision, Participant};
-use crate::link::ops::{OpCursor, Ops};
+use crate::link::ops::{OpCursor, Ops, Verb};
 use crate::link::request::{Outcome, WriteMode};
 use crate::shard::stop::Stop;
 use crate::shard::tables::{Burst, next_burst};
@@ -34,6 +35,11 @@ impl WritePath<'_> {
             }
             WriteMode::CrossShard(it) if matches!(it.decision(), Some(Decision::Abandoned)) => {
                 Ok(self.nothing_atomic(Outcome::Abandoned))
+            }
+            _ if job.vote().is_none()
+                && job.bundle().is_some_and(BundlePart::follows_a_rejected_one) =>
+            {
+                Ok(self.nothing_atomic(Outcome::Unmet(0)))
             }
             _ => self.stage_atomically(job),
         }
@@ -84,7 +90,7 @@ impl WritePath<'_> {
             if matches!(job.mode, WriteMode::Swap) {
                 previous = self.previous(&op, &plan);
             }
-            self.stage(&op, &plan);
+            if op.verb == Verb::Overwrite { self.overwrite(op) } else { self.stage(&op, &plan) }
         }
         if self.publisher.has_subscribers() {
             self.pipeline.note_atomic(first);
@@ -114,7 +120,12 @@ impl WritePath<'_> {
             }
             let admission =
                 Admission::Refusable { planned_index_bytes: held.index_bytes, is_replicated };
-            let Some(plan) = self.plan(&op, admission)? else { return Ok(Some(job.cursor.passed)) };
+            let plan = match op.verb {
+                Verb::Overwrite => Some(self.plan_overwrite(&op)?),
+                Verb::RequireCount => self.plan_count(&op)?,
+                _ => self.plan(&op, admission)?,
+            };
+            let Some(plan) = plan else { return Ok(Some(job.cursor.passed)) };
             held.words_max += plan.words_max;
             held.index_bytes += plan.index_bytes as usize;
             held.plans.push(plan);

@@ -5,11 +5,12 @@ use super::parked::Parked;
 use super::plan::WritePath;
 use super::queue::{Queued, TaskQueue};
 use super::stage::Staged;
+use crate::config::Durability;
 use crate::error::{Error, Result};
 use crate::link::coordinator::Participant;
 use crate::link::ops::Ops;
 use crate::link::reply::Reply;
-use crate::link::request::{Outcome, Task, WriteMode, WriteRequest};
+use crate::link::request::{Outcome, Recipient, Task, WriteMode, WriteRequest};
 use crate::link::write_buffer::Ticket;
 use crate::shard::io::LoadId;
 use crate::shard::publish::{Action, Then};
@@ -50,7 +51,7 @@ impl Writer {
 
     /// Queues writes of the shard's own, which nothing may pass.
     pub fn push_own(&mut self, ops: Ops, reply: Reply<Outcome>) {
-        let origin = Origin::Request { reply, retained: None, cost: 0 };
+        let origin = Origin::Request { reply: Recipient::Caller(reply), retained: None, cost: 0 };
         self.queue.push_back(Queued::Write(WriteJob::new(ops, WriteMode::InOrder, origin)));
     }
 
@@ -126,6 +127,10 @@ impl Writer {
 
     /// Returns the job if it has to keep its place at the head.
     fn attempt(&mut self, path: &mut WritePath<'_>, mut job: WriteJob) -> Option<WriteJob> {
+        if job.bundle().is_some_and(|part| self.lets_fill(path) && part.is_open()) {
+            return Some(job);
+        }
+        job.seal();
         if !self.parked.let_begin(&mut job) {
             return Some(job);
         }
@@ -161,6 +166,14 @@ impl Writer {
         None
     }
 
+    /// Whether a bundle at the head loses nothing by staying open: nothing is behind it, and it
+    /// could not be synced yet anyway.
+    fn lets_fill(&self, path: &WritePath<'_>) -> bool {
+        self.queue.is_empty()
+            && path.journal.is_committing()
+            && path.cx.limits.durability == Durability::Sync
+    }
+
     /// Stops a job for what has happened since its last turn.
     #[inline]
     fn check_obstacles(&self, path: &WritePath<'_>, job: &mut WriteJob) -> Result<(), Stop> {
@@ -181,6 +194,12 @@ impl Writer {
     fn finish(&mut self, path: &mut WritePath<'_>, mut job: WriteJob, result: Result<Staged>) {
         path.abandon_plans(&mut job);
         self.parked.release(&job);
+        job.seal();
+        if let Some(part) = job.bundle()
+            && !matches!(result, Ok(Staged { outcome: Outcome::Applied(_), .. }))
+        {
+            part.reject();
+        }
         let (reply, retained) = match job.origin {
             Origin::WriteBuffer { end } => {
                 return path.publisher.then(path.pipeline, Then::ReleaseBuffer(end));

@@ -1,0 +1,264 @@
+//! Runs a caller's transactions, in order, until each has committed or failed.
+//!
+//! It queues as many as it can, and only then waits. A result is kept back until its bundle has been
+//! applied. If one is not, neither are the caller's later ones, and it runs them all again.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::attempt::{Attempt, Halt, Waiting};
+use super::commit::{Commit, Placement};
+use super::contention::{Contention, start_term};
+use crate::client::Core;
+use crate::error::{Error, Result};
+use crate::ids::ShardSet;
+use crate::link::barrier::Author;
+use crate::link::bundle::{Bundle, Fate};
+use crate::link::caller;
+use crate::link::port::Lane;
+
+/// Runs `count` transactions, which `closure` tells apart by their numbers. If one panics, those
+/// before it commit, and then the panic goes on.
+pub async fn run<T, E: From<Error>>(
+    core: &Arc<Core>,
+    waiting: Waiting,
+    count: usize,
+    mut closure: impl FnMut(&RefCell<Attempt>, usize) -> Result<T, E>,
+) -> SmallVec<[Result<T, E>; 1]> {
+    let (mut results, mut panic) = (SmallVec::with_capacity(count), None);
+    let mut call = Call::new(core, waiting, count);
+    while results.len() < count && panic.is_none() {
+        while results.len() < count && panic.is_none() && call.can_queue_more() {
+            let number = results.len();
+            if let Err(error) = core.ports()[0].check_caller() {
+                results.push(Err(error.into()));
+                continue;
+            }
+            let run = AssertUnwindSafe(|| closure(&call.attempt, number));
+            let (outcome, has_passed_priority) = caller::in_closure(|| catch_unwind(run));
+            call.contention.has_passed_priority = has_passed_priority;
+            match (call.finish(number, matches!(outcome, Ok(Ok(_)))).await, outcome) {
+                (Ok(Verdict::RunAgain), _) => {}
+                (_, Err(payload)) => panic = Some(payload),
+                (Ok(Verdict::Stands), Ok(result)) => results.push(result),
+                (Err(error), Ok(_)) => results.push(Err(error.into())),
+            }
+        }
+        while let Some(setback) = call.confirm().await {
+            match setback {
+                Setback::RunAgainFrom(number) => {
+                    results.truncate(number);
+                    panic = None;
+                }
+                Setback::Failed(numbers, error) => {
+                    let failed = results.iter_mut().take(numbers.end).skip(numbers.start);
+                    failed.for_each(|result| *result = Err(error.clone().into()));
+                }
+            }
+        }
+    }
+    drop(call);
+    panic.map_or(results, |payload| resume_unwind(payload))
+}
+
+/// What becomes of what a closure has returned.
+enum Verdict {
+    /// Unless its bundle fails.
+    Stands,
+    RunAgain,
+}
+
+enum Setback {
+    RunAgainFrom(usize),
+    Failed(Range<usize>, Error),
+}
+
+struct Call<'a> {
+    core: &'a Core,
+    attempt: RefCell<Attempt>,
+    contention: Contention,
+    count: usize,
+    /// The bundles that have yet to be confirmed, with the numbers of their transactions.
+    queued: VecDeque<(Arc<Bundle>, Range<usize>)>,
+    /// These were in a bundle that was refused, so each now goes alone, and is waited for.
+    alone: Range<usize>,
+    /// This one has had its wait for hooks and for room in the queues, and need not wait again.
+    admitted: Option<usize>,
+}
+
+impl<'a> Call<'a> {
+    fn new(core: &'a Arc<Core>, waiting: Waiting, count: usize) -> Self {
+        let (attempt, contention) = (RefCell::new(Attempt::new(core, waiting)), Contention::new());
+        Self {
+            core,
+            attempt,
+            contention,
+            count,
+            queued: VecDeque::new(),
+            alone: 0..0,
+            admitted: None,
+        }
+    }
+
+    #[inline]
+    fn can_queue_more(&self) -> bool {
+        self.queued.back().is_none_or(|(bundle, numbers)| {
+            !bundle.is_rejected() && !self.alone.contains(&numbers.start)
+        })
+    }
+
+    /// Deals with an attempt whose closure has returned. One that `succeeded` keeps its writes.
+    async fn finish(&mut self, number: usize, succeeded: bool) -> Result<Verdict> {
+        let attempt = self.attempt.get_mut();
+        let halt = match attempt.halt.take() {
+            Some(Halt::Wait(need)) => match Box::pin(attempt.wait(need)).await {
+                Ok(()) => {
+                    attempt.rewind();
+                    return Ok(Verdict::RunAgain);
+                }
+                Err(halt) => halt,
+            },
+            Some(halt) => halt,
+            None => {
+                if !succeeded {
+                    attempt.footprint.discard_writes();
+                }
+                match self.commit(number).await {
+                    Ok(()) => {
+                        self.contention.note_queued(self.attempt.get_mut());
+                        return Ok(Verdict::Stands);
+                    }
+                    Err(halt) => halt,
+                }
+            }
+        };
+        let attempt = self.attempt.get_mut();
+        match halt {
+            Halt::Conflict(author) => {
+                Box::pin(self.contention.lose(attempt, author)).await.map(|()| Verdict::RunAgain)
+            }
+            Halt::Fail(error) => {
+                attempt.reset();
+                Err(error)
+            }
+            Halt::Wait(_) => unreachable!("it has been waited for"),
+        }
+    }
+
+    async fn commit(&mut self, number: usize) -> Result<(), Halt> {
+        self.core.check_process()?;
+        let attempt = self.attempt.get_mut();
+        let last = self.queued.back().map(|(bundle, _)| bundle);
+        let placement = Placement {
+            after: last.filter(|bundle| !matches!(bundle.fate(), Some(Fate::Applied))),
+            keeps_place: self.count > 1,
+            is_alone: self.alone.contains(&number),
+        };
+        let footprint = &attempt.footprint;
+        let rests_on_queued = footprint.has_read_queued || placement.after.is_some();
+        if !footprint.has_writes() && (!rests_on_queued || footprint.shards().is_empty()) {
+            // All that it read had been published, and was current at its last read.
+            attempt.reset();
+            return Ok(());
+        }
+        let shards = placement.shards(footprint);
+        if self.admitted.replace(number) != Some(number) && must_wait(attempt, shards) {
+            Box::pin(admit(attempt, shards)).await?;
+        }
+        if attempt.footprint.large_bytes > 0 {
+            Box::pin(attempt.upload()).await?;
+        }
+        let bundle = loop {
+            match attempt.try_commit(self.core, shards, placement) {
+                Ok(Commit::Queued(bundle)) => break bundle,
+                Ok(Commit::Yields(priority)) => {
+                    start_term(self.core, &priority);
+                    self.core.ports()[0].await_shard(priority.await_end()).await?;
+                }
+                Err(Halt::Wait(need)) => Box::pin(attempt.wait(need)).await?,
+                Err(halt) => return Err(halt),
+            }
+        };
+        match self.queued.back_mut() {
+            Some((last, numbers)) if last.id == bundle.id => numbers.end = number + 1,
+            _ => self.queued.push_back((bundle, number..number + 1)),
+        }
+        Ok(())
+    }
+
+    /// Waits for its bundles, as far as the first that is not applied.
+    async fn confirm(&mut self) -> Option<Setback> {
+        while let Some((bundle, numbers)) = self.queued.pop_front() {
+            let ports = self.core.ports();
+            let port = &ports[bundle.shards.first().expect("a bundle has a shard").index()];
+            let fate = port.await_shard(bundle.await_fate()).await.cloned();
+            let error = match fate.unwrap_or_else(Fate::InDoubt) {
+                Fate::Applied => {
+                    self.contention.note_progress();
+                    continue;
+                }
+                Fate::InDoubt(error) => error,
+                Fate::Unanswered(shard) => Box::pin(ports[shard.index()].await_cause()).await,
+                Fate::Refused(error) if self.is_to_blame(&bundle, &numbers) => self.named(error),
+                Fate::Refused(_) => {
+                    self.alone = numbers.clone();
+                    self.queued.clear();
+                    return Some(Setback::RunAgainFrom(numbers.start));
+                }
+                Fate::Conflict => {
+                    // Later ones follow this, and so are rejected too.
+                    self.queued.clear();
+                    let attempt = self.attempt.get_mut();
+                    if let Err(error) = Box::pin(self.contention.lose(attempt, Author::Plain)).await
+                    {
+                        // The closure fails with it at once.
+                        attempt.stop(error.into());
+                    }
+                    return Some(Setback::RunAgainFrom(numbers.start));
+                }
+            };
+            return Some(Setback::Failed(numbers, error));
+        }
+        None
+    }
+
+    /// Whether a bundle had nothing in it, no transaction and no shard, that is not this one's.
+    fn is_to_blame(&self, bundle: &Bundle, numbers: &Range<usize>) -> bool {
+        self.alone.contains(&numbers.start) || (self.count == 1 && bundle.transactions() == 1)
+    }
+
+    /// Puts a collection's name into an error from a shard that has forgotten it.
+    fn named(&mut self, error: Error) -> Error {
+        let dropped = self.attempt.get_mut().collections.iter().find(|raw| raw.entry.is_dropped());
+        dropped.map_or(error.clone(), |raw| raw.entry.named(error))
+    }
+}
+
+#[inline]
+fn must_wait(attempt: &Attempt, shards: ShardSet) -> bool {
+    attempt.collections.iter().any(|raw| raw.has_lagging_hook())
+        || shards.iter().any(|shard| !attempt.core.ports()[shard.index()].has_room(Lane::Write))
+}
+
+/// Waits for the hooks of the collections that it writes, and for room in the shards' queues.
+async fn admit(attempt: &mut Attempt, shards: ShardSet) -> Result<()> {
+    let mut written = attempt.collections.clone();
+    written.retain(|raw| {
+        attempt
+            .footprint
+            .keys
+            .iter()
+            .any(|it| it.collection == raw.entry.id && it.written.is_some())
+    });
+    for raw in written.iter().filter(|raw| raw.has_lagging_hook()) {
+        // A hook can take any time, and may itself be one of those that are being held back.
+        attempt.give_way();
+        raw.await_hooks().await?;
+    }
+    attempt.core.dispatcher.admit(shards).await
+}

@@ -1,0 +1,122 @@
+//! What a call does about losing: nothing at first, and then it asks for priority.
+//!
+//! Nobody queues for that. The most senior call that asks gets it, even from another, and the rest
+//! carry on without. So the oldest always finishes, and a call that is not polled keeps no place.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::attempt::Attempt;
+use crate::client::Core;
+use crate::error::{Error, Result};
+use crate::link::barrier::Author;
+use crate::link::priority::{Priority, Seniority};
+use crate::link::request::{Request, Task};
+
+/// Running a closure again is cheap, and usually enough.
+const LOSSES_WITHOUT_PRIORITY: u32 = 2;
+/// A call whose term runs out gets one four times as long the next time.
+const TERM_MIN: Duration = Duration::from_millis(16);
+const TERM_MAX: Duration = Duration::from_secs(64);
+/// A closure that changes what it has read, through the engine, can never commit.
+const SELF_CONFLICTS_MAX: u32 = 1000;
+
+pub struct Contention {
+    losses: u32,
+    has_lost_to_plain_writes: bool,
+    seniority: Option<Seniority>,
+    term: Duration,
+    /// Its last closure wrote past a transaction with priority.
+    pub has_passed_priority: bool,
+    self_conflicts: u32,
+}
+
+impl Contention {
+    pub fn new() -> Self {
+        let (losses, has_lost_to_plain_writes, seniority, has_passed_priority, self_conflicts) =
+            Default::default();
+        Self {
+            losses,
+            has_lost_to_plain_writes,
+            seniority,
+            term: TERM_MIN,
+            has_passed_priority,
+            self_conflicts,
+        }
+    }
+
+    /// Gets ready for the next attempt, after one that lost to a write of `author`'s.
+    pub async fn lose(&mut self, attempt: &mut Attempt, author: Author) -> Result<()> {
+        attempt.reset();
+        self.losses = self.losses.saturating_add(1);
+        self.has_lost_to_plain_writes |= author == Author::Plain;
+        self.self_conflicts += u32::from(self.has_passed_priority);
+        if self.self_conflicts > SELF_CONFLICTS_MAX {
+            self.self_conflicts = 0;
+            return Err(Error::Invalid(
+                "the transaction cannot commit, because its closure keeps changing what it has \
+                 read; write through the Transaction, and not through a collection's handle"
+                    .into(),
+            ));
+        }
+        if self.losses <= LOSSES_WITHOUT_PRIORITY {
+            return Ok(());
+        }
+        if attempt.priority.take_if(|it| !it.is_in_force()).is_some_and(|it| it.has_expired()) {
+            self.term = (4 * self.term).min(TERM_MAX);
+        }
+        if attempt.priority.is_none() {
+            attempt.priority = self.claim(attempt);
+        }
+        if let Some(priority) = attempt.priority.as_ref().filter(|_| self.has_lost_to_plain_writes)
+        {
+            start_term(&attempt.core, priority);
+            attempt.collections.iter().for_each(|raw| priority.hold_back(&raw.entry.throttle));
+            // Let the writes land that have been sent already. A shard that cannot will say so later.
+            let _ = attempt.core.ask_all(Task::CatchUp).await;
+        }
+        Ok(())
+    }
+
+    fn claim(&mut self, attempt: &Attempt) -> Option<Arc<Priority>> {
+        let mut sequencer = attempt.core.sequencer();
+        let seniority = *self.seniority.get_or_insert_with(|| {
+            sequencer.next_seniority.0 += 1;
+            sequencer.next_seniority
+        });
+        if sequencer
+            .priority
+            .as_ref()
+            .is_some_and(|it| it.seniority < seniority && it.is_in_force())
+        {
+            return None;
+        }
+        let priority = Arc::new(Priority::new(seniority, self.term));
+        let ousted = sequencer.priority.replace(Arc::clone(&priority));
+        drop(sequencer);
+        ousted.inspect(|ousted| ousted.end());
+        Some(priority)
+    }
+
+    /// A transaction has been queued. Only a plain write that was on its way can now undo it, so
+    /// those are held back until the shards have answered.
+    #[inline]
+    pub fn note_queued(&mut self, attempt: &mut Attempt) {
+        if !self.has_lost_to_plain_writes {
+            attempt.give_way();
+        }
+    }
+
+    /// Transactions have been applied, so the term was long enough.
+    pub fn note_progress(&mut self) {
+        (self.term, self.self_conflicts) = (TERM_MIN, 0);
+    }
+}
+
+/// Makes sure that `priority` will end, whatever its holder does.
+pub fn start_term(core: &Core, priority: &Arc<Priority>) {
+    if let Some(timer) = priority.start_term() {
+        // A timer that cannot be sent is dropped, which ends the term at once.
+        let _ = core.ports()[0].send(Request::Time(timer));
+    }
+}

@@ -1,0 +1,193 @@
+//! What one transaction has read and written so far, and the limits on that.
+
+use hashbrown::HashTable;
+use smallvec::SmallVec;
+
+use super::overlay::{EntryId, Value};
+use crate::bytes::Bytes;
+use crate::client::atomic::LARGE_BYTES_MAX;
+use crate::error::{Error, Result};
+use crate::format::journal::BATCH_BYTES_MAX;
+use crate::ids::{CollectionId, KeyHash, ShardId, ShardSet};
+use crate::link::key_interval::KeyInterval;
+use crate::memory::ordered::KeyBytes;
+
+const READ_BYTES_MAX: usize = 64 << 20;
+/// What a key that is read counts for, beyond its bytes and its value's.
+pub const READ_OVERHEAD_BYTES: usize = 192;
+/// What a scan counts for. Each one is checked against every write.
+pub const SCAN_BYTES: usize = 4096;
+/// Up to this many keys are found faster by comparing them all.
+const UNINDEXED_KEYS_MAX: usize = 8;
+
+/// A key's position in a [`Footprint`].
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct KeyNo(pub usize);
+
+/// A key that the transaction has touched.
+pub struct Access {
+    pub collection: CollectionId,
+    pub shard: ShardId,
+    pub hash: KeyHash,
+    pub key: KeyBytes,
+    /// Its entry in the overlay, once that is held.
+    pub entry: Option<EntryId>,
+    /// The entry's version when the attempt was added to its readers.
+    pub registered_at: Option<u64>,
+    /// What the key held before the transaction.
+    pub read: Option<Value>,
+    /// The contents of that, if it is a blob and has been loaded.
+    pub loaded: Option<Bytes>,
+    pub written: Option<Written>,
+}
+
+impl Access {
+    /// Whether it has been read or written, and not just fetched ahead.
+    #[inline]
+    pub fn is_used(&self) -> bool {
+        self.read.is_some() || self.written.is_some()
+    }
+}
+
+pub struct Written {
+    /// A large value has none until it has been uploaded.
+    pub value: Option<Value>,
+    pub large: Option<Bytes>,
+    pub journal_bytes: usize,
+}
+
+/// A range in which the transaction has seen every key.
+pub struct Scanned {
+    pub collection: CollectionId,
+    pub interval: KeyInterval,
+    /// How many keys it had before the transaction, on each shard that can have any.
+    pub counts: SmallVec<[(ShardId, u32); 2]>,
+}
+
+#[derive(Default)]
+pub struct Footprint {
+    pub keys: Vec<Access>,
+    index: HashTable<KeyNo>,
+    pub scans: Vec<Scanned>,
+    /// It has read a value that a queued transaction wrote.
+    pub has_read_queued: bool,
+    pub read_bytes: usize,
+    pub journal_bytes: usize,
+    pub large_bytes: usize,
+}
+
+impl Footprint {
+    /// Finds or adds a key.
+    #[inline]
+    pub fn touch(
+        &mut self,
+        collection: CollectionId,
+        shard: ShardId,
+        hash: KeyHash,
+        key: &[u8],
+    ) -> KeyNo {
+        let is_it = |it: &Access| it.hash == hash && it.collection == collection && *it.key == *key;
+        let found = match self.keys.len() {
+            ..=UNINDEXED_KEYS_MAX => self.keys.iter().position(is_it).map(KeyNo),
+            _ => self.index.find(hash.0, |at| is_it(&self.keys[at.0])).copied(),
+        };
+        found.unwrap_or_else(|| {
+            let (entry, registered_at, read, loaded, written) = Default::default();
+            let key = KeyBytes::from_slice(key);
+            self.keys.push(Access {
+                collection,
+                shard,
+                hash,
+                key,
+                entry,
+                registered_at,
+                read,
+                loaded,
+                written,
+            });
+            if self.keys.len() > UNINDEXED_KEYS_MAX {
+                self.extend_index();
+            }
+            KeyNo(self.keys.len() - 1)
+        })
+    }
+
+    fn extend_index(&mut self) {
+        let hash = |at: &KeyNo| self.keys[at.0].hash.0;
+        for at in (self.index.len()..self.keys.len()).map(KeyNo) {
+            self.index.insert_unique(hash(&at), at, hash);
+        }
+    }
+
+    /// Sets or clears what is written to a key.
+    #[inline]
+    pub fn write(&mut self, at: KeyNo, written: Option<Written>) {
+        let sizes = |written: &Option<Written>| {
+            let large_bytes = |it: &Written| it.large.as_ref().map_or(0, |large| large.len());
+            written.as_ref().map_or((0, 0), |it| (it.journal_bytes, large_bytes(it)))
+        };
+        let (old, new) = (sizes(&self.keys[at.0].written), sizes(&written));
+        self.journal_bytes = self.journal_bytes + new.0 - old.0;
+        self.large_bytes = self.large_bytes + new.1 - old.1;
+        self.keys[at.0].written = written;
+    }
+
+    pub fn has_writes(&self) -> bool {
+        self.journal_bytes > 0
+    }
+
+    pub fn discard_writes(&mut self) {
+        (0..self.keys.len()).for_each(|at| self.write(KeyNo(at), None));
+    }
+
+    pub fn discard_scans(&mut self) {
+        self.read_bytes -= SCAN_BYTES * self.scans.len();
+        self.scans.clear();
+    }
+
+    /// About what it adds to a bundle, at most.
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        self.read_bytes + self.journal_bytes
+    }
+
+    #[inline]
+    pub fn used(&self) -> impl Iterator<Item = &Access> {
+        self.keys.iter().filter(|access| access.is_used())
+    }
+
+    #[inline]
+    pub fn shards(&self) -> ShardSet {
+        let scanned =
+            self.scans.iter().flat_map(|scan| scan.counts.iter().map(|&(shard, _)| shard));
+        self.used().map(|access| access.shard).chain(scanned).collect()
+    }
+
+    #[inline]
+    pub fn check_limits(&self) -> Result<()> {
+        check_limit("reads", self.read_bytes, READ_BYTES_MAX)?;
+        check_limit("writes", self.journal_bytes, BATCH_BYTES_MAX)?;
+        check_limit("large values", self.large_bytes, LARGE_BYTES_MAX)
+    }
+
+    /// Its entries must already have been released.
+    #[inline]
+    pub fn clear(&mut self) {
+        self.keys.clear();
+        self.index.clear();
+        self.scans.clear();
+        (self.has_read_queued, self.read_bytes, self.journal_bytes, self.large_bytes) =
+            Default::default();
+    }
+}
+
+#[inline]
+fn check_limit(what: &str, bytes: usize, bytes_max: usize) -> Result<()> {
+    if bytes <= bytes_max {
+        return Ok(());
+    }
+    Err(Error::Invalid(format!(
+        "the transaction is too large: its {what} take more than the limit of {} MiB; split it",
+        bytes_max >> 20
+    )))
+}

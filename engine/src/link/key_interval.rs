@@ -1,0 +1,67 @@
+//! A range of keys in one form, and the condition by which a shard checks one for phantoms.
+
+use std::ops::Bound;
+
+use super::ops::{Op, Ops, Verb};
+use crate::format::slot::{KEY_BYTES_MAX, Stored};
+use crate::ids::{CollectionId, KeyHash};
+use crate::memory::ordered::KeyBytes;
+
+/// The keys from `start` up to, and not including, `end`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct KeyInterval {
+    pub start: KeyBytes,
+    pub end: Option<KeyBytes>,
+}
+
+/// The first string of bytes that sorts after `key`, as far as any real key can tell.
+pub fn successor(key: &[u8]) -> KeyBytes {
+    key.iter().take(KEY_BYTES_MAX).copied().chain([0]).collect()
+}
+
+impl KeyInterval {
+    /// A bound may be longer than any key.
+    pub fn new([lower, upper]: [Bound<KeyBytes>; 2]) -> Self {
+        let at = |key: KeyBytes| if key.len() > KEY_BYTES_MAX { successor(&key) } else { key };
+        let start = match lower {
+            Bound::Unbounded => KeyBytes::new(),
+            Bound::Included(key) => at(key),
+            Bound::Excluded(key) => successor(&key),
+        };
+        let end = match upper {
+            Bound::Unbounded => None,
+            Bound::Included(key) => Some(successor(&key)),
+            Bound::Excluded(key) => Some(at(key)),
+        };
+        Self { start, end }
+    }
+
+    pub fn bounds(&self) -> [Bound<&[u8]>; 2] {
+        [
+            Bound::Included(&self.start),
+            self.end.as_deref().map_or(Bound::Unbounded, Bound::Excluded),
+        ]
+    }
+
+    pub fn is_empty(&self) -> bool {
+        !self.contains(&self.start)
+    }
+
+    pub fn contains(&self, key: &[u8]) -> bool {
+        *self.start <= *key && self.end.as_deref().is_none_or(|end| key < end)
+    }
+
+    /// Adds the condition that a shard has `count` keys in this interval, which is not empty.
+    pub fn require_count(&self, collection: CollectionId, count: u32, ops: &mut Ops) {
+        let value = [&count.to_le_bytes(), self.end.as_deref().unwrap_or_default()].concat();
+        let (verb, hash, value) = (Verb::RequireCount, KeyHash(0), Stored::Inline(&value));
+        ops.push(Op { verb, collection, hash, key: &self.start, value });
+    }
+
+    /// The interval and the count of such a condition.
+    pub fn of_condition(op: &Op<'_>) -> (Self, u32) {
+        let (count, end) = op.value.bytes().split_first_chunk().expect("it starts with the count");
+        let end = (!end.is_empty()).then(|| end.into());
+        (Self { start: op.key.into(), end }, u32::from_le_bytes(*count))
+    }
+}
