@@ -44,6 +44,47 @@ fn a_hook_sees_every_change_that_the_leader_made() {
 }
 
 #[test]
+fn a_follower_gets_each_transaction_whole_and_can_run_those_that_only_read() {
+    const TRANSFERS: u64 = 3000;
+    let (primary, directory) = (Primary::new(), directory());
+    let (numbers, follower) = (primary.numbers(), follow(&directory, primary.address()));
+    numbers.put_many((0..8).map(|key| (key, TRANSFERS))).unwrap();
+    primary.assert_copied_to(&[&follower]);
+    let (copy, (changes, seen)) =
+        (follower.engine().fixed_map::<u64, u64>("numbers").unwrap(), mpsc::channel());
+    let hook =
+        copy.hook(Existing::Skip, move |&key, _, new| changes.send((key, new.copied())).unwrap());
+    let hook = hook.unwrap();
+
+    let transfer = |tx: &mut pinslot::Transaction, turn: &u64| {
+        let from = 1 + turn % 7;
+        tx.put(&numbers, &from, &(tx.get(&numbers, &from)?.unwrap() - 1))?;
+        tx.put(&numbers, &0, &(tx.get(&numbers, &0)?.unwrap() + 1))
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            for first in (0..TRANSFERS).step_by(30) {
+                let results = primary.engine.transact_many(first..first + 30, transfer);
+                results.into_iter().for_each(Result::unwrap);
+            }
+        });
+        eventually("the follower has them all", || {
+            let read = |tx: &mut pinslot::Transaction| -> pinslot::Result<Vec<_>> {
+                (0..8).map(|key| Ok(tx.get(&copy, &key)?.unwrap())).collect()
+            };
+            let balances = follower.engine().transact(read).unwrap();
+            assert_eq!(balances.iter().sum::<u64>(), 8 * TRANSFERS);
+            balances[0] == 2 * TRANSFERS
+        });
+    });
+    hook.wait().unwrap();
+    let hot = seen.try_iter().filter_map(|(key, new)| new.filter(|_| key == 0));
+    assert!(hot.eq(TRANSFERS + 1..=2 * TRANSFERS));
+    let refused = follower.engine().transact(|tx| tx.put(&copy, &0, &0));
+    assert!(matches!(refused, Err(pinslot::Error::Following)));
+}
+
+#[test]
 fn a_stuck_hook_holds_a_follower_back_but_does_not_keep_it_from_being_promoted() {
     const KEYS: u64 = 100_000;
     let (primary, directory) = (Primary::new(), directory());

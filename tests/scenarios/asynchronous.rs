@@ -51,6 +51,13 @@ async fn tour(path: &Path, config: Config) -> Result<()> {
     assert_eq!(scan.next_back_async().await.unwrap()?.0, b"c");
     assert_eq!(scan.next_async().await.unwrap()?.0, b"a");
 
+    let swap = |tx: &mut pinslot::Transaction, key: &[u8; 1]| {
+        let old = tx.get(&tree, key)?;
+        tx.put(&tree, key, &large).map(|()| old)
+    };
+    assert_eq!(engine.transact_async(|tx| swap(tx, b"z")).await?.unwrap(), b"6");
+    assert!(engine.transact_many_async([*b"z"], swap).await.remove(0)?.unwrap() == large);
+
     engine.shrink_async().await?;
     assert!(engine.verify_async(None).await?.is_intact());
     engine.backup_async(path.join("backup"), None).await?;

@@ -23,5 +23,6 @@ mod space;
 mod stats;
 mod support;
 mod traits;
+mod transactions;
 mod trees;
 mod wakers;

@@ -38,7 +38,8 @@ assert_traits!([Default] for
 assert_traits!([Portable + Clone + std::error::Error] for Error);
 assert_traits!([Display] for CollectionInfo, Damage, DamageKind);
 assert_traits!([FusedIterator] for Iter<u64, u64, Unordered>);
-assert_traits!([FusedIterator + DoubleEndedIterator] for Scan);
+assert_traits!([FusedIterator + DoubleEndedIterator] for Scan, TransactionIter<u64, [u8]>);
+assert_traits!([Debug] for Transaction, TransactionIter<u64, [u8]>);
 
 #[cfg(feature = "replication")]
 mod with_replication {

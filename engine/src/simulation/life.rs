@@ -121,15 +121,17 @@ impl Life<'_> {
         let names: Vec<_> = engine.collections()?.into_iter().map(|info| info.name).collect();
         let handles = self.world.borrow().open(engine)?;
         let reader = handles.clone();
-        let (contents, round) = machine.block_on(async move {
+        let (contents, round, log) = machine.block_on(async move {
             let snapshot = reader.engine.snapshot_async().await?;
             Ok::<_, Error>((
                 reader.contents(Some(&snapshot)).await?,
                 reader.audit(&snapshot).await?,
+                reader.chain.audit(&snapshot).await?,
             ))
         })?;
         let (mut world, adopt) = (self.world.borrow_mut(), !self.plan.config.read_only);
         world.check(&contents, &names, adopt);
+        world.promises.check(&log, adopt);
         assert!(round >= world.bank_round, "the bank has gone back to round {round}");
         world.bank_round = if adopt { round } else { world.bank_round };
         Ok(handles)
@@ -164,6 +166,9 @@ impl Life<'_> {
         }
         for _ in 0..random.usize(..3) {
             start(Box::pin(context.clone().bank(random.fork(), operations / 2)));
+        }
+        for _ in 0..[0, 1, 4][random.usize(..3)] {
+            start(Box::pin(context.clone().extend_chain(random.fork(), operations / 3)));
         }
         start(Box::pin(context.clone().watch(random.fork(), operations)));
         start(Box::pin(context.clone().operate(random.fork(), operations)));

@@ -10,6 +10,7 @@
 
 mod bystanders;
 mod callers;
+mod chain;
 mod compaction;
 mod full_disk;
 mod life;
@@ -17,6 +18,7 @@ mod machine;
 mod model;
 mod scenarios;
 mod snapshots;
+mod transactions;
 mod world;
 mod writer;
 

@@ -6,6 +6,7 @@ use std::rc::Rc;
 
 use fastrand::Rng;
 
+use super::chain::{Chain, Promises};
 use super::model::{Contents, History, Key, Value};
 use crate::format::routing::Router;
 use crate::{BytesMap, BytesTree, CollectionInfo, Engine, FixedMap, Result, Snapshot};
@@ -23,6 +24,7 @@ pub struct World {
     pub next_serial: u32,
     /// The lowest round that the bank may be in. Zero is before it opened.
     pub bank_round: u32,
+    pub promises: Promises,
     /// Collections that come and go, and whether each exists, if that is certain.
     pub transient: BTreeMap<String, Option<bool>>,
 }
@@ -37,6 +39,7 @@ pub struct Handles {
     pub trees: Vec<Option<BytesTree>>,
     /// Each account holds its balance, and the round in which all of them were last rewritten.
     pub bank: FixedMap<u8, [u32; 2]>,
+    pub chain: Chain,
 }
 
 impl World {
@@ -58,6 +61,7 @@ impl World {
             histories: vec![History::default(); WRITERS.into()],
             next_serial: 0,
             bank_round: 0,
+            promises: Promises::default(),
             transient: BTreeMap::new(),
         }
     }
@@ -96,7 +100,8 @@ impl World {
             .iter()
             .map(|info| info.ordered.then(|| engine.untyped(info)).transpose());
         let trees = trees.collect::<Result<_>>()?;
-        Ok(Handles { bank: engine.fixed_map("bank")?, engine, maps, trees })
+        let (bank, chain) = (engine.fixed_map("bank")?, Chain::open(&engine)?);
+        Ok(Handles { bank, chain, engine, maps, trees })
     }
 
     /// Panics unless a recovered store with these contents is allowed. With `adopt`, they become

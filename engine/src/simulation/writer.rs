@@ -5,7 +5,7 @@ use fastrand::Rng;
 use super::life::Context;
 use super::machine::pause;
 use super::model::{Contents, History, Key, Value, Write};
-use crate::{Batch, Error, Result, Snapshot};
+use crate::{Batch, Error, Result, Snapshot, Transaction};
 
 pub struct Writer {
     pub context: Context,
@@ -24,7 +24,8 @@ impl Writer {
                 0..12 => self.write_one().await,
                 12..15 => self.compare_and_swap().await,
                 15..18 => self.put_many().await,
-                18..23 => self.batch().await,
+                18..21 => self.batch().await,
+                21..23 => self.transact().await,
                 23..27 => self.get().await,
                 27 => self.scan().await,
                 28..30 => self.snapshot().await,
@@ -176,6 +177,34 @@ impl Writer {
         };
         assert_eq!(self.record(&writes, true, operation).await?, unmet.is_empty());
         Ok(())
+    }
+
+    /// Checks what each key holds, and then writes it.
+    async fn transact(&mut self) -> Result<()> {
+        let writes: Vec<_> = (0..self.random.usize(1..7)).map(|_| self.random_write()).collect();
+        let closure = |tx: &mut Transaction| {
+            let mut found = Vec::new();
+            for write in &writes {
+                let (map, key) =
+                    (&self.context.handles.maps[write.key.collection], self.key_bytes(write.key));
+                found.push(tx.get(map, &key)?.map(|bytes| Value::from_bytes(&bytes)));
+                match write.value {
+                    Some(value) => tx.put(map, &key, &value.bytes())?,
+                    None => tx.delete(map, &key)?,
+                }
+            }
+            Ok::<_, Error>(found)
+        };
+        let before = |at: usize| match writes[..at].iter().rfind(|it| it.key == writes[at].key) {
+            Some(earlier) => earlier.value,
+            None => self.current(writes[at].key),
+        };
+        let expected: Vec<_> = (0..writes.len()).map(before).collect();
+        let operation = async {
+            assert_eq!(self.context.handles.engine.transact_async(closure).await?, expected);
+            Ok(true)
+        };
+        self.record(&writes, true, operation).await.map(drop)
     }
 
     async fn get(&mut self) -> Result<()> {

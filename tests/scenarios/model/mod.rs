@@ -6,10 +6,11 @@
 mod program;
 mod twin;
 
-use pinslot::{Batch, Engine, Error, Ordered, Snapshot, Unordered};
+use futures::executor::block_on;
+use pinslot::{Batch, Engine, Error, Ordered, Snapshot, Transaction, Unordered};
 use proptest::test_runner::{self, RngSeed, TestRunner};
 
-use self::program::{Clause, Settings, Step};
+use self::program::{Access, Clause, Settings, Step};
 use self::twin::{Subject, Twin};
 use crate::support::*;
 
@@ -40,6 +41,7 @@ impl World {
                 self.subjects[*subject].read(read, snapshot);
             }
             Step::Commit(clauses) => self.commit(clauses),
+            Step::Transact(transactions, is_async) => self.transact(transactions, *is_async),
             Step::Snapshot => {
                 self.snapshots.push(self.engine.snapshot().unwrap());
                 self.subjects.iter_mut().for_each(|subject| subject.freeze());
@@ -63,6 +65,34 @@ impl World {
             }
             Err(Error::ConditionFailed { index, .. }) => assert!(!conditions[index]),
             Err(error) => panic!("{error}"),
+        }
+    }
+
+    fn transact(&mut self, transactions: &[(Vec<(usize, Access)>, bool)], is_async: bool) {
+        let kept = |count| {
+            let kept = transactions[..count].iter().filter(|(_, succeeds)| *succeeds);
+            kept.flat_map(|(accesses, _)| accesses)
+        };
+        // It may be run again, so it works out afresh what has been written before each access.
+        let closure = |tx: &mut Transaction, &number: &usize| {
+            let (accesses, succeeds) = &transactions[number];
+            for (at, (subject, access)) in accesses.iter().enumerate() {
+                let earlier = kept(number).chain(&accesses[..at]).filter(|it| it.0 == *subject);
+                self.subjects[*subject].access(tx, access, earlier.map(|it| &it.1).collect())?;
+            }
+            if *succeeds { Ok(()) } else { Err(Error::ReadOnly) }
+        };
+        let results = match (is_async, 0..transactions.len()) {
+            (true, items) => block_on(self.engine.transact_many_async(items, closure)),
+            (false, items) => self.engine.transact_many(items, closure),
+        };
+        for (result, (_, succeeds)) in results.iter().zip(transactions) {
+            assert!(matches!((result, succeeds), (Ok(()), true) | (Err(Error::ReadOnly), false)));
+        }
+        for (subject, access) in kept(transactions.len()) {
+            if let Access::Set(key, new) = *access {
+                self.subjects[*subject].apply(&Clause::Set(key, new));
+            }
         }
     }
 

@@ -44,6 +44,8 @@ pub enum Step {
     /// Through the open snapshot of this number, or live if there is none.
     Read(usize, usize, Read),
     Commit(Vec<(usize, Clause)>),
+    /// Transactions, each with whether it ends in `Ok`. The flag makes the call async.
+    Transact(Vec<(Vec<(usize, Access)>, bool)>, bool),
     Snapshot,
     Release(usize),
     Shrink,
@@ -76,6 +78,15 @@ pub enum Guess {
 pub enum Clause {
     Set(u64, Option<u64>),
     Require(u64, Guess),
+}
+
+/// What a transaction does.
+#[derive(Clone, Debug)]
+pub enum Access {
+    Set(u64, Option<u64>),
+    Get(u64),
+    /// As in [`Read::Scan`], for at most so many entries.
+    Scan((Bound<u64>, Bound<u64>), u64, u32),
 }
 
 #[derive(Clone, Debug)]
@@ -148,7 +159,7 @@ fn write() -> impl Strategy<Value = Write> {
     ]
 }
 
-fn read() -> impl Strategy<Value = Read> {
+fn scan() -> impl Strategy<Value = ((Bound<u64>, Bound<u64>), u64)> {
     let bound = || {
         prop_oneof![
             Just(Bound::Unbounded),
@@ -156,12 +167,25 @@ fn read() -> impl Strategy<Value = Read> {
             key().prop_map(Bound::Excluded)
         ]
     };
-    let ends = prop_oneof![Just(0), Just(u64::MAX), 0..u64::MAX];
+    ((bound(), bound()), prop_oneof![Just(0), Just(u64::MAX), 0..u64::MAX])
+}
+
+fn transaction() -> impl Strategy<Value = (Vec<(usize, Access)>, bool)> {
+    let access = prop_oneof![
+        4 => (key(), value_or_none()).prop_map(|(key, new)| Access::Set(key, new)),
+        3 => key().prop_map(Access::Get),
+        2 => (scan(), select(&[1, 4, 100][..]))
+            .prop_map(|((bounds, ends), count)| Access::Scan(bounds, ends, count)),
+    ];
+    (vec((0..SUBJECTS, access), 0..12), proptest::bool::weighted(0.8))
+}
+
+fn read() -> impl Strategy<Value = Read> {
     prop_oneof![
         3 => key().prop_map(Read::Get),
         2 => vec(key(), 0..40).prop_map(Read::GetMany),
         1 => Just(Read::Everything),
-        4 => ((bound(), bound()), ends).prop_map(|(bounds, ends)| Read::Scan(bounds, ends)),
+        4 => scan().prop_map(|(bounds, ends)| Read::Scan(bounds, ends)),
     ]
 }
 
@@ -175,6 +199,8 @@ fn step() -> impl Strategy<Value = Step> {
         30 => (0..SUBJECTS, 0..4usize, read())
             .prop_map(|(subject, snapshot, read)| Step::Read(subject, snapshot, read)),
         12 => vec((0..SUBJECTS, clause), 0..16).prop_map(Step::Commit),
+        10 => (vec(transaction(), 1..5), proptest::bool::ANY)
+            .prop_map(|(transactions, is_async)| Step::Transact(transactions, is_async)),
         4 => Just(Step::Snapshot),
         2 => (0..3usize).prop_map(Step::Release),
         2 => Just(Step::Shrink),

@@ -4,9 +4,12 @@ use std::borrow::Borrow;
 use std::collections::BTreeMap;
 use std::ops::{Bound, RangeBounds};
 
-use pinslot::{Batch, Collection, CollectionOptions, Engine, Order, Ordered, Snapshot, Unordered};
+use pinslot::{
+    Batch, Collection, CollectionOptions, Engine, Order, Ordered, Result, Snapshot, Transaction,
+    Unordered,
+};
 
-use super::program::{Clause, Guess, Read, Write};
+use super::program::{Access, Clause, Guess, Read, Write};
 use crate::support::*;
 
 /// An open snapshot with its number, or `None` for the live collection.
@@ -22,6 +25,8 @@ pub trait Subject {
     fn compare(&self, view: View<'_>);
     /// Adds to a batch and, for a condition, says whether it holds.
     fn add(&self, batch: &mut Batch, clause: &Clause) -> Option<bool>;
+    /// Does and checks an access of a transaction, which comes after those in `earlier`.
+    fn access(&self, tx: &mut Transaction, access: &Access, earlier: Vec<&Access>) -> Result<()>;
     /// Follows a committed batch in the model.
     fn apply(&mut self, clause: &Clause);
     /// Keeps a copy of the model for a new snapshot.
@@ -180,6 +185,34 @@ impl<K: SampleKey + ?Sized, V: SampleValue + ?Sized, O: Scan> Subject for Twin<K
         None
     }
 
+    fn access(&self, tx: &mut Transaction, access: &Access, earlier: Vec<&Access>) -> Result<()> {
+        let mut written = BTreeMap::new();
+        for access in earlier {
+            if let Access::Set(key, new) = *access {
+                written.insert(K::key(key), new.map(V::value));
+            }
+        }
+        match *access {
+            Access::Set(key, Some(new)) => {
+                tx.put(&self.real, K::key(key).borrow(), V::value(new).borrow())
+            }
+            Access::Set(key, None) => tx.delete(&self.real, K::key(key).borrow()),
+            Access::Get(key) => {
+                let expected =
+                    written.remove::<K::Owned>(&K::key(key)).unwrap_or(self.current(key));
+                assert_eq!(tx.contains(&self.real, K::key(key).borrow())?, expected.is_some());
+                tx.get(&self.real, K::key(key).borrow()).map(|value| assert!(value == expected))
+            }
+            Access::Scan((start, end), ends, count) => {
+                let (bounds, mut model) =
+                    ((start.map(K::key), end.map(K::key)), self.model.clone());
+                model.retain(|key, _| !written.contains_key::<K::Owned>(key));
+                model.extend(written.into_iter().filter_map(|(key, value)| Some((key, value?))));
+                O::check_in(tx, &self.real, model, bounds, (ends, count))
+            }
+        }
+    }
+
     fn apply(&mut self, clause: &Clause) {
         if let Clause::Set(key, new) = *clause {
             self.set(key, new);
@@ -217,6 +250,16 @@ pub trait Scan: Order + Sized {
         _: u64,
     ) {
     }
+
+    fn check_in<K: SampleKey + ?Sized, V: SampleValue + ?Sized>(
+        _: &Transaction,
+        _: &Collection<K, V, Self>,
+        _: Model<K, V>,
+        _: Bounds<K::Owned>,
+        _: (u64, u32),
+    ) -> Result<()> {
+        Ok(())
+    }
 }
 
 impl Scan for Unordered {}
@@ -229,22 +272,43 @@ impl Scan for Ordered {
         bounds: Bounds<K::Owned>,
         ends: u64,
     ) {
-        let mut scan = match view {
+        let scan = match view {
             Some((_, snapshot)) => snapshot.range(tree, bounds.clone()),
             None => tree.range(bounds.clone()),
         };
-        // `BTreeMap::range` would panic on bounds that are the wrong way round.
-        let mut expected = model.clone().into_iter().filter(|(key, _)| bounds.contains(key));
-        for turn in 0.. {
-            let (entry, expected) = match ends.rotate_right(turn) & 1 {
-                0 => (scan.next(), expected.next()),
-                _ => (scan.next_back(), expected.next_back()),
-            };
-            assert!(entry.transpose().unwrap() == expected, "{tree:?} differs at turn {turn}");
-            if expected.is_none() {
-                break;
-            }
-        }
-        assert!(scan.next().is_none() && scan.next_back().is_none());
+        compare_scan(scan, model.clone(), &bounds, (ends, u32::MAX)).unwrap();
     }
+
+    fn check_in<K: SampleKey + ?Sized, V: SampleValue + ?Sized>(
+        tx: &Transaction,
+        tree: &Collection<K, V, Self>,
+        model: Model<K, V>,
+        bounds: Bounds<K::Owned>,
+        course: (u64, u32),
+    ) -> Result<()> {
+        compare_scan(tx.range(tree, bounds.clone()), model, &bounds, course)
+    }
+}
+
+/// Takes up to `count` entries, from the ends that the bits of `ends` name.
+fn compare_scan<K: Ord, V: Eq>(
+    mut scan: impl DoubleEndedIterator<Item = Result<(K, V)>>,
+    model: BTreeMap<K, V>,
+    bounds: &Bounds<K>,
+    (ends, count): (u64, u32),
+) -> Result<()> {
+    // `BTreeMap::range` would panic on bounds that are the wrong way round.
+    let mut expected = model.into_iter().filter(|(key, _)| bounds.contains(key));
+    for turn in 0..count {
+        let (entry, expected) = match ends.rotate_right(turn) & 1 {
+            0 => (scan.next(), expected.next()),
+            _ => (scan.next_back(), expected.next_back()),
+        };
+        assert!(entry.transpose()? == expected, "the scan differs at turn {turn}");
+        if expected.is_none() {
+            assert!(scan.next().is_none() && scan.next_back().is_none());
+            break;
+        }
+    }
+    Ok(())
 }

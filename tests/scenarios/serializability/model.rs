@@ -34,7 +34,8 @@ pub enum Call {
         old: Content,
         new: Content,
     },
-    /// A batch. A `put`, a `delete` and a `compare_and_swap` are small ones.
+    /// A batch. A `put`, a `delete` and a `compare_and_swap` are small ones, and a transaction is
+    /// one whose conditions are its reads.
     Commit {
         conditions: Vec<Assignment>,
         writes: Vec<Assignment>,

@@ -7,7 +7,8 @@ use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use futures::FutureExt;
-use pinslot::{Batch, Engine, Error, Result};
+use futures::executor::block_on;
+use pinslot::{Batch, Engine, Error, Result, Transaction};
 
 use super::model::{Assignment, Call, Content, Event, NEVER, Outcome, REGISTERS, event};
 use super::register::Register;
@@ -84,7 +85,7 @@ impl Client<'_> {
         // Each call that never returns doubles what the checker may have to search.
         let dropping_turn = self.random.u64(..2 * TURNS_EACH);
         for turn in 0..TURNS_EACH {
-            match self.random.u8(..16) {
+            match self.random.u8(..24) {
                 _ if turn == dropping_turn => self.drop_a_future(),
                 0..5 => self.set(),
                 5 => self.swap(),
@@ -92,6 +93,8 @@ impl Client<'_> {
                 8..10 => self.commit(0),
                 10..13 => self.commit(1),
                 13 => self.commit(2),
+                14..20 => self.transact(1),
+                20..22 => self.transact(3),
                 _ => self.snapshot(),
             }
             self.choose(READS_PER_TURN).into_iter().for_each(|register| self.read(register));
@@ -194,6 +197,30 @@ impl Client<'_> {
             };
             Call::Commit { conditions, writes, outcome }
         });
+    }
+
+    /// Makes one call with `count` transactions, some of which only read.
+    fn transact(&mut self, count: usize) {
+        let plan = |_| {
+            let (reads, writes) = (self.random.usize(..4), self.random.usize(..3));
+            (self.choose(reads), Vec::from_iter((0..writes).map(|_| self.new_write())))
+        };
+        let (plans, race): (Vec<_>, _) = ((0..count).map(plan).collect(), self.race);
+        let closure = |tx: &mut Transaction, (reads, writes): &(Vec<usize>, Vec<Assignment>)| {
+            let read = |&register: &usize| Ok((register, race.registers[register].read(tx)?));
+            let conditions = reads.iter().map(read).collect::<Result<_>>()?;
+            writes
+                .iter()
+                .try_for_each(|&(register, new)| race.registers[register].write(tx, new))?;
+            Ok(Call::Commit { conditions, writes: writes.clone(), outcome: Outcome::Applied })
+        };
+        let began = race.now();
+        let calls: Vec<Result<_>> = match self.random.bool() {
+            true => race.engine.transact_many(plans, closure),
+            false => block_on(race.engine.transact_many_async(plans, closure)),
+        };
+        let returned = race.now();
+        self.events.extend(calls.into_iter().map(|call| event(began, returned, call.unwrap())));
     }
 
     fn drop_a_future(&mut self) {

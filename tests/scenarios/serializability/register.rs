@@ -3,7 +3,7 @@
 use std::borrow::Borrow;
 
 use futures::FutureExt;
-use pinslot::{Batch, Collection, Order, Snapshot};
+use pinslot::{Batch, Collection, Order, Result, Snapshot, Transaction};
 
 use super::model::Content;
 use crate::support::{SampleKey, SampleValue};
@@ -22,6 +22,8 @@ pub trait Register: Sync {
     fn compare_and_swap(&self, expected: Content, new: Content) -> bool;
     fn require_in(&self, batch: &mut Batch, expected: Content);
     fn set_in(&self, batch: &mut Batch, new: Content);
+    fn read(&self, tx: &Transaction) -> Result<Content>;
+    fn write(&self, tx: &mut Transaction, new: Content) -> Result<()>;
 }
 
 pub struct KeyOf<'a, K: SampleKey + ?Sized, V: ?Sized, O>(
@@ -85,5 +87,16 @@ impl<K: SampleKey + ?Sized, V: SampleValue + ?Sized, O: Order> Register for KeyO
             Some(value) => batch.put(self.0, self.1.borrow(), value.borrow()),
             None => batch.delete(self.0, self.1.borrow()),
         };
+    }
+
+    fn read(&self, tx: &Transaction) -> Result<Content> {
+        Ok(tx.get(self.0, self.1.borrow())?.as_ref().map(V::stamp))
+    }
+
+    fn write(&self, tx: &mut Transaction, new: Content) -> Result<()> {
+        match new.map(V::value) {
+            Some(value) => tx.put(self.0, self.1.borrow(), value.borrow()),
+            None => tx.delete(self.0, self.1.borrow()),
+        }
     }
 }

@@ -217,11 +217,19 @@ impl Attempt {
     }
 
     #[inline]
-    pub(super) fn hold(&mut self, sequencer: &mut Sequencer, at: KeyNo) -> EntryId {
+    fn hold(&mut self, sequencer: &mut Sequencer, at: KeyNo) -> EntryId {
         let access = &mut self.footprint.keys[at.0];
         let hold = || sequencer.overlay.hold(access.collection, access.hash, &access.key);
         let id = access.entry.unwrap_or_else(hold);
         *access.entry.insert(id)
+    }
+
+    /// Makes sure that the keys which it has only written have entries too.
+    #[inline]
+    pub(super) fn hold_all(&mut self, sequencer: &mut Sequencer) {
+        let end = self.footprint.keys.len();
+        let first = std::mem::replace(&mut self.footprint.held_keys, end);
+        (first..end).for_each(|at| _ = self.hold(sequencer, KeyNo(at)));
     }
 
     /// The key's newest value. The attempt is marked stale if that changes from now on.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::attempt::{Attempt, Halt, stored};
-use super::footprint::{Footprint, KeyNo};
+use super::footprint::Footprint;
 use super::overlay::Overlay;
 use super::sequencer::{InFlight, Sequencer};
 use crate::client::Core;
@@ -63,9 +63,7 @@ impl Attempt {
             let _ = sequencer.follow(shard);
         }
         self.validate(sequencer)?;
-        for at in 0..self.footprint.keys.len() {
-            self.hold(sequencer, KeyNo(at));
-        }
+        self.hold_all(sequencer);
         if let Some(priority) = self.obstructed_priority(sequencer) {
             return Ok(Commit::Yields(priority));
         }

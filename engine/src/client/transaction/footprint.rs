@@ -68,6 +68,8 @@ pub struct Scanned {
 pub struct Footprint {
     pub keys: Vec<Access>,
     index: HashTable<KeyNo>,
+    /// So many of the first keys are sure to have entries.
+    pub held_keys: usize,
     pub scans: Vec<Scanned>,
     /// It has read a value that a queued transaction wrote.
     pub has_read_queued: bool,
@@ -176,6 +178,7 @@ impl Footprint {
         self.keys.clear();
         self.index.clear();
         self.scans.clear();
+        self.held_keys = 0;
         (self.has_read_queued, self.read_bytes, self.journal_bytes, self.large_bytes) =
             Default::default();
     }

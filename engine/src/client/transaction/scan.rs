@@ -93,6 +93,7 @@ impl TransactionScan {
 
         let mut sequencer = raw.core.sequencer();
         self.follow(&mut sequencer)?;
+        attempt.hold_all(&mut sequencer);
         let mut nearest = Nearest { left, direction, key: None };
         nearest.offer(sequencer.overlay.nearest(collection, left, direction));
         for shard in self.shards.iter() {

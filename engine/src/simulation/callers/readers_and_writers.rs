@@ -1,6 +1,7 @@
 //! Clients that contend for a few keys with every kind of read and write, and give up on some.
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use fastrand::Rng;
@@ -8,11 +9,11 @@ use fastrand::Rng;
 use super::history::{History, KEYS, Step};
 use super::{Client, Stage, dawdle};
 use crate::simulation::machine::Machine;
-use crate::{Batch, Engine, Error, FixedMap, Result};
+use crate::{Batch, Engine, Error, FixedTree, Result, Transaction};
 
 /// A page each, so that a few fill the cache. The first word is the one that counts.
 type Wide = [u32; 1000];
-type Map = FixedMap<u32, Wide>;
+type Map = FixedTree<u32, Wide>;
 
 /// For each shard: more than its smallest cache holds.
 const FILLERS: u32 = 70;
@@ -29,7 +30,7 @@ pub struct Keys {
 }
 
 fn open(engine: &Engine) -> [Map; 2] {
-    ["even", "odd"].map(|name| engine.fixed_map(name).unwrap())
+    ["even", "odd"].map(|name| engine.fixed_tree(name).unwrap())
 }
 
 fn wide(time: u32) -> Wide {
@@ -86,12 +87,13 @@ impl Keys {
                 key = random.usize(..KEYS);
                 dawdle(&mut random, 6).await;
             }
-            match random.u8(..16) {
+            match random.u8(..22) {
                 0..4 => self.put(key, &mut random).await?,
                 4 => self.delete(key).await?,
                 5..7 => self.swap(key, &mut random).await?,
                 7..10 => self.batch(key, &mut random).await?,
                 10..14 => drop(self.get(key).await?),
+                14..20 => self.transact(key, &mut random).await?,
                 _ => self.snapshot(&mut random).await?,
             }
         }
@@ -169,6 +171,42 @@ impl Keys {
             outcome => outcome.map(|()| Some(step)),
         };
         self.record(step, random, commit).await
+    }
+
+    /// Reads two keys, or scans all those of a collection, and then may write.
+    async fn transact(&self, key: usize, random: &mut Rng) -> Result<()> {
+        let (other, scans) = (random.usize(..KEYS), random.u8(..3) == 0);
+        let step = self.begin(&[(key, true), (other, true)][..random.usize(..3)]);
+        let (last_run, keys) = (Rc::new(RefCell::new(step.clone())), self.clone());
+        let run = Rc::clone(&last_run);
+        let closure = move |tx: &mut Transaction| {
+            let mut found = Vec::new();
+            if scans {
+                let entries = tx.range(keys.map(other), ..KEYS as u32);
+                let entries = entries.collect::<Result<BTreeMap<_, _>>>()?;
+                let of_map = (other % 2..KEYS).step_by(2);
+                found.extend(of_map.map(|key| (key, entries.get(&(key as u32)).map(|it| it[0]))));
+            }
+            for key in [other, key] {
+                found.push((key, tx.get(keys.map(key), &(key as u32))?.map(|value| value[0])));
+            }
+            let mut step = run.borrow_mut();
+            step.found = found;
+            let value = wide(step.called_at);
+            step.wrote.iter().try_for_each(|&(key, _)| tx.put(keys.map(key), &(key as u32), &value))
+        };
+        let engine = self.engine.clone();
+        let outcome =
+            self.stage.call(random, async move { engine.transact_async(closure).await }).await;
+        let step = last_run.borrow().clone();
+        match outcome {
+            Some(outcome) => outcome.map(|()| self.finish(step)),
+            None => {
+                let given_up_at = Some(self.stage.now());
+                self.history.borrow_mut().add(Step { given_up_at, ..step }, None);
+                Ok(())
+            }
+        }
     }
 
     async fn snapshot(&self, random: &mut Rng) -> Result<()> {
