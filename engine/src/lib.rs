@@ -13,7 +13,8 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! Start from [`Engine`] and [`Collection`]. [`Config`] has the settings, and [`Durability`] the
+//! Start from [`Engine`] and [`Collection`]; to read and write in one step, from
+//! [`Engine::transact`]. [`Config`] has the settings, and [`Durability`] the
 //! promises. A call that fails returns an [`Error`]: no argument and no file makes one panic.
 //!
 //! # Features

@@ -10,7 +10,8 @@ use crate::client::atomic::Atomic;
 ///
 /// That holds through any crash, and for readers: one that has seen any of a batch's writes will
 /// see all the others. Conditions are checked against the state before the batch, wherever in it
-/// they stand. If a key is written twice, the later write wins.
+/// they stand. If a key is written twice, the later write wins. To compute the writes from
+/// what is stored, use [`Engine::transact`](crate::Engine::transact).
 ///
 /// A batch may hold 8 MiB of slots, at about 24 bytes plus the key and the value for each entry
 /// (so 131,072 entries of 8 + 32 bytes), and 256 MiB of values larger than 30 KiB. An entry of a
