@@ -50,8 +50,8 @@ impl Engine {
     /// It runs on the calling thread, with no lock held, and runs again if another write gets in
     /// between. So do whatever cannot be repeated, such as sending a reply, after this returns.
     ///
-    /// Every run sees a consistent state. That may include writes which are not durable yet, so no
-    /// result, `Err` or panic leaves this call until those count as done, by the engine's
+    /// Every run sees a consistent state. That may include writes which are not durable yet, so
+    /// neither an `Ok` nor an `Err` of the closure's leaves this call until those count as done, by the engine's
     /// [`Durability`](crate::Durability). If they fail, the closure runs again without them, or the
     /// call fails too.
     ///
@@ -70,7 +70,8 @@ impl Engine {
     }
 
     /// See [`transact`](Self::transact). The closure is not async: a read that needs the disk ends
-    /// its run, and it runs again when the value is at hand.
+    /// its run, and it runs again when the value is at hand. So `n` such reads take `n` runs, though a
+    /// scan fetches ahead.
     ///
     /// If the future is dropped, the transaction happens whole or not at all.
     pub async fn transact_async<T, E: From<Error>>(

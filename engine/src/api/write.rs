@@ -130,8 +130,8 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     /// for no value on either side.
     ///
     /// This is a [transaction](crate::Engine::transact) on one key, so it stays fast however many
-    /// callers want that key. `change` runs on the calling thread, and runs again if another write
-    /// gets in between.
+    /// callers want that key. `change` is its closure: it runs on the calling thread, may run more
+    /// than once, and may be shown a value that is not durable yet.
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;

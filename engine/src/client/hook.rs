@@ -83,7 +83,7 @@ impl RawCollection {
         // This is rare, and boxing it keeps the future of a write small.
         Box::pin(async {
             self.await_hooks().await?;
-            if self.entry.throttle.is_held() && !caller::passes_priority() {
+            if self.entry.throttle.is_held() && !caller::pass_priority() {
                 self.entry.throttle.await_release().await;
             }
             Ok(())

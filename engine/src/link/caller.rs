@@ -121,9 +121,9 @@ pub fn in_closure<T>(closure: impl FnOnce() -> T) -> (T, bool) {
     (output, has_passed)
 }
 
-/// Whether a write may pass a transaction that has priority. One that comes from within a closure
-/// may, since the priority could be that closure's own.
-pub fn passes_priority() -> bool {
+/// Tries to let a write past a transaction that has priority. That succeeds, and is noted, if it comes
+/// from within a closure, since the priority could be that closure's own.
+pub fn pass_priority() -> bool {
     CLOSURE.set(CLOSURE.get().map(|_| true));
     CLOSURE.get().is_some()
 }

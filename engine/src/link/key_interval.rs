@@ -5,7 +5,7 @@ use std::ops::Bound;
 use super::ops::{Op, Ops, Verb};
 use crate::format::slot::{KEY_BYTES_MAX, Stored};
 use crate::ids::{CollectionId, KeyHash};
-use crate::memory::ordered::KeyBytes;
+use crate::memory::ordered::{Direction, KeyBytes};
 
 /// The keys from `start` up to, and not including, `end`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -15,7 +15,7 @@ pub struct KeyInterval {
 }
 
 /// The first string of bytes that sorts after `key`, as far as any real key can tell.
-pub fn successor(key: &[u8]) -> KeyBytes {
+fn successor(key: &[u8]) -> KeyBytes {
     key.iter().take(KEY_BYTES_MAX).copied().chain([0]).collect()
 }
 
@@ -49,6 +49,22 @@ impl KeyInterval {
 
     pub fn contains(&self, key: &[u8]) -> bool {
         *self.start <= *key && self.end.as_deref().is_none_or(|end| key < end)
+    }
+
+    /// What is left once a scan in `direction` has passed `key`.
+    pub fn beyond(&self, key: &[u8], direction: Direction) -> Self {
+        match direction {
+            Direction::Forward => Self { start: successor(key), end: self.end.clone() },
+            Direction::Backward => Self { start: self.start.clone(), end: Some(key.into()) },
+        }
+    }
+
+    /// What such a scan has then passed, including `key`.
+    pub fn through(&self, key: &[u8], direction: Direction) -> Self {
+        match direction {
+            Direction::Forward => Self { start: self.start.clone(), end: Some(successor(key)) },
+            Direction::Backward => Self { start: key.into(), end: self.end.clone() },
+        }
     }
 
     /// Adds the condition that a shard has `count` keys in this interval, which is not empty.

@@ -67,7 +67,7 @@ pub struct Port {
     _write_buffer_charge: Charge,
     pub key_log: Arc<CachePadded<KeyLog>>,
     /// No task has been queued behind the last bundle.
-    ends_with_bundle: AtomicBool,
+    ends_with_bundle: CachePadded<AtomicBool>,
     used: [CachePadded<AtomicUsize>; 2],
     pub allowance_bytes: usize,
     /// Notified when there is more room, a new status, or the engine closes.
@@ -106,7 +106,7 @@ impl Port {
             write_buffer: write_buffer.map(Arc::new),
             _write_buffer_charge: charge,
             key_log: Arc::new(CachePadded::new(key_log)),
-            ends_with_bundle: AtomicBool::new(false),
+            ends_with_bundle: CachePadded::default(),
             used: Default::default(),
             allowance_bytes,
             changed: CachePadded::default(),

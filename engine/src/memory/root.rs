@@ -18,6 +18,8 @@ const SHARED_ROUNDS: u32 = 4096;
 pub struct Root {
     node: ArcSwapOption<Node>,
     was_missed: AtomicBool,
+    /// The slots have changes that the tree lacks, and that transactions have not been told of.
+    is_behind: AtomicBool,
 }
 
 impl Default for Root {
@@ -25,6 +27,7 @@ impl Default for Root {
         Self {
             node: ArcSwapOption::from_pointee(Node::default()),
             was_missed: AtomicBool::new(false),
+            is_behind: AtomicBool::new(false),
         }
     }
 }
@@ -39,6 +42,11 @@ impl Root {
             self.was_missed.store(true, Ordering::Relaxed);
         }
         node
+    }
+
+    /// The same for a transaction. The first to use a tree may come in the middle of a round.
+    pub fn load_current(&self) -> Option<Arc<Node>> {
+        if self.is_behind.load(Ordering::Acquire) { None } else { self.load().clone() }
     }
 
     /// For a collection that has been dropped.
@@ -57,10 +65,11 @@ pub struct RootWriter {
 impl RootWriter {
     /// Call this before each change to the tree.
     #[inline]
-    pub fn prepare(&mut self, root: &Root) {
+    pub fn prepare(&mut self, root: &Root, is_watched: bool) {
         if std::mem::replace(&mut self.is_changing, true) {
             return;
         }
+        root.is_behind.store(!is_watched, Ordering::Relaxed);
         if root.was_missed.swap(false, Ordering::Relaxed) {
             self.shared_rounds_left = SHARED_ROUNDS;
         }
@@ -74,6 +83,7 @@ impl RootWriter {
     pub fn publish(&mut self, root: &Root, node: &Arc<Node>) {
         if std::mem::take(&mut self.is_changing) {
             root.node.store(Some(Arc::clone(node)));
+            root.is_behind.store(false, Ordering::Release);
         }
     }
 }

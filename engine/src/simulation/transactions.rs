@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::task::{Context, Waker};
+use std::time::Duration;
 
 use fastrand::Rng;
 use pinslot_ring::simulation::{Faults, Overwrites, SimDisk};
@@ -10,11 +11,16 @@ use pinslot_ring::simulation::{Faults, Overwrites, SimDisk};
 use super::machine::Machine;
 use crate::client::open::OpenMode;
 use crate::format::routing::Router;
-use crate::{Config, Engine, Error, FixedMap, Result, Transaction};
+use crate::link::barrier::Author;
+use crate::link::port::Lane;
+use crate::{Config, Durability, Engine, Error, FixedMap, Result, Transaction};
 
 type Map = FixedMap<u32, u32>;
 /// Where a call leaves its result when it returns.
 type Call<T> = Rc<RefCell<Option<T>>>;
+
+/// Only a flush, a batch across shards or the tenth write starts a sync.
+const BATCHED: Durability = Durability::Batched { interval: Duration::from_secs(60), writes: 10 };
 
 struct Store {
     disk: SimDisk,
@@ -26,15 +32,17 @@ struct Store {
 }
 
 impl Store {
-    fn open(disk: SimDisk, seed: u64) -> Self {
+    fn open(disk: SimDisk, seed: u64, durability: Durability) -> Self {
         let mut machine = Machine::new(Rng::with_seed(seed));
-        let engine = machine.open(&disk, Config::default().shards(2), OpenMode::Use).unwrap();
+        let engine = machine
+            .open(&disk, Config::default().shards(2).durability(durability), OpenMode::Use)
+            .unwrap();
         let map = engine.fixed_map("map").unwrap();
         Self { disk, machine, engine, map, runs: Rc::default() }
     }
 
     fn new(seed: u64) -> Self {
-        Self::open(SimDisk::new(seed), seed)
+        Self::open(SimDisk::new(seed), seed, Durability::Sync)
     }
 
     /// Polls `call` at once, so that it is queued before any shard has another turn.
@@ -227,7 +235,7 @@ fn a_crash_keeps_the_items_of_a_call_up_to_some_point() {
             engine.transact_many_async(items, |tx, key| tx.put(&map, key, &1)).await
         });
         it.disk.restore_power();
-        let found = Store::open(it.disk.clone(), seed).get(keys.clone());
+        let found = Store::open(it.disk.clone(), seed, Durability::Sync).get(keys.clone());
         assert!(found.is_sorted_by(|a, b| a >= b), "{found:?}");
         lengths.insert(found.iter().flatten().count());
     }
@@ -245,4 +253,122 @@ fn a_later_item_is_not_applied_ahead_of_one_that_has_to_run_again() {
     });
     it.finish(&plain).unwrap();
     assert!(it.finish(&many).into_iter().map(Result::unwrap).eq([8, 1]));
+}
+
+#[test]
+fn under_batched_a_later_item_does_not_outlast_one_that_is_applied_and_not_synced() {
+    let it = Rc::new(RefCell::new(Store::open(SimDisk::new(0), 0, BATCHED)));
+    let (engine, map) = (it.borrow().engine.clone(), it.borrow().map.clone());
+    let (keys, shards) = ([key_on(0), key_on(1)], Rc::clone(&it));
+    let closure = move |tx: &mut Transaction, key: &u32| {
+        shards.borrow_mut().machine.run_until_quiet();
+        tx.put(&map, key, &1)
+    };
+    let mut call = Box::pin(async move { engine.transact_many_async(keys, closure).await });
+    assert!(call.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+    let it = &mut *it.borrow_mut();
+    keys_on(1).skip(1).take(10).for_each(|key| drop(it.put(key, 0)));
+    it.machine.run_until_quiet();
+    it.disk.restore_power();
+    assert_eq!(Store::open(it.disk.clone(), 0, BATCHED).get(keys), [Some(1); 2]);
+}
+
+#[test]
+fn under_batched_no_put_is_acknowledged_ahead_of_the_items_that_it_follows() {
+    let mut it = Store::open(SimDisk::new(0), 0, BATCHED);
+    let (engine, map, keys) =
+        (it.engine.clone(), it.map.clone(), Vec::from_iter(keys_on(0).take(2)));
+    let put_key = keys[1];
+    it.start(
+        async move { engine.transact_many_async(keys, |tx, key| tx.put(&map, key, &1)).await },
+    );
+    assert!(it.put(put_key, 2).borrow().is_none());
+}
+
+/// The put dooms the first item, and the second is then run while that is still in flight.
+#[test]
+fn no_closure_sees_an_item_without_the_one_before_it() {
+    let it = Rc::new(RefCell::new(Store::new(0)));
+    let (engine, map) = (it.borrow().engine.clone(), it.borrow().map.clone());
+    let (contested, keys) = (key_on(0), Vec::from_iter(keys_on(1).take(2)));
+    it.borrow_mut().machine.stalled = Some(1);
+    let (plain, shards, second) = (it.borrow_mut().put(contested, 7), Rc::clone(&it), keys[1]);
+    let closure = move |tx: &mut Transaction, &key: &u32| {
+        if key == second {
+            shards.borrow_mut().finish(&plain).unwrap();
+        } else {
+            read(tx, &map, contested)?;
+        }
+        tx.put(&map, &key, &1)
+    };
+    let mut call = Box::pin(async move { engine.transact_many_async(keys, closure).await });
+    assert!(call.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+    let look = it
+        .borrow_mut()
+        .transact(move |tx, map| Ok((read(tx, map, second)?, read(tx, map, key_on(0))?)));
+    assert!(matches!(*look.borrow(), Some(Ok((0, 7)))));
+}
+
+/// A shard that has panicked leaves its barrier raised.
+#[test]
+fn a_transaction_does_not_depend_on_shards_that_it_does_not_use() {
+    let (mut it, key) = (Store::new(0), key_on(0));
+    it.engine.core().ports()[1].barrier.raise(Author::Plain);
+    for turn in 0..2 {
+        let (put, sum) = (it.put(key, turn), it.transact(add(vec![key, key])));
+        assert_eq!((it.finish(&put).unwrap(), it.finish(&sum).unwrap()), ((), turn + 2));
+    }
+}
+
+#[test]
+fn a_scan_does_not_read_the_keys_that_earlier_transactions_have_removed() {
+    let mut it = Store::new(0);
+    let tree = it.engine.fixed_tree::<u32, u32>("jobs").unwrap();
+    let (engine, jobs) = (it.engine.clone(), tree.clone());
+    it.machine
+        .block_on(async move { jobs.put_many_async((0..400).map(|job| (job, 0))).await })
+        .unwrap();
+    let (mut calls, mut bytes_max) = (std::collections::VecDeque::new(), 0);
+    // There is always one in flight.
+    for job in 0..400u32 {
+        let (engine, jobs) = (engine.clone(), tree.clone());
+        let take = move |tx: &mut Transaction| {
+            let first = tx.range(&jobs, ..).next().expect("there is one")?.0;
+            tx.delete(&jobs, &first).map(|()| first)
+        };
+        calls.push_back(it.start(async move { engine.transact_async(take).await }));
+        bytes_max = bytes_max.max(it.engine.core().ports()[0].used(Lane::Write));
+        if job > 0 {
+            it.finish(&calls.pop_front().expect("it was pushed")).unwrap();
+        }
+    }
+    assert!(bytes_max < 2000, "{bytes_max} bytes of conditions");
+}
+
+/// Its priority is no use against the plain writes that doom the others, unless they can share it.
+#[test]
+fn a_junior_transaction_holds_back_its_plain_writers_under_a_seniors_priority() {
+    let (mut it, key) = (Store::new(0), key_on(0));
+    let (senior, junior): (Map, Map) = (it.map.clone(), it.engine.fixed_map("other").unwrap());
+    let mut kept = Vec::new();
+    for map in [senior, junior.clone()] {
+        // It is doomed three times, and is then left unpolled.
+        let (engine, target) = (it.engine.clone(), map.clone());
+        let closure = move |tx: &mut Transaction| add(vec![key])(tx, &target);
+        let mut call = Box::pin(async move { engine.transact_async(closure).await });
+        for turn in 1..=4 {
+            let map = map.clone();
+            if turn < 4 {
+                it.start(async move { map.put_async(&key, &(10 * turn)).await });
+            }
+            assert!(call.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+            it.machine.run_until_quiet();
+        }
+        kept.push(call);
+    }
+    let put = it.start(async move { junior.put_async(&key, &0).await });
+    it.machine.run_until_quiet();
+    assert!(put.borrow().is_none());
+    // The term ends, though neither is polled again.
+    it.finish(&put).unwrap();
 }

@@ -90,6 +90,25 @@ fn no_run_sees_a_plain_write_without_the_one_before_it() {
 }
 
 #[test]
+fn no_run_sees_a_transaction_without_the_plain_write_before_it() {
+    in_each_mode(config(), |engine| {
+        let map = accounts(engine, 8, 0);
+        for flag in 1..8 {
+            let mut is_first_run = true;
+            let seen = engine.transact(|tx| -> Result<_> {
+                let data = tx.get(&map, &0)?;
+                if std::mem::take(&mut is_first_run) {
+                    map.put(&0, &flag)?;
+                    map.update(&flag, |_| Some(flag))?;
+                }
+                Ok((data, tx.get(&map, &flag)?))
+            });
+            assert_eq!(seen.unwrap(), (Some(flag), Some(flag)));
+        }
+    });
+}
+
+#[test]
 fn a_scan_has_no_phantoms() {
     const LOANS_MAX: usize = 3;
     in_each_mode(config(), |engine| {

@@ -88,7 +88,7 @@ fn a_closure_that_always_undoes_itself_is_told_so() {
 
 #[test]
 fn a_closure_that_ignores_or_unwraps_a_restart_runs_again_all_the_same() {
-    let (_scratch, engine) = store(config().shards(1));
+    let (_scratch, engine) = store(config());
     let (map, mut runs) = (accounts(&engine, 2, 1), 0);
     let sum = engine.transact(|tx| {
         let first = tx.get(&map, &0)?.unwrap();

@@ -1,7 +1,4 @@
 //! One run of a transaction's closure: its reads and writes of single keys.
-//!
-//! A read succeeds only if all the earlier ones still hold. So whatever the closure has seen was true
-//! at one moment, which is that of its last read.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -9,91 +6,40 @@ use std::sync::atomic::Ordering;
 use smallvec::SmallVec;
 
 use super::footprint::{Footprint, KeyNo, READ_OVERHEAD_BYTES, Written};
-use super::overlay::{EntryId, ReaderId, Value};
-use super::sequencer::{Busy, Sequencer};
+use super::halt::{Halt, Need, Waiting};
+use super::overlay::{EntryId, ReaderId, Value, stored};
+use super::sequencer::Sequencer;
 use crate::bytes::Bytes;
 use crate::client::atomic::journal_bytes;
 use crate::client::generation::Generation;
-use crate::client::read::REQUEST_KEYS_MAX;
 use crate::client::{Core, RawCollection};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::format::slot::{BlobRef, Stored};
-use crate::ids::{CollectionId, ShardId};
-use crate::link::barrier::Author;
-use crate::link::bundle::Bundle;
+use crate::ids::CollectionId;
 use crate::link::fetched::Fetched;
-use crate::link::ops::{Op, Ops, Verb};
+use crate::link::ops::{Op, Verb};
 use crate::link::priority::Priority;
-use crate::link::request::{Get, Read};
-use crate::link::wait::block_on;
-use crate::memory::pages::Touch;
-use crate::memory::shared_table::Peek;
-
-/// A slot that is being written, or a batch that is being published, is over sooner than a
-/// request to the shard would be.
-const TRIES: usize = 3;
-/// An attempt that has had to wait for one key this often is losing to plain writes.
-const WAITS_FOR_A_KEY_MAX: usize = 3;
-
-/// What a closure does when it needs something that takes time.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Waiting {
-    Blocks,
-    /// It returns, and runs again when its future has got that.
-    Restarts,
-}
-
-/// Why an attempt cannot go on.
-pub(super) enum Halt {
-    Wait(Need),
-    /// It has lost to such a write.
-    Conflict(Author),
-    Fail(Error),
-}
-
-pub(super) enum Need {
-    /// The end of a shard's round of publishing.
-    Shard(ShardId),
-    /// The end of a suspect bundle that writes the key.
-    Bundle(KeyNo, Arc<Bundle>),
-    /// The key's value from its shard. Those of other keys there are fetched with it.
-    Values(KeyNo, Vec<KeyNo>),
-    /// The contents of the blob that the key held.
-    Blob(KeyNo),
-}
-
-impl From<Busy> for Halt {
-    fn from(Busy(shard): Busy) -> Self {
-        Self::Wait(Need::Shard(shard))
-    }
-}
-
-impl From<Error> for Halt {
-    fn from(error: Error) -> Self {
-        Self::Fail(error)
-    }
-}
 
 pub struct Attempt {
     pub(super) core: Arc<Core>,
-    waiting: Waiting,
-    began: Generation,
+    pub(super) waiting: Waiting,
+    pub(super) began: Generation,
     /// All that it or an earlier attempt of the same call has used.
     pub(super) collections: SmallVec<[RawCollection; 2]>,
     pub(super) footprint: Footprint,
-    reader: Option<ReaderId>,
+    pub(super) reader: Option<ReaderId>,
     pub(super) priority: Option<Arc<Priority>>,
     /// Once this is set, every operation fails, and what the closure returns is discarded.
     pub(super) halt: Option<Halt>,
-    /// The key that it last waited for, and how often.
-    last_wait: Option<(KeyNo, usize)>,
+    /// How often it has waited since a read last succeeded.
+    pub(super) stalls: usize,
 }
 
 impl Attempt {
     pub(super) fn new(core: &Arc<Core>, waiting: Waiting) -> Self {
-        let (collections, footprint, reader, priority, halt, last_wait) = Default::default();
+        let (collections, footprint, reader, priority, halt, stalls) = Default::default();
         let (began, core) = (core.generation.current(), Arc::clone(core));
-        Self { core, waiting, began, collections, footprint, reader, priority, halt, last_wait }
+        Self { core, waiting, began, collections, footprint, reader, priority, halt, stalls }
     }
 
     /// `take` converts a value that is at hand, and `convert` a large one.
@@ -168,7 +114,7 @@ impl Attempt {
     }
 
     #[inline]
-    fn op(&self, at: KeyNo) -> Op<'_> {
+    pub(super) fn op(&self, at: KeyNo) -> Op<'_> {
         let access = &self.footprint.keys[at.0];
         let (collection, hash, key) = (access.collection, access.hash, &*access.key);
         Op { verb: Verb::Get, collection, hash, key, value: Stored::EMPTY }
@@ -202,12 +148,17 @@ impl Attempt {
         }
         let mut sequencer = raw.core.sequencer();
         let value = self.current(&mut sequencer, at)?;
-        self.validate(&mut sequencer)?;
-        drop(sequencer);
-        let access = &mut self.footprint.keys[at.0];
-        let value_bytes = value.as_ref().map_or(0, |value| value.as_stored().bytes().len());
-        self.footprint.read_bytes += READ_OVERHEAD_BYTES + access.key.len() + value_bytes;
+        let value_bytes = stored(&value).map_or(0, |value| value.bytes().len());
+        // The shards of its earlier reads. A first read has nothing to disagree with.
+        let (earlier, access) = (self.footprint.read_shards, &mut self.footprint.keys[at.0]);
         access.read = Some(value);
+        self.footprint.read_shards.insert(access.shard);
+        self.validate(&mut sequencer, earlier)
+            .inspect_err(|_| self.footprint.keys[at.0].read = None)?;
+        drop(sequencer);
+        self.footprint.read_bytes +=
+            READ_OVERHEAD_BYTES + self.footprint.keys[at.0].key.len() + value_bytes;
+        self.stalls = 0;
         Ok(self.footprint.check_limits()?)
     }
 
@@ -217,7 +168,7 @@ impl Attempt {
     }
 
     #[inline]
-    fn hold(&mut self, sequencer: &mut Sequencer, at: KeyNo) -> EntryId {
+    pub(super) fn hold(&mut self, sequencer: &mut Sequencer, at: KeyNo) -> EntryId {
         let access = &mut self.footprint.keys[at.0];
         let hold = || sequencer.overlay.hold(access.collection, access.hash, &access.key);
         let id = access.entry.unwrap_or_else(hold);
@@ -230,225 +181,6 @@ impl Attempt {
         let end = self.footprint.keys.len();
         let first = std::mem::replace(&mut self.footprint.held_keys, end);
         (first..end).for_each(|at| _ = self.hold(sequencer, KeyNo(at)));
-    }
-
-    /// The key's newest value. The attempt is marked stale if that changes from now on.
-    #[inline]
-    fn current(&mut self, sequencer: &mut Sequencer, at: KeyNo) -> Result<Value, Halt> {
-        let (reader, id) = (self.reader(sequencer), self.hold(sequencer, at));
-        let shard = self.footprint.keys[at.0].shard;
-        for _ in 0..=TRIES {
-            // This also vouches for what the last turn of the loop has read, or else discards it.
-            sequencer.follow(shard)?;
-            let (access, entry) = (&mut self.footprint.keys[at.0], &mut sequencer.overlay[id]);
-            if access.registered_at.replace(entry.version) != Some(entry.version) {
-                entry.readers.push(reader);
-            }
-            if let Some(bundle) = sequencer.suspect_writer(id) {
-                return Err(Halt::Wait(Need::Bundle(at, Arc::clone(bundle))));
-            }
-            let (entry, op) = (&mut sequencer.overlay[id], self.op(at));
-            let raw = self.collection(op.collection);
-            if let Some(value) = entry.value.clone() {
-                self.check_whole(raw)?;
-                self.footprint.has_read_queued |= entry.writers.count > 0;
-                return Ok(value);
-            }
-            let (partition, shape) = (&raw.entry.partitions[shard.index()], raw.entry.schema.shape);
-            entry.value = match raw.peek_past_barrier(
-                partition,
-                shape,
-                op,
-                None,
-                Touch::Reference,
-                Fetched::inline,
-            ) {
-                Peek::Found(value) => Some(Some(value)),
-                Peek::Absent => Some(None),
-                Peek::Unknown => None,
-            };
-        }
-        Err(Halt::Wait(Need::Values(at, Vec::new())))
-    }
-
-    /// Fails if the collection has been dropped, or if a follower has been copying it.
-    #[inline]
-    pub(super) fn check_whole(&self, raw: &RawCollection) -> Result<()> {
-        raw.entry.check_alive().and_then(|()| self.core.generation.check(self.began))
-    }
-
-    /// Fails unless all that it has read still holds. Being stale is only a reason to look.
-    #[inline]
-    pub(super) fn validate(&mut self, sequencer: &mut Sequencer) -> Result<(), Halt> {
-        let Some(reader) = self.reader else { return Ok(()) };
-        if let Some(author) = sequencer.reader(reader).is_stale.take() {
-            let outcome = self.read_again(sequencer, author);
-            let state = sequencer.reader(reader);
-            if outcome.is_err() {
-                state.is_stale = Some(author);
-                return outcome;
-            }
-            // If more has changed meanwhile, there may have been no moment at which it all held.
-            state.is_stale.map_or(Ok(()), |author| Err(Halt::Conflict(author)))?;
-        }
-        sequencer.reader(reader).has_phantom.map_or(Ok(()), |author| Err(Halt::Conflict(author)))
-    }
-
-    #[cold]
-    fn read_again(&mut self, sequencer: &mut Sequencer, author: Author) -> Result<(), Halt> {
-        for at in 0..self.footprint.keys.len() {
-            let access = &self.footprint.keys[at];
-            let version = access.entry.map(|id| sequencer.overlay[id].version);
-            if access.read.is_some() && access.registered_at != version {
-                let current = self.current(sequencer, KeyNo(at));
-                let access = &mut self.footprint.keys[at];
-                let read = access.read.as_ref().expect("it was just seen");
-                let is_equal = |value: &Value| stored(value) == stored(read);
-                if !current.as_ref().is_ok_and(is_equal) {
-                    // So that the next validation looks at it again.
-                    self.unregister(sequencer, KeyNo(at));
-                    return Err(current.err().unwrap_or(Halt::Conflict(author)));
-                }
-            }
-        }
-        Ok(())
-    }
-
-    #[inline]
-    fn unregister(&mut self, sequencer: &mut Sequencer, at: KeyNo) {
-        let access = &mut self.footprint.keys[at.0];
-        let (Some(id), Some(version)) = (access.entry, access.registered_at.take()) else { return };
-        let entry = &mut sequencer.overlay[id];
-        if entry.version == version {
-            let position = entry.readers.iter().rposition(|&reader| Some(reader) == self.reader);
-            entry.readers.swap_remove(position.expect("it is registered"));
-        }
-    }
-
-    /// Repeats `step` until it succeeds, or ends the closure's run.
-    #[inline]
-    pub(super) fn persist<T>(
-        &mut self,
-        mut step: impl FnMut(&mut Self) -> Result<T, Halt>,
-    ) -> Result<T> {
-        let mut tries = 0;
-        loop {
-            match step(self) {
-                Ok(output) => return Ok(output),
-                // The shard may be waiting for this very core.
-                Err(Halt::Wait(Need::Shard(_))) if tries < TRIES => std::thread::yield_now(),
-                Err(Halt::Wait(need)) if self.waiting == Waiting::Blocks => {
-                    self.block_for(need).map_err(|halt| self.stop(halt))?;
-                }
-                Err(halt) => return Err(self.stop(halt)),
-            }
-            tries += 1;
-        }
-    }
-
-    #[cold]
-    fn block_for(&mut self, need: Need) -> Result<(), Halt> {
-        block_on(self.wait(need))
-    }
-
-    #[cold]
-    pub(super) fn stop(&mut self, halt: Halt) -> Error {
-        self.halt = Some(halt);
-        self.halt_error()
-    }
-
-    #[cold]
-    fn halt_error(&self) -> Error {
-        if let Some(Halt::Fail(error)) = &self.halt { error.clone() } else { Error::Restart }
-    }
-
-    /// Gets what a step lacked. The attempt keeps its reads meanwhile, and holds nobody up.
-    pub(super) async fn wait(&mut self, need: Need) -> Result<(), Halt> {
-        if let Need::Bundle(key, _) | Need::Values(key, _) = need {
-            let waits = self.last_wait.filter(|&(last, _)| last == key).map_or(0, |it| it.1) + 1;
-            self.last_wait = Some((key, waits));
-            if waits > WAITS_FOR_A_KEY_MAX {
-                return Err(Halt::Conflict(Author::Plain));
-            }
-        }
-        match need {
-            Need::Shard(shard) => {
-                // A shard serves reads only between rounds.
-                let get = |reply| Read::Get(Get { keys: Ops::default(), snapshot: None, reply });
-                self.core.ports()[shard.index()].read(get).await?;
-            }
-            Need::Bundle(key, bundle) => {
-                let port = &self.core.ports()[self.footprint.keys[key.0].shard.index()];
-                port.check_caller()?;
-                port.await_shard(bundle.await_fate()).await?;
-            }
-            Need::Values(key, ahead) => {
-                // Only the key that is needed may fail the transaction.
-                for keys in ahead.chunks(REQUEST_KEYS_MAX) {
-                    let _ = self.fetch(keys).await;
-                }
-                self.fetch(&[key]).await?;
-            }
-            Need::Blob(key) => self.download(key).await?,
-        }
-        Ok(())
-    }
-
-    /// Puts the values of `keys`, which share a collection and a shard, into the overlay.
-    async fn fetch(&mut self, keys: &[KeyNo]) -> Result<()> {
-        let first = &self.footprint.keys[keys[0].0];
-        let (raw, shard) = (self.collection(first.collection).clone(), first.shard);
-        let (mut ops, mut unknown) = (Ops::default(), Vec::new());
-        {
-            let mut sequencer = raw.core.sequencer();
-            for &at in keys {
-                let id = self.hold(&mut sequencer, at);
-                if sequencer.overlay[id].value.is_none() {
-                    ops.push(self.op(at));
-                    unknown.push((id, sequencer.overlay[id].version));
-                }
-            }
-        }
-        if unknown.is_empty() {
-            return Ok(());
-        }
-        let values = raw.look_up(shard, ops, None).await?;
-        let mut sequencer = raw.core.sequencer();
-        for ((id, version), value) in unknown.into_iter().zip(values) {
-            let entry = &mut sequencer.overlay[id];
-            if entry.version == version {
-                entry.value = Some(value);
-            }
-        }
-        Ok(())
-    }
-
-    async fn download(&mut self, at: KeyNo) -> Result<()> {
-        let access = &self.footprint.keys[at.0];
-        let blob = access.read.clone().flatten().expect("it has been read, and is a blob");
-        self.footprint.large_bytes += blob.held_bytes();
-        self.footprint.check_limits()?;
-        let contents = self.collection(access.collection).load(access.shard, blob).await?;
-        self.footprint.keys[at.0].loaded = Some(contents);
-        Ok(())
-    }
-
-    /// Writes its large values to the blob files, so that it has references to commit.
-    pub(super) async fn upload(&mut self) -> Result<()> {
-        let mut receipts = Vec::new();
-        for (at, access) in self.footprint.keys.iter().enumerate() {
-            if let Some(Written { value: None, large: Some(large), .. }) = &access.written {
-                let raw = self.collection(access.collection);
-                receipts.push((at, raw.upload(access.shard, large).await?));
-            }
-        }
-        for (at, receipt) in receipts {
-            let access = &self.footprint.keys[at];
-            let lease = self.collection(access.collection).answer(access.shard, receipt).await?;
-            let written = self.footprint.keys[at].written.as_mut().expect("it was just seen");
-            written.value = Some(Some(Fetched::Blob(lease)));
-        }
-        Ok(())
     }
 
     /// Gets ready to run the closure again on the same reads.
@@ -475,7 +207,7 @@ impl Attempt {
         entries.for_each(|id| sequencer.overlay.release(id));
         sequencer.recount();
         self.footprint.clear();
-        (self.halt, self.last_wait, self.began) = (None, None, self.core.generation.current());
+        (self.halt, self.stalls, self.began) = (None, 0, self.core.generation.current());
     }
 
     /// Ends its priority, if it has any.
@@ -498,11 +230,6 @@ impl Drop for Attempt {
         self.reset();
         self.give_way();
     }
-}
-
-#[inline]
-pub(super) fn stored(value: &Value) -> Option<Stored<'_>> {
-    value.as_ref().map(Fetched::as_stored)
 }
 
 /// Has the collection's shards list its plain writes from now on.

@@ -11,9 +11,10 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::attempt::{Attempt, Halt, Waiting};
+use super::attempt::Attempt;
 use super::commit::{Commit, Placement};
 use super::contention::{Contention, start_term};
+use super::halt::{Halt, Waiting};
 use crate::client::Core;
 use crate::error::{Error, Result};
 use crate::ids::ShardSet;
@@ -87,8 +88,10 @@ struct Call<'a> {
     queued: VecDeque<(Arc<Bundle>, Range<usize>)>,
     /// These were in a bundle that was refused, so each now goes alone, and is waited for.
     alone: Range<usize>,
-    /// This one has had its wait for hooks and for room in the queues, and need not wait again.
-    admitted: Option<usize>,
+    /// Where it has transactions that could still be undone.
+    unsettled_shards: ShardSet,
+    /// A transaction waits for hooks and for room only once, or it could lose to others for ever.
+    last_to_commit: Option<usize>,
 }
 
 impl<'a> Call<'a> {
@@ -101,14 +104,17 @@ impl<'a> Call<'a> {
             count,
             queued: VecDeque::new(),
             alone: 0..0,
-            admitted: None,
+            unsettled_shards: ShardSet::default(),
+            last_to_commit: None,
         }
     }
 
     #[inline]
     fn can_queue_more(&self) -> bool {
         self.queued.back().is_none_or(|(bundle, numbers)| {
-            !bundle.is_rejected() && !self.alone.contains(&numbers.start)
+            !bundle.is_rejected()
+                && matches!(bundle.fate(), None | Some(Fate::Applied))
+                && !self.alone.contains(&numbers.start)
         })
     }
 
@@ -129,10 +135,7 @@ impl<'a> Call<'a> {
                     attempt.footprint.discard_writes();
                 }
                 match self.commit(number).await {
-                    Ok(()) => {
-                        self.contention.note_queued(self.attempt.get_mut());
-                        return Ok(Verdict::Stands);
-                    }
+                    Ok(verdict) => return Ok(verdict),
                     Err(halt) => halt,
                 }
             }
@@ -150,45 +153,64 @@ impl<'a> Call<'a> {
         }
     }
 
-    async fn commit(&mut self, number: usize) -> Result<(), Halt> {
+    async fn commit(&mut self, number: usize) -> Result<Verdict, Halt> {
         self.core.check_process()?;
         let attempt = self.attempt.get_mut();
         let last = self.queued.back().map(|(bundle, _)| bundle);
-        let placement = Placement {
-            after: last.filter(|bundle| !matches!(bundle.fate(), Some(Fate::Applied))),
+        let after = last.filter(|bundle| !matches!(bundle.fate(), Some(Fate::Applied)));
+        let (footprint, own_shards) = (&attempt.footprint, attempt.footprint.shards());
+        let rests_on_queued = footprint.has_read_queued || after.is_some();
+        if own_shards.is_empty() || !(footprint.has_writes() || rests_on_queued) {
+            // All that it read had been published, and was current at its last read.
+            attempt.reset();
+            self.contention.note_queued(attempt);
+            return Ok(Verdict::Stands);
+        }
+        // Under `Batched`, a crash can undo even what has been applied.
+        if after.is_none() && !self.core.config.durability.is_batched() {
+            self.unsettled_shards = ShardSet::default();
+        }
+        let shards = own_shards.union(self.unsettled_shards);
+        let mut placement = Placement {
+            shards,
+            after,
             keeps_place: self.count > 1,
             is_alone: self.alone.contains(&number),
         };
-        let footprint = &attempt.footprint;
-        let rests_on_queued = footprint.has_read_queued || placement.after.is_some();
-        if !footprint.has_writes() && (!rests_on_queued || footprint.shards().is_empty()) {
-            // All that it read had been published, and was current at its last read.
-            attempt.reset();
-            return Ok(());
-        }
-        let shards = placement.shards(footprint);
-        if self.admitted.replace(number) != Some(number) && must_wait(attempt, shards) {
+        let is_first_try = self.last_to_commit.replace(number) != Some(number);
+        if is_first_try && must_wait(attempt, shards) {
             Box::pin(admit(attempt, shards)).await?;
         }
         if attempt.footprint.large_bytes > 0 {
             Box::pin(attempt.upload()).await?;
         }
+        let port = &self.core.ports()[0];
         let bundle = loop {
-            match attempt.try_commit(self.core, shards, placement) {
+            match attempt.try_commit(self.core, placement) {
                 Ok(Commit::Queued(bundle)) => break bundle,
                 Ok(Commit::Yields(priority)) => {
                     start_term(self.core, &priority);
-                    self.core.ports()[0].await_shard(priority.await_end()).await?;
+                    port.await_shard(priority.await_end()).await?;
+                }
+                Ok(Commit::FollowsSuspect) => {
+                    let earlier = placement.after.take().expect("that is the suspect");
+                    if !matches!(port.await_shard(earlier.await_fate()).await?, Fate::Applied) {
+                        attempt.reset();
+                        return Ok(Verdict::RunAgain);
+                    }
                 }
                 Err(Halt::Wait(need)) => Box::pin(attempt.wait(need)).await?,
                 Err(halt) => return Err(halt),
             }
+            self.core.check_process()?;
         };
+        self.unsettled_shards = shards;
         match self.queued.back_mut() {
             Some((last, numbers)) if last.id == bundle.id => numbers.end = number + 1,
             _ => self.queued.push_back((bundle, number..number + 1)),
         }
-        Ok(())
+        self.contention.note_queued(attempt);
+        Ok(Verdict::Stands)
     }
 
     /// Waits for its bundles, as far as the first that is not applied.

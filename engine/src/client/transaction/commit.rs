@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::attempt::{Attempt, Halt, stored};
+use super::attempt::Attempt;
 use super::footprint::Footprint;
-use super::overlay::Overlay;
-use super::sequencer::{InFlight, Sequencer};
+use super::halt::Halt;
+use super::overlay::{Overlay, stored};
+use super::sequencer::Sequencer;
 use crate::client::Core;
 use crate::config::Durability;
 use crate::format::slot::Stored;
@@ -26,6 +27,10 @@ use crate::link::request::{Task, WriteMode, WriteRequest};
 /// Where a transaction has to stand among the others.
 #[derive(Clone, Copy)]
 pub struct Placement<'a> {
+    /// Its own, and those of the same caller's earlier transactions that could still be undone. Then
+    /// those shards know whether the earlier ones were applied, and a crash cannot keep the later
+    /// without them.
+    pub shards: ShardSet,
     /// The bundle of the same caller's last transaction, unless that is known to be applied.
     pub after: Option<&'a Arc<Bundle>>,
     /// The same caller has more to come, which nothing may let past this one.
@@ -34,44 +39,40 @@ pub struct Placement<'a> {
     pub is_alone: bool,
 }
 
-impl Placement<'_> {
-    /// A transaction goes to the shards of the one that it follows too. They then know whether that
-    /// was applied, and a crash cannot keep the later without the earlier.
-    pub fn shards(&self, footprint: &Footprint) -> ShardSet {
-        footprint.shards().union(self.after.map(|bundle| bundle.shards).unwrap_or_default())
-    }
-}
-
 pub enum Commit {
     Queued(Arc<Bundle>),
     /// It would change what a transaction with priority has read.
     Yields(Arc<Priority>),
+    /// The bundle that it follows may fail, and others must not see it without that.
+    FollowsSuspect,
 }
 
 impl Attempt {
-    /// If it is queued, the attempt is then like a new one. Wait for room on `shards` first.
+    /// If it is queued, the attempt is then like a new one. Wait for room in the queues first.
     pub(super) fn try_commit(
         &mut self,
         core: &Core,
-        shards: ShardSet,
         placement: Placement<'_>,
     ) -> Result<Commit, Halt> {
         let mut guard = core.sequencer();
         let sequencer = &mut *guard;
-        for shard in shards.iter() {
+        for shard in placement.shards.iter() {
             // The shards would find any conflict too, but only at the price of a sync.
             let _ = sequencer.follow(shard);
         }
-        self.validate(sequencer)?;
+        self.validate(sequencer, ShardSet::default())?;
+        if placement.after.is_some_and(|earlier| sequencer.is_suspect(earlier.id)) {
+            return Ok(Commit::FollowsSuspect);
+        }
         self.hold_all(sequencer);
         if let Some(priority) = self.obstructed_priority(sequencer) {
             return Ok(Commit::Yields(priority));
         }
         self.leave(sequencer);
-        let (bundle, enqueued) = match self.join(sequencer, shards, placement) {
+        let (bundle, enqueued) = match self.join(sequencer, placement) {
             Some(bundle) => (bundle, None),
             None => {
-                let (bundle, enqueued) = self.start_bundle(core, sequencer, shards, placement);
+                let (bundle, enqueued) = self.start_bundle(core, sequencer, placement);
                 (bundle, Some(enqueued))
             }
         };
@@ -89,17 +90,13 @@ impl Attempt {
             .any(|it| sequencer.concerns(favoured, it.entry.expect("it is held")))
             && self.reader(sequencer) != favoured
             && priority.is_in_force();
-        (obstructs && !caller::passes_priority()).then_some(priority)
+        (obstructs && !caller::pass_priority()).then_some(priority)
     }
 
     /// Adds the transaction to the last bundle of its shards, if they have one that will take it.
     #[inline]
-    fn join(
-        &mut self,
-        sequencer: &mut Sequencer,
-        shards: ShardSet,
-        placement: Placement<'_>,
-    ) -> Option<Arc<Bundle>> {
+    fn join(&mut self, sequencer: &mut Sequencer, placement: Placement<'_>) -> Option<Arc<Bundle>> {
+        let shards = placement.shards;
         let last = |shard: ShardId| {
             let state = &sequencer.shards[shard.index()];
             let (id, buffered_end) = state.joinable?;
@@ -109,10 +106,10 @@ impl Attempt {
         let id = last(shards.first()?)
             .filter(|&id| shards.iter().all(|shard| last(shard) == Some(id)))?;
         let (flight, footprint) = (sequencer.in_flight.get(&id)?, &self.footprint);
-        // A shard counts a range as it was before the whole bundle.
         if placement.is_alone
+            // A shard counts a range as it was before the whole bundle.
             || !footprint.scans.is_empty()
-            || (self.needs_pause() && !flight.has_paused_buffers)
+            || (self.needs_pause(placement) && !flight.has_paused_buffers)
             || !can_overwrite(footprint, &sequencer.overlay, id)
         {
             return None;
@@ -139,22 +136,11 @@ impl Attempt {
         &mut self,
         core: &'a Core,
         sequencer: &mut Sequencer,
-        shards: ShardSet,
         placement: Placement<'_>,
     ) -> (Arc<Bundle>, Enqueued<'a>) {
-        sequencer.newest.0 += 1;
-        let (id, has_paused_buffers) = (sequencer.newest, self.needs_pause());
-        let bundle = Bundle::new(id, shards, &sequencer.endings);
-        let (used, written, scanned, bytes) = Default::default();
-        let flight = InFlight {
-            bundle: Arc::clone(&bundle),
-            used,
-            written,
-            scanned,
-            bytes,
-            has_paused_buffers,
-        };
-        sequencer.in_flight.insert(id, flight);
+        let (shards, has_paused_buffers) = (placement.shards, self.needs_pause(placement));
+        let bundle = sequencer.add_bundle(shards, has_paused_buffers);
+        let id = bundle.id;
         self.add_to(sequencer, (id, &mut bundle.open().expect("no shard has it yet")), placement);
 
         let dispatcher = &core.dispatcher;
@@ -177,9 +163,11 @@ impl Attempt {
 
     /// Whether a write in the write buffer could be seen to overtake it.
     #[inline]
-    fn needs_pause(&self) -> bool {
+    fn needs_pause(&self, placement: Placement<'_>) -> bool {
         self.core.config.durability.is_batched()
-            && (self.footprint.used().count() > 1 || !self.footprint.scans.is_empty())
+            && (placement.keeps_place
+                || self.footprint.used().count() > 1
+                || !self.footprint.scans.is_empty())
     }
 
     #[inline]

@@ -47,6 +47,7 @@ impl Contention {
 
     /// Gets ready for the next attempt, after one that lost to a write of `author`'s.
     pub async fn lose(&mut self, attempt: &mut Attempt, author: Author) -> Result<()> {
+        attempt.core.check_process()?;
         attempt.reset();
         self.losses = self.losses.saturating_add(1);
         self.has_lost_to_plain_writes |= author == Author::Plain;
@@ -65,12 +66,10 @@ impl Contention {
         if attempt.priority.take_if(|it| !it.is_in_force()).is_some_and(|it| it.has_expired()) {
             self.term = (4 * self.term).min(TERM_MAX);
         }
-        if attempt.priority.is_none() {
-            attempt.priority = self.claim(attempt);
-        }
-        if let Some(priority) = attempt.priority.as_ref().filter(|_| self.has_lost_to_plain_writes)
-        {
-            start_term(&attempt.core, priority);
+        let priority = attempt.priority.clone().unwrap_or_else(|| self.claim(attempt));
+        // It does this even under another's priority, since it may be what spoils that one's bundles.
+        if self.has_lost_to_plain_writes {
+            start_term(&attempt.core, &priority);
             attempt.collections.iter().for_each(|raw| priority.hold_back(&raw.entry.throttle));
             // Let the writes land that have been sent already. A shard that cannot will say so later.
             let _ = attempt.core.ask_all(Task::CatchUp).await;
@@ -78,24 +77,24 @@ impl Contention {
         Ok(())
     }
 
-    fn claim(&mut self, attempt: &Attempt) -> Option<Arc<Priority>> {
+    /// Returns the priority that is then in force, which is its own unless a senior call has it.
+    fn claim(&mut self, attempt: &mut Attempt) -> Arc<Priority> {
         let mut sequencer = attempt.core.sequencer();
         let seniority = *self.seniority.get_or_insert_with(|| {
             sequencer.next_seniority.0 += 1;
             sequencer.next_seniority
         });
-        if sequencer
-            .priority
-            .as_ref()
-            .is_some_and(|it| it.seniority < seniority && it.is_in_force())
+        if let Some(held) = &sequencer.priority
+            && held.seniority < seniority
+            && held.is_in_force()
         {
-            return None;
+            return Arc::clone(held);
         }
         let priority = Arc::new(Priority::new(seniority, self.term));
         let ousted = sequencer.priority.replace(Arc::clone(&priority));
         drop(sequencer);
         ousted.inspect(|ousted| ousted.end());
-        Some(priority)
+        Arc::clone(attempt.priority.insert(priority))
     }
 
     /// A transaction has been queued. Only a plain write that was on its way can now undo it, so

@@ -71,6 +71,8 @@ pub struct Footprint {
     /// So many of the first keys are sure to have entries.
     pub held_keys: usize,
     pub scans: Vec<Scanned>,
+    /// The shards that it has read from.
+    pub read_shards: ShardSet,
     /// It has read a value that a queued transaction wrote.
     pub has_read_queued: bool,
     pub read_bytes: usize,
@@ -79,6 +81,15 @@ pub struct Footprint {
 }
 
 impl Footprint {
+    #[inline]
+    pub fn find(&self, collection: CollectionId, hash: KeyHash, key: &[u8]) -> Option<KeyNo> {
+        let is_it = |it: &Access| it.hash == hash && it.collection == collection && *it.key == *key;
+        match self.keys.len() {
+            ..=UNINDEXED_KEYS_MAX => self.keys.iter().position(is_it).map(KeyNo),
+            _ => self.index.find(hash.0, |at| is_it(&self.keys[at.0])).copied(),
+        }
+    }
+
     /// Finds or adds a key.
     #[inline]
     pub fn touch(
@@ -88,12 +99,7 @@ impl Footprint {
         hash: KeyHash,
         key: &[u8],
     ) -> KeyNo {
-        let is_it = |it: &Access| it.hash == hash && it.collection == collection && *it.key == *key;
-        let found = match self.keys.len() {
-            ..=UNINDEXED_KEYS_MAX => self.keys.iter().position(is_it).map(KeyNo),
-            _ => self.index.find(hash.0, |at| is_it(&self.keys[at.0])).copied(),
-        };
-        found.unwrap_or_else(|| {
+        self.find(collection, hash, key).unwrap_or_else(|| {
             let (entry, registered_at, read, loaded, written) = Default::default();
             let key = KeyBytes::from_slice(key);
             self.keys.push(Access {
@@ -178,7 +184,7 @@ impl Footprint {
         self.keys.clear();
         self.index.clear();
         self.scans.clear();
-        self.held_keys = 0;
+        (self.held_keys, self.read_shards) = (0, ShardSet::default());
         (self.has_read_queued, self.read_bytes, self.journal_bytes, self.large_bytes) =
             Default::default();
     }

@@ -17,7 +17,9 @@
 //! | `sequencer` | keeps that true as bundles end and plain writes land |
 //! | `commit` | puts a transaction into a bundle |
 //! | `footprint` | what one transaction has read and written, and the limits on that |
-//! | `attempt`, `scan` | one run of a closure |
+//! | `attempt`, `scan` | the reads and writes of one run of a closure |
+//! | `validation` | keeps what that sees consistent |
+//! | `halt`, `waiting` | why it cannot go on, and getting what it lacks |
 //! | `contention` | when to ask for priority |
 //! | `call` | runs closures until they have committed |
 
@@ -26,11 +28,15 @@ mod call;
 mod commit;
 mod contention;
 mod footprint;
+mod halt;
 mod overlay;
 mod scan;
 mod sequencer;
+mod validation;
+mod waiting;
 
-pub use self::attempt::{Attempt, Waiting};
+pub use self::attempt::Attempt;
 pub use self::call::run;
+pub use self::halt::Waiting;
 pub use self::scan::TransactionScan;
 pub(super) use self::sequencer::Sequencer;

@@ -3,13 +3,14 @@
 //!
 //! An entry lasts while an attempt or a bundle holds it, so the overlay is empty when they are done.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut};
 
 use hashbrown::HashTable;
 use slab::Slab;
 use smallvec::SmallVec;
 
+use crate::format::slot::Stored;
 use crate::ids::{CollectionId, KeyHash};
 use crate::link::bundle::BundleId;
 use crate::link::fetched::Fetched;
@@ -21,6 +22,11 @@ const SPARE_ENTRIES_MAX: usize = 8192;
 
 /// What a key holds. `None` is no value.
 pub type Value = Option<Fetched>;
+
+#[inline]
+pub fn stored(value: &Value) -> Option<Stored<'_>> {
+    value.as_ref().map(Fetched::as_stored)
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct EntryId(u32);
@@ -53,7 +59,8 @@ pub struct Bundles {
 }
 
 impl Bundles {
-    /// Says whether `bundle` is new here.
+    /// Says whether `bundle` is new here. Only a shard's last bundle is ever added to, so an older one
+    /// cannot come again.
     #[inline]
     pub fn add(&mut self, bundle: BundleId) -> bool {
         let is_new = std::mem::replace(&mut self.newest, bundle) != bundle;
@@ -68,7 +75,7 @@ pub struct Overlay {
     /// Each entry, with the low half of its hash.
     by_hash: HashTable<(u32, EntryId)>,
     /// The keys in order, for the collections that have been scanned since it was last empty.
-    ordered: BTreeMap<CollectionId, BTreeSet<KeyBytes>>,
+    ordered: BTreeMap<CollectionId, BTreeMap<KeyBytes, EntryId>>,
 }
 
 /// The table keeps only half of a hash, and takes bits from both ends of what it is given.
@@ -92,13 +99,13 @@ impl Overlay {
         let id = self.find(collection, hash, key).unwrap_or_else(|| {
             let (value, version, readers, users, writers, holds) = Default::default();
             let key = KeyBytes::from_slice(key);
-            if let Some(keys) = self.ordered.get_mut(&collection) {
-                keys.insert(key.clone());
-            }
             let entry =
                 Entry { collection, hash, key, value, version, readers, users, writers, holds };
             let (half, id) = (hash.0 as u32, EntryId(self.entries.insert(entry) as u32));
             self.by_hash.insert_unique(spread(half), (half, id), |&(half, _)| spread(half));
+            if let Some(keys) = self.ordered.get_mut(&collection) {
+                keys.insert(self.entries[id.0 as usize].key.clone(), id);
+            }
             id
         });
         self.hold_again(id);
@@ -136,20 +143,25 @@ impl Overlay {
         self.by_hash.iter().map(|&(_, id)| id).collect()
     }
 
-    /// The first key of `interval`, which is not empty, going in `direction`.
+    /// The first key of `interval` in `direction` whose entry `counts`.
     pub fn nearest(
         &mut self,
-        collection: CollectionId,
-        interval: &KeyInterval,
+        (collection, interval): (CollectionId, &KeyInterval),
         direction: Direction,
+        counts: impl Fn(&Entry) -> bool,
     ) -> Option<KeyBytes> {
+        if interval.is_empty() {
+            return None;
+        }
         let ordered = self.ordered.entry(collection).or_insert_with(|| {
             let entries = self.entries.iter().filter(|(_, entry)| entry.collection == collection);
-            entries.map(|(_, entry)| entry.key.clone()).collect()
+            entries.map(|(id, entry)| (entry.key.clone(), EntryId(id as u32))).collect()
         });
         let [start, end] = interval.bounds();
-        let mut keys = ordered.range::<[u8], _>((start, end));
-        if direction == Direction::Forward { keys.next() } else { keys.next_back() }.cloned()
+        let entries = ordered.range::<[u8], _>((start, end));
+        let mut keys = entries.filter(|(_, id)| counts(&self.entries[id.0 as usize]));
+        if direction == Direction::Forward { keys.next() } else { keys.next_back() }
+            .map(|(key, _)| key.clone())
     }
 
     /// The memory of its two tables.

@@ -6,16 +6,18 @@
 
 use std::ops::Bound;
 
-use super::attempt::{Attempt, Halt, Need};
+use super::attempt::Attempt;
 use super::footprint::{KeyNo, SCAN_BYTES, Scanned};
-use super::sequencer::{Busy, Sequencer};
+use super::halt::{Halt, Need};
+use super::overlay::Entry;
+use super::sequencer::Busy;
 use crate::bytes::Bytes;
 use crate::client::RawCollection;
 use crate::client::range::prefix_bounds;
 use crate::error::Result;
 use crate::ids::{ShardId, ShardSet};
 use crate::link::fetched::Fetched;
-use crate::link::key_interval::{KeyInterval, successor};
+use crate::link::key_interval::KeyInterval;
 use crate::link::write_buffer::Ticket;
 use crate::memory::ordered::{self, Direction, KeyBytes, Run};
 
@@ -51,7 +53,7 @@ impl TransactionScan {
         raw: &RawCollection,
         direction: Direction,
     ) -> Result<Option<(KeyBytes, Bytes)>> {
-        while let Some(mut left) = self.left.take() {
+        while let Some(left) = self.left.take() {
             attempt.enter(raw)?;
             if left.is_empty() {
                 break;
@@ -61,10 +63,7 @@ impl TransactionScan {
             else {
                 break;
             };
-            match direction {
-                Direction::Forward => left.start = successor(&key),
-                Direction::Backward => left.end = Some(key.clone()),
-            }
+            let left = left.beyond(&key, direction);
             let value = self.read(attempt, raw, &key, (&left, direction))?;
             self.left = Some(left);
             if let Some(value) = value {
@@ -92,32 +91,39 @@ impl TransactionScan {
         footprint.check_limits()?;
 
         let mut sequencer = raw.core.sequencer();
-        self.follow(&mut sequencer)?;
-        attempt.hold_all(&mut sequencer);
+        self.shards.iter().try_for_each(|shard| sequencer.follow(shard))?;
         let mut nearest = Nearest { left, direction, key: None };
-        nearest.offer(sequencer.overlay.nearest(collection, left, direction));
         for shard in self.shards.iter() {
             nearest.search_buffer(raw, shard)?;
             nearest.offer(
-                seek(raw, shard, left, direction)?
-                    .map(|run| keys(run, direction).next().expect("a run has a key")),
+                seek(raw, shard, left, direction)?.and_then(|run| keys(run, direction).next()),
             );
         }
-        let (interval, key) = (&mut attempt.footprint.scans[at].interval, nearest.key);
+        // Only what is being written can be missing from the trees.
+        attempt.hold_all(&mut sequencer);
+        let is_written = |entry: &Entry| {
+            let own = attempt.footprint.find(collection, entry.hash, &entry.key);
+            entry.writers.count > 0
+                || own.is_some_and(|at| attempt.footprint.keys[at.0].written.is_some())
+        };
+        nearest.offer(sequencer.overlay.nearest(
+            (collection, &nearest.passed()),
+            direction,
+            is_written,
+        ));
+
+        let (passed, interval) = (nearest.passed(), &mut attempt.footprint.scans[at].interval);
         match direction {
-            Direction::Forward => interval.end = key.as_deref().map(successor).or(left.end.clone()),
-            Direction::Backward => interval.start = key.as_ref().unwrap_or(&left.start).clone(),
+            Direction::Forward => interval.end = passed.end,
+            Direction::Backward => interval.start = passed.start,
         }
         let (range, reader) = ((collection, interval.clone()), attempt.reader(&mut sequencer));
         sequencer.note_scan(reader, at, range);
         // A write that the search has raced with now counts as a phantom.
-        self.follow(&mut sequencer)?;
+        attempt.footprint.read_shards = attempt.footprint.read_shards.union(self.shards);
+        attempt.validate(&mut sequencer, attempt.footprint.read_shards)?;
         attempt.check_whole(raw)?;
-        attempt.validate(&mut sequencer).map(|()| key)
-    }
-
-    fn follow(&self, sequencer: &mut Sequencer) -> Result<(), Busy> {
-        self.shards.iter().try_for_each(|shard| sequencer.follow(shard))
+        Ok(nearest.key)
     }
 
     /// Reads a key that has just been passed. `rest` is where the scan goes on.
@@ -167,10 +173,7 @@ impl TransactionScan {
                 }
                 let hash = raw.core.seed.hash(&key);
                 ahead.push(attempt.footprint.touch(raw.entry.id, shard, hash, &key));
-                match direction {
-                    Direction::Forward => left.start = successor(&key),
-                    Direction::Backward => left.end = Some(key),
-                }
+                left = left.beyond(&key, direction);
             }
         }
         ahead
@@ -185,6 +188,11 @@ struct Nearest<'a> {
 }
 
 impl Nearest<'_> {
+    /// The part of `left` up to the nearest key so far.
+    fn passed(&self) -> KeyInterval {
+        self.key.as_ref().map_or(self.left.clone(), |key| self.left.through(key, self.direction))
+    }
+
     fn offer(&mut self, key: Option<KeyBytes>) {
         let both = self.key.take().into_iter().chain(key.filter(|key| self.left.contains(key)));
         self.key = if self.direction == Direction::Forward { both.min() } else { both.max() };
@@ -211,9 +219,9 @@ fn seek(
     left: &KeyInterval,
     direction: Direction,
 ) -> Result<Option<Run>, Busy> {
-    let root = raw.entry.partitions[shard.index()].shared.root.load();
+    let root = raw.entry.partitions[shard.index()].shared.root.load_current();
     let from = left.bounds()[direction as usize];
-    Ok(ordered::seek(root.as_ref().ok_or(Busy(shard))?, from, direction))
+    Ok(ordered::seek(&root.ok_or(Busy(shard))?, from, direction))
 }
 
 fn keys(mut run: Run, direction: Direction) -> impl Iterator<Item = KeyBytes> {

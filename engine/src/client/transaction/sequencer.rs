@@ -13,7 +13,7 @@ use slab::Slab;
 
 use super::overlay::{EntryId, Overlay, ReaderId};
 use crate::client::Core;
-use crate::ids::{CollectionId, HashSeed, ShardId};
+use crate::ids::{CollectionId, HashSeed, ShardId, ShardSet};
 use crate::link::barrier::Author;
 use crate::link::bundle::{Bundle, BundleId, Ending, Endings};
 use crate::link::dispatcher::Dispatcher;
@@ -30,8 +30,10 @@ pub struct Sequencer {
     /// The readers that have scanned anything.
     scanners: Vec<ReaderId>,
     pub(super) in_flight: BTreeMap<BundleId, InFlight>,
-    pub(super) endings: Arc<Endings>,
-    pub(super) newest: BundleId,
+    /// The shards that those have parts on.
+    pub(super) in_flight_shards: ShardSet,
+    endings: Arc<Endings>,
+    newest: BundleId,
     /// This one is suspect, and so are all before it.
     newest_suspect: BundleId,
     /// By shard.
@@ -70,11 +72,10 @@ pub struct ShardState {
     /// The last bundle that was queued there, if others may join it, and where the write buffer
     /// then ended.
     pub joinable: Option<(BundleId, Ticket)>,
+    /// How many of those in flight it has a part in.
+    bundles: usize,
     /// How far its plain writes have been heard of.
     heard: Position,
-    /// A position that it had reached before all shards were last heard. So whatever came before any
-    /// of the writes up to here, on any shard, has been heard of too.
-    vouched: Position,
 }
 
 /// How far a shard's plain writes have got: in its key log, and in its write buffer.
@@ -105,15 +106,14 @@ impl Core {
 
 impl Sequencer {
     pub fn new(dispatcher: &Dispatcher, seed: HashSeed) -> Self {
-        let shard = |port| {
-            let (joinable, heard, vouched) = Default::default();
-            ShardState { port: Arc::clone(port), joinable, heard, vouched }
-        };
+        let heard = Position::default();
+        let shard = |port| ShardState { port: Arc::clone(port), joinable: None, bundles: 0, heard };
         Self {
             overlay: Overlay::default(),
             readers: Slab::new(),
             scanners: Vec::new(),
             in_flight: BTreeMap::new(),
+            in_flight_shards: ShardSet::default(),
             endings: Arc::default(),
             newest: BundleId::default(),
             newest_suspect: BundleId::default(),
@@ -216,6 +216,29 @@ impl Sequencer {
         }
     }
 
+    /// Makes the next bundle, which is empty.
+    pub(super) fn add_bundle(&mut self, shards: ShardSet, has_paused_buffers: bool) -> Arc<Bundle> {
+        self.newest.0 += 1;
+        let bundle = Bundle::new(self.newest, shards, &self.endings);
+        let flight = InFlight {
+            bundle: Arc::clone(&bundle),
+            used: Vec::new(),
+            written: Vec::new(),
+            scanned: Vec::new(),
+            bytes: 0,
+            has_paused_buffers,
+        };
+        self.in_flight.insert(bundle.id, flight);
+        self.in_flight_shards = self.in_flight_shards.union(shards);
+        shards.iter().for_each(|shard| self.shards[shard.index()].bundles += 1);
+        bundle
+    }
+
+    #[inline]
+    pub(super) fn is_suspect(&self, bundle: BundleId) -> bool {
+        bundle <= self.newest_suspect
+    }
+
     /// Forgets the bundles that have ended. Their writes are then in the tables, or never will be.
     #[inline]
     fn retire(&mut self) {
@@ -228,6 +251,12 @@ impl Sequencer {
         }
         for Ending { id, .. } in endings {
             let flight = self.in_flight.remove(&id).expect("a bundle ends once");
+            for shard in flight.bundle.shards.iter() {
+                self.shards[shard.index()].bundles -= 1;
+                if self.shards[shard.index()].bundles == 0 {
+                    self.in_flight_shards.remove(shard);
+                }
+            }
             for id in flight.written {
                 let entry = &mut self.overlay[id];
                 entry.writers.count -= 1;
@@ -251,35 +280,22 @@ impl Sequencer {
         self.shards.iter_mut().for_each(|shard| shard.joinable = None);
     }
 
-    /// Takes account of every plain write that `shard` has shown so far, and of all that came before
-    /// those. Call it before reading from the shard, and again before trusting what was read.
+    /// Takes account of every plain write to `shard` that anybody can have seen so far. Call it before
+    /// reading from the shard, and again before trusting what was read.
     #[inline]
     pub(super) fn follow(&mut self, shard: ShardId) -> Result<(), Busy> {
         let state = &self.shards[shard.index()];
-        if !state.port.barrier.admits_transactions() {
-            return Err(Busy(shard));
-        }
-        if state.position() == state.vouched { Ok(()) } else { self.follow_all() }
-    }
-
-    #[cold]
-    fn follow_all(&mut self) -> Result<(), Busy> {
-        let reached: Vec<_> = self.shards.iter().map(ShardState::position).collect();
-        ShardId::all(self.shards.len() as u8).try_for_each(|shard| self.hear(shard))?;
-        self.shards.iter_mut().zip(reached).for_each(|(shard, reached)| shard.vouched = reached);
-        Ok(())
-    }
-
-    fn hear(&mut self, shard: ShardId) -> Result<(), Busy> {
-        let (state, at) = (&self.shards[shard.index()], shard.index());
         // Another shard may have shown its part of a batch that this one has yet to list.
         if !state.port.barrier.admits_transactions() {
             return Err(Busy(shard));
         }
-        if state.position() == state.heard {
-            return Ok(());
-        }
-        let (port, heard) = (Arc::clone(&state.port), state.heard);
+        if state.position() == state.heard { Ok(()) } else { self.hear(shard) }
+    }
+
+    #[cold]
+    fn hear(&mut self, shard: ShardId) -> Result<(), Busy> {
+        let at = shard.index();
+        let (port, heard) = (Arc::clone(&self.shards[at].port), self.shards[at].heard);
         // The buffer comes first, since a write leaves it only once it is in the log.
         if let Some(buffer) = &port.write_buffer {
             let end =

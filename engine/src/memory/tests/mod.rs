@@ -55,7 +55,7 @@ fn a_tree_is_withdrawn_for_a_round_unless_a_scan_has_lately_missed_it() {
     let (root, mut writer, tree) =
         (Root::default(), RootWriter::default(), Tree::new(&Arc::default()));
     let mut is_shared_during_round = || {
-        writer.prepare(&root);
+        writer.prepare(&root, false);
         let is_shared = root.load().is_some();
         assert_eq!(Arc::strong_count(tree.root()) > 1, is_shared);
         writer.publish(&root, tree.root());

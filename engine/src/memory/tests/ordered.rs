@@ -10,6 +10,7 @@ use crate::format::slot::KEY_BYTES_MAX;
 use crate::ids::SlotId;
 use crate::memory::account::{Account, Use};
 use crate::memory::ordered::{self, Direction, Node, Tree};
+use crate::memory::root::{Root, RootWriter};
 
 type Entries = Vec<(Vec<u8>, SlotId)>;
 
@@ -181,4 +182,19 @@ fn a_root_that_is_held_only_weakly_is_never_changed() {
         change(&mut tree);
         assert!(weak.upgrade().is_none());
     }
+}
+
+#[test]
+fn the_first_transaction_on_a_tree_waits_for_the_round_that_it_finds_under_way() {
+    let (root, mut writer) = (Root::default(), RootWriter::default());
+    // A scan misses the tree, so that later rounds leave it in place.
+    writer.prepare(&root, false);
+    assert!(root.load().is_none());
+    writer.publish(&root, &Arc::default());
+
+    writer.prepare(&root, false);
+    assert!(root.load().is_some() && root.load_current().is_none());
+    writer.publish(&root, &Arc::default());
+    writer.prepare(&root, true);
+    assert!(root.load_current().is_some());
 }

@@ -168,7 +168,7 @@ impl Table {
     }
 
     fn tree_mut(&mut self) -> &mut Tree {
-        self.root.prepare(&self.shared.root);
+        self.root.prepare(&self.shared.root, self.is_watched());
         self.tree.as_mut().expect("only trees have their keys in order")
     }
 

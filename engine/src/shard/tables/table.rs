@@ -101,7 +101,7 @@ impl Table {
         self.crc_seed
     }
 
-    /// Call this only while holding the key log.
+    /// This changes only while the shard is not holding the key log.
     #[inline]
     pub fn is_watched(&self) -> bool {
         self.shared.is_watched.load(Ordering::Relaxed)
