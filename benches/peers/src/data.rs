@@ -103,14 +103,6 @@ pub fn check(id: u64, value: Option<&[u8]>, value_bytes: usize) -> Result<u64> {
     bail!("key {id} gave {} bytes that were never written to it", value.len())
 }
 
-/// The entry of an account after `amount` is added to the balance that was read from it.
-pub fn credited(key: &Key, old: Option<&[u8]>, amount: i64) -> Result<Entry> {
-    let balance = check(key.id(), old, Setup::FIXED_VALUE_BYTES)?;
-    let mut value = old.unwrap_or_default().to_vec();
-    stamp(key, &mut value, balance.wrapping_add_signed(amount));
-    Ok((*key, value))
-}
-
 /// A permutation of `0..keys` that sends neighbours far apart.
 #[inline]
 pub fn scatter(position: u64, keys: u64) -> u64 {

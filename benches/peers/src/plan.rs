@@ -19,7 +19,7 @@ pub enum Suite {
     Setup,
     /// Gets and durable puts on a map
     Point,
-    /// Trees, scans, atomic batches and transfers
+    /// Trees, scans and atomic batches
     Ordered,
     /// A loop of puts, and YCSB A, B and F, under batched durability
     Batched,

@@ -5,12 +5,11 @@
 
 use std::fmt;
 use std::path::Path;
-use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use anyhow::Result;
 
-use crate::data::{self, Entry, Key};
+use crate::data::{Entry, Key};
 use crate::setup::Setup;
 
 /// Under batched durability, a sync starts after this long or after [`BATCHED_WRITES`].
@@ -92,26 +91,6 @@ pub trait Store: Sized + Sync {
     /// Removes the keys durably, with as few waits as the engine allows.
     fn remove_many(&self, _keys: &[Key]) -> Result<()> {
         Err(Unsupported("the harness removes keys only from trees").into())
-    }
-
-    /// Moves one unit between two different accounts, atomically and in isolation.
-    ///
-    /// This version locks both keys around two reads and a commit: the least that a pessimistic
-    /// transaction does, and it leaves the engine free to share syncs between transfers.
-    fn transfer(&self, from: &Key, to: &Key) -> Result<()> {
-        const STRIPES: usize = 1 << 16;
-        static LOCKS: [Mutex<()>; STRIPES] = [const { Mutex::new(()) }; STRIPES];
-        let lock = |stripe: usize| LOCKS[stripe].lock().unwrap_or_else(PoisonError::into_inner);
-        let [one, other] = [from, to].map(|key| key.id() as usize % STRIPES);
-        let _held = (lock(one.min(other)), (one != other).then(|| lock(one.max(other))));
-
-        let mut entries = Vec::with_capacity(2);
-        self.get_each(&[*from, *to], |key: &Key, old: Option<&[u8]>| {
-            let amount = if key.id() == from.id() { -1 } else { 1 };
-            entries.push(data::credited(key, old, amount)?);
-            Ok(())
-        })?;
-        self.commit(&entries)
     }
 
     /// Makes every write that has returned durable.

@@ -30,7 +30,7 @@ pub fn groups(suite: Suite, options: &Options) -> Vec<Group> {
             Get(_) | GetMany(_) => "gets/s",
             Scan(_) => "scans/s",
             Put | PutMany(_) | Commit(_) | Insert => "puts/s",
-            Transfer | Ycsb { .. } => "ops/s",
+            Ycsb { .. } => "ops/s",
         };
         Row::new(name, title, unit, Job::Run { operation, threads, time })
     };
@@ -61,7 +61,6 @@ pub fn groups(suite: Suite, options: &Options) -> Vec<Group> {
                 put_many().times(5.0),
             ]),
             group(Setup { kind: Kind::AtomicTree, ..tree }, Life::Shared, vec![
-                rate("transfer", "64 threads, durable two-key transfers", 64, Transfer).times(2.0),
                 rate("batch", "2 threads, atomic durable batches of 1,000", 2, Commit(1000)).times(6.0),
             ]),
         ],

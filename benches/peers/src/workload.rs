@@ -29,7 +29,6 @@ pub enum Operation {
     Commit(usize),
     /// A put of a key that is not in the store.
     Insert,
-    Transfer,
     /// A YCSB mix on zipfian keys. In workload F a write is a get, an increment and a put: two
     /// calls and no lock, on every engine.
     Ycsb {
@@ -121,9 +120,9 @@ impl<'a, S: Store> Bench<'a, S> {
         Ok(number)
     }
 
-    /// Checks the `length` entries from key `first` on, and gives the sum of their numbers.
-    fn scan(&self, first: u64, length: u64) -> Result<u64> {
-        let (mut next, mut sum) = (first, 0u64);
+    /// Checks the `length` entries from key `first` on.
+    fn scan(&self, first: u64, length: u64) -> Result<()> {
+        let mut next = first;
         self.store.scan(
             &[self.key(first)],
             length as usize,
@@ -132,13 +131,13 @@ impl<'a, S: Store> Bench<'a, S> {
                     key.first_chunk() == Some(&next.to_be_bytes()),
                     "a scan skipped key {next}"
                 );
-                sum = sum.wrapping_add(data::check(next, Some(value), self.setup.value_bytes)?);
+                data::check(next, Some(value), self.setup.value_bytes)?;
                 next += 1;
                 Ok(())
             },
         )?;
         ensure!(next == first + length, "a scan from key {first} ended at {next}");
-        Ok(sum)
+        Ok(())
     }
 
     /// Does the operation once, and says how many operations that counts as.
@@ -168,12 +167,6 @@ impl<'a, S: Store> Bench<'a, S> {
             }
             Operation::Put => self.put(rng.u64(..loaded), rng.u64(..), client)?,
             Operation::Insert => self.put(self.keys.fetch_add(1, Relaxed), rng.u64(..), client)?,
-            Operation::Transfer => {
-                let from = rng.u64(..loaded);
-                let to = (from + rng.u64(1..loaded)) % loaded;
-                self.store.transfer(&self.key(from), &self.key(to))?;
-                *writes += 2;
-            }
             Operation::Ycsb { write_percent, read_first } => {
                 let index = self.zipfian().draw(rng);
                 let write = rng.u8(..100) < write_percent;
@@ -202,20 +195,9 @@ impl<'a, S: Store> Bench<'a, S> {
 
     /// Operations per second, with each thread starting one as soon as its last has returned.
     pub fn throughput(&self, operation: Operation, threads: usize, time: Duration) -> Result<f64> {
-        match operation {
-            Operation::Ycsb { .. } => _ = self.zipfian(),
-            Operation::Transfer => {
-                let total = self.scan(0, self.setup.keys)?;
-                let rate = self.closed_loop(operation, threads, time)?;
-                ensure!(self.scan(0, self.setup.keys)? == total, "transfers changed the total");
-                return Ok(rate);
-            }
-            _ => {}
+        if let Operation::Ycsb { .. } = operation {
+            self.zipfian();
         }
-        self.closed_loop(operation, threads, time)
-    }
-
-    fn closed_loop(&self, operation: Operation, threads: usize, time: Duration) -> Result<f64> {
         let (keys, entries) = match operation {
             Operation::Get(count) | Operation::GetMany(count) => (count, 0),
             Operation::PutMany(count) | Operation::Commit(count) => (0, count),

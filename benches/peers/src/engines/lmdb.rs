@@ -8,7 +8,7 @@ use heed::types::Bytes;
 use heed::{CommitOrAbort, Database, Env, EnvFlags, EnvOpenOptions};
 
 use super::version::crate_version;
-use crate::data::{self, Entry, Key};
+use crate::data::{Entry, Key};
 use crate::setup::Setup;
 use crate::store::{Lookup, Store, Visit};
 
@@ -73,15 +73,6 @@ impl Store for Lmdb {
         let mut transaction = self.env.write_txn()?;
         for key in keys {
             self.db.delete(&mut transaction, key.bytes())?;
-        }
-        Ok(transaction.commit()?)
-    }
-
-    fn transfer(&self, from: &Key, to: &Key) -> Result<()> {
-        let mut transaction = self.env.write_txn()?;
-        for (key, amount) in [(from, -1), (to, 1)] {
-            let (_, new) = data::credited(key, self.db.get(&transaction, key.bytes())?, amount)?;
-            self.db.put(&mut transaction, key.bytes(), &new)?;
         }
         Ok(transaction.commit()?)
     }

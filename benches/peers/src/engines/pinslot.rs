@@ -3,12 +3,10 @@
 use std::path::Path;
 
 use anyhow::Result;
-use pinslot::{
-    Batch, BytesMap, Config, Durability, Engine, Error, FixedMap, FixedTree, SyncMethod,
-};
+use pinslot::{Batch, BytesMap, Config, Durability, Engine, FixedMap, FixedTree, SyncMethod};
 
 use super::version::crate_version;
-use crate::data::{self, Entry, Key};
+use crate::data::{Entry, Key};
 use crate::setup::{Kind, Setup};
 use crate::store::{BATCHED_INTERVAL, BATCHED_WRITES, Counters, Lookup, Store, Visit};
 use crate::worker::{Assignment, serve};
@@ -158,21 +156,5 @@ impl<const K: usize, const V: usize> Store for Pinslot<FixedTree<[u8; K], [u8; V
             }
             Ok(self.engine.commit(batch)?)
         })
-    }
-
-    fn transfer(&self, from: &Key, to: &Key) -> Result<()> {
-        loop {
-            let mut batch = Batch::new();
-            for (key, amount) in [(from, -1), (to, 1)] {
-                let old = self.collection.get(key.array())?;
-                let (_, new) = data::credited(key, old.as_ref().map(|old| &old[..]), amount)?;
-                batch.require(&self.collection, key.array(), old.as_ref());
-                batch.put(&self.collection, key.array(), fixed(&new));
-            }
-            match self.engine.commit(batch) {
-                Err(Error::ConditionFailed { .. }) => continue,
-                outcome => return Ok(outcome?),
-            }
-        }
     }
 }

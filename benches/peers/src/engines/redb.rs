@@ -6,7 +6,7 @@ use anyhow::Result;
 use redb::{Database, Durability, ReadableDatabase, ReadableTable, Table, TableDefinition};
 
 use super::version::crate_version;
-use crate::data::{self, Entry, Key};
+use crate::data::{Entry, Key};
 use crate::setup::Setup;
 use crate::store::{Lookup, Store, Visit};
 
@@ -76,18 +76,6 @@ impl Store for Redb {
     fn remove_many(&self, keys: &[Key]) -> Result<()> {
         self.write(|table| {
             keys.iter().try_for_each(|key| Ok(table.remove(key.bytes()).map(drop)?))
-        })
-    }
-
-    fn transfer(&self, from: &Key, to: &Key) -> Result<()> {
-        self.write(|table| {
-            for (key, amount) in [(from, -1), (to, 1)] {
-                let old = table.get(key.bytes())?;
-                let (_, new) = data::credited(key, old.as_ref().map(|old| old.value()), amount)?;
-                drop(old);
-                table.insert(key.bytes(), &new[..])?;
-            }
-            Ok(())
         })
     }
 
