@@ -35,7 +35,7 @@ use tempfile::TempDir;
 
 use crate::options::Options;
 use crate::page::Page;
-use crate::plan::Suite;
+use crate::plan::{Row, Suite};
 use crate::report::Line;
 
 fn check(options: &Options) -> Result<()> {
@@ -45,7 +45,7 @@ fn check(options: &Options) -> Result<()> {
         let (keys, limit) = (column.setup.keys, data::KEYS_MAX);
         ensure!(keys <= limit, "a store would have {keys} keys, and the limit is {limit}");
     }
-    let known: Vec<_> = groups.iter().flat_map(|group| &group.rows).map(|row| row.name).collect();
+    let known: Vec<_> = groups.iter().flat_map(|group| &group.rows).flat_map(Row::names).collect();
     for name in &options.rows {
         let found = known.contains(&name.as_str());
         ensure!(found, "the chosen suites have no row `{name}`, only {}", known.join(", "));

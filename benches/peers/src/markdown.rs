@@ -4,7 +4,7 @@
 
 use crate::numbers::figure;
 use crate::plan::Target;
-use crate::report::{Cell, Line, Table};
+use crate::report::{Cell, Goal, Line, Table};
 use crate::worker::Miss;
 
 /// What holds for every table, and each engine's version and settings.
@@ -31,7 +31,7 @@ pub fn table(table: &Table) -> String {
         _ => None,
     };
     let has_ratios = lines.iter().any(|line| line.best.is_some());
-    let has_goals = lines.iter().any(|line| !matches!(line.target, Target::None));
+    let has_goals = lines.iter().any(|line| !line.goals.is_empty());
 
     let mut heading = vec!["workload".to_owned()];
     heading.extend(columns.iter().map(|&column| column.to_owned()));
@@ -61,7 +61,8 @@ pub fn table(table: &Table) -> String {
                 growth.map(|(first, last)| quotient(line, last, first).unwrap_or_default()),
             );
             cells.extend(has_ratios.then(|| ratio(line)));
-            cells.extend(has_goals.then(|| goal(line)));
+            let goals = Vec::from_iter(line.goals.iter().map(|each| goal(line, each)));
+            cells.extend(has_goals.then(|| goals.join("; ")));
             text += &row(&cells);
         }
     }
@@ -116,21 +117,23 @@ fn ratio(line: &Line) -> String {
     }
 }
 
-fn goal(line: &Line) -> String {
-    let goal = match line.target {
-        Target::None => String::new(),
+fn goal(line: &Line, goal: &Goal) -> String {
+    let is = goal.reached.map(|ratio| format!(" (is {})", figure(ratio))).unwrap_or_default();
+    let text = match goal.target {
         Target::TimesBest(factor) => factor.to_string(),
-        Target::Times(factor, column) => {
-            let reached = line.ratio(column).map(|ratio| format!(" (is {})", figure(ratio)));
-            format!("{factor} to {column}{}", reached.unwrap_or_default())
+        Target::TimesBestExcept(factor, column) => format!("{factor} to all but {column}{is}"),
+        Target::Times(factor, column) => format!("{factor} to {column}{is}"),
+        Target::Relative(factor, other) if line.is_rate() => {
+            format!("{factor} to {}{is}", other.title)
         }
+        Target::Relative(factor, other) => format!("≤ {factor} × {}{is}", other.title),
         Target::AtMost(limit) => format!("≤ {limit}"),
         Target::Ceiling => {
             let ceiling = line.ceiling().map(|ceiling| format!(" ({})", figure(ceiling)));
             format!("≤ budget + index + 10%{}", ceiling.unwrap_or_default())
         }
     };
-    if line.met == Some(false) { goal + ": **missed**" } else { goal }
+    if goal.met == Some(false) { text + ": **missed**" } else { text }
 }
 
 /// Why cells are n/a, each reason once, and then the caveats of each line.
@@ -183,7 +186,9 @@ mod tests {
     use crate::report::tests::line;
 
     fn table_of(lines: Vec<Line>) -> Table {
-        Table { suite: Suite::Point, lines, warning: None }
+        let mut table = Table { suite: Suite::Point, lines, warning: None };
+        table.judge();
+        table
     }
 
     #[test]

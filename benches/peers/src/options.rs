@@ -51,7 +51,7 @@ pub struct Options {
 
 impl Options {
     pub fn wants(&self, row: &Row) -> bool {
-        self.rows.is_empty() || self.rows.iter().any(|name| name == row.name)
+        self.rows.is_empty() || row.names().any(|name| self.rows.iter().any(|n| n == name))
     }
 
     pub fn engine_names(&self) -> Vec<&'static str> {

@@ -49,18 +49,29 @@ impl fmt::Display for Suite {
     }
 }
 
-#[derive(Clone, Copy, Default, Serialize)]
+#[derive(Clone, Copy, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Target {
-    #[default]
-    None,
     /// At least this many times as good as the best peer.
     TimesBest(f64),
+    /// The same, with the named column left out.
+    TimesBestExcept(f64, &'static str),
     /// At least this many times as good as the named column.
     Times(f64, &'static str),
+    /// A multiple of a figure in another row: at least that for a rate, and otherwise at most.
+    Relative(f64, Reference),
     AtMost(f64),
     /// At most the ceiling that comes with the sample.
     Ceiling,
+}
+
+/// A cell of the same suite.
+#[derive(Clone, Copy, Serialize)]
+pub struct Reference {
+    pub row: &'static str,
+    pub column: &'static str,
+    /// What the table calls it in a goal.
+    pub title: &'static str,
 }
 
 #[derive(Clone, Copy)]
@@ -86,7 +97,9 @@ pub struct Row {
     /// A unit that ends in "/s" is better higher, and any other lower.
     pub unit: &'static str,
     pub action: Action,
-    pub target: Target,
+    pub targets: Vec<Target>,
+    /// The name and the target of a second line, which gives the p99.9 of this row's turns.
+    pub tail: Option<(&'static str, Option<Target>)>,
     pub probe: Option<Probe>,
 }
 
@@ -97,7 +110,15 @@ impl Row {
         unit: &'static str,
         action: impl Into<Action>,
     ) -> Self {
-        Self { name, title, unit, action: action.into(), target: Target::None, probe: None }
+        Self {
+            name,
+            title,
+            unit,
+            action: action.into(),
+            targets: Vec::new(),
+            tail: None,
+            probe: None,
+        }
     }
 
     /// The load of a shared store that has no row for it. The order is scattered, except under a
@@ -108,20 +129,35 @@ impl Row {
         Self::new("loading", "", "puts/s", Job::Load { group, in_order })
     }
 
+    /// Adds a target to those that the row has.
+    pub fn target(mut self, target: Target) -> Self {
+        self.targets.push(target);
+        self
+    }
+
     pub fn times(self, factor: f64) -> Self {
-        Self { target: Target::TimesBest(factor), ..self }
+        self.target(Target::TimesBest(factor))
     }
 
     pub fn times_armdb(self, factor: f64) -> Self {
-        Self { target: Target::Times(factor, "armdb"), ..self }
+        self.target(Target::Times(factor, "armdb"))
     }
 
     pub fn times_fio(self, factor: f64, probe: Probe) -> Self {
-        Self { target: Target::Times(factor, fio::NAME), probe: Some(probe), ..self }
+        Self { probe: Some(probe), ..self }.target(Target::Times(factor, fio::NAME))
     }
 
     pub fn at_most(self, limit: f64) -> Self {
-        Self { target: Target::AtMost(limit), ..self }
+        self.target(Target::AtMost(limit))
+    }
+
+    pub fn with_tail(self, name: &'static str, target: Option<Target>) -> Self {
+        Self { tail: Some((name, target)), ..self }
+    }
+
+    /// The names of its lines, any of which selects it.
+    pub fn names(&self) -> impl Iterator<Item = &'static str> {
+        [self.name].into_iter().chain(self.tail.map(|(name, _)| name))
     }
 
     pub fn loads(&self) -> bool {

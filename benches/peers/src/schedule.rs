@@ -30,6 +30,7 @@ pub fn run(suite: Suite, options: &Options, scratch: &Path) -> Result<Table> {
         schedule.run_group(group)?;
     }
     show_status("");
+    schedule.table.judge();
     Ok(schedule.table)
 }
 
@@ -74,8 +75,11 @@ impl Schedule<'_> {
             Life::Shared => self.run_shared(&group, &mut lines)?,
             Life::Fresh => self.run_fresh(&group, &mut lines)?,
         }
-        let lines = group.rows.iter().zip(lines).filter(|(row, _)| options.wants(row));
-        self.table.lines.extend(lines.map(|(_, line)| line));
+        for (row, line) in group.rows.iter().zip(lines).filter(|(row, _)| options.wants(row)) {
+            let tail = row.tail.map(|(name, target)| line.tail(name, target));
+            self.table.lines.push(line);
+            self.table.lines.extend(tail);
+        }
         Ok(())
     }
 

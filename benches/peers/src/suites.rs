@@ -156,7 +156,7 @@ pub fn groups(suite: Suite, options: &Options) -> Vec<Group> {
                     rate("large-c", "64 threads, YCSB C, zipfian", 64, YCSB_C).times(1.0),
                     rate("large-b", "64 threads, durable YCSB B, zipfian", 64, YCSB_B).times(1.0),
                     rate("large-a", "64 threads, durable YCSB A, zipfian", 64, YCSB_A).times(1.0),
-                    Row { target: Target::Ceiling, ..peak },
+                    peak.target(Target::Ceiling),
                     space("space-1k"),
                 ]),
                 limited(bytes(0, 512 << 10), Life::Fresh, vec![

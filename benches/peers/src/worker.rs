@@ -69,6 +69,8 @@ pub struct Sample {
     pub value: f64,
     /// What the value may be at most, where that depends on the engine's state.
     pub ceiling: Option<f64>,
+    /// The p99.9 of the turn's calls in milliseconds, where each was timed.
+    pub tail_ms: Option<f64>,
     /// What a reader must know to take the value rightly. It goes on the page.
     pub caveat: String,
     /// Detail for whoever runs the benchmark.
