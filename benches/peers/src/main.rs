@@ -2,11 +2,13 @@
 //!
 //! `suites` defines the rows and `schedule` orders the turns. Each engine lives in a child process
 //! (`contender` in the parent, `worker` in the child), where `workload` drives it through `store`.
+//! In the transactions suite, `transactions` drives it through `bank` instead.
 //! The results gather in `report`, which `markdown` renders and `page` writes into the docs.
 
 // Parts of the harness serve only some of the peers.
 #![cfg_attr(not(all(feature = "armdb", feature = "rocksdb", feature = "fjall")), allow(dead_code))]
 
+mod bank;
 mod cgroup;
 mod contender;
 mod data;
@@ -23,6 +25,7 @@ mod setup;
 mod store;
 mod suites;
 mod system;
+mod transactions;
 mod worker;
 mod workload;
 

@@ -23,7 +23,7 @@ pub struct Options {
     pub rows: Vec<String>,
     /// Only these engines
     #[arg(long, value_delimiter = ',')]
-    #[arg(value_parser = PossibleValuesParser::new(engines::ALL.iter().map(|(name, _)| name)))]
+    #[arg(value_parser = PossibleValuesParser::new(engines::ALL.iter().map(|(name, ..)| name)))]
     pub engines: Vec<String>,
     /// The length of one turn
     #[arg(long, default_value = "0.8", value_parser = seconds)]
@@ -34,8 +34,8 @@ pub struct Options {
     /// Turns for each engine in each row; the table shows their median
     #[arg(long, default_value_t = 3, value_parser = value_parser!(u32).range(1..))]
     pub repeats: u32,
-    /// Keys in each store; the scale suites take 10 and 100 times as many [default: 1000000, and
-    /// in the large suite ten times the budget]
+    /// Keys in each store; the scale suites take 10 and 100 times as many [default: 1000000; in
+    /// the transactions suite 100000, and in the large suite ten times the budget]
     #[arg(long, value_parser = value_parser!(u64).range(1000..=data::KEYS_MAX))]
     pub keys: Option<u64>,
     /// The memory budget of the large suite
@@ -57,7 +57,7 @@ impl Options {
     pub fn engine_names(&self) -> Vec<&'static str> {
         let chosen =
             |name: &&str| self.engines.is_empty() || self.engines.iter().any(|n| n == name);
-        engines::ALL.iter().map(|(name, _)| *name).filter(chosen).collect()
+        engines::ALL.iter().map(|(name, ..)| *name).filter(chosen).collect()
     }
 }
 

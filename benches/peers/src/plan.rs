@@ -17,6 +17,8 @@ use crate::worker::Job;
 pub enum Suite {
     /// No measurement: the machine, the method, and each engine's version and settings
     Setup,
+    /// Counters and transfers, on hot keys and on spread ones
+    Transactions,
     /// Gets and durable puts on a map
     Point,
     /// Trees, scans and atomic batches
@@ -167,7 +169,7 @@ impl Row {
     /// Whether a shared store is measured again for each repeat. Only rates are: a size would not
     /// change, and the other rows take too long.
     pub fn repeats(&self) -> bool {
-        matches!(self.action, Action::Job(Job::Run { .. }))
+        matches!(self.action, Action::Job(Job::Run { .. } | Job::Bank(_)))
     }
 }
 
@@ -187,7 +189,7 @@ impl Column {
 
     pub fn every_engine(setup: Setup) -> Vec<Self> {
         let column = |engine| Self { engine, ..Self::pinslot(engines::title(engine), setup) };
-        engines::ALL.iter().map(|(engine, _)| column(engine)).collect()
+        engines::ALL.iter().map(|(engine, ..)| column(engine)).collect()
     }
 }
 

@@ -30,6 +30,10 @@ pub struct Setup {
     pub shards: Option<usize>,
     /// Whether pinslot syncs with `RWF_DSYNC`, which is not its default.
     pub dsync: bool,
+    /// Whether the keys are accounts, which the engine keeps as a `Bank` and not as a `Store`.
+    pub bank: bool,
+    /// Whether RocksDB changes accounts with a merge operator and not in transactions.
+    pub merge: bool,
 }
 
 impl Setup {
@@ -48,6 +52,8 @@ impl Setup {
             budget_bytes: None,
             shards: None,
             dsync: false,
+            bank: false,
+            merge: false,
         }
     }
 

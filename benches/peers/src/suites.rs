@@ -2,6 +2,8 @@
 //!
 //! Within a group reads come before writes, so that they meet a settled store.
 
+mod transactions;
+
 use std::time::Duration;
 
 use crate::engines::SUBJECT;
@@ -46,6 +48,7 @@ pub fn groups(suite: Suite, options: &Options) -> Vec<Group> {
 
     match suite {
         Suite::Setup => vec![],
+        Suite::Transactions => transactions::groups(options),
         Suite::Point => vec![group(map, Life::Shared, vec![
             get().times(6.0),
             rate("get-many", "2 threads, random `get_many` of 256", 2, GetMany(256)),

@@ -3,11 +3,13 @@
 //! It reads an [`Assignment`] and then [`Job`]s, a line of JSON each, and answers each line with an
 //! [`Outcome`]. The end of its input closes the store.
 
+pub mod bank;
+
 use std::io;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use rustix::process::{Signal, set_parent_process_death_signal};
 use serde::{Deserialize, Serialize};
 
@@ -15,6 +17,7 @@ use crate::numbers::figure;
 use crate::setup::{MIB, Setup};
 use crate::store::{Counters, Store, Unsupported};
 use crate::system;
+use crate::transactions::Turn;
 use crate::workload::{Bench, Operation, Phase};
 
 #[derive(Serialize, Deserialize)]
@@ -32,6 +35,8 @@ pub enum Job {
     Verify,
     /// Gives operations per second.
     Run { operation: Operation, threads: usize, time: Duration },
+    /// Runs a turn of the transactions suite, and gives operations per second.
+    Bank(Turn),
     /// Runs a phase of redb's workload, and gives operations per second.
     Phase(Phase),
     /// Repeats turns of durable groups for about one cycle of checkpoints. Gives puts per second.
@@ -151,6 +156,7 @@ impl<S: Store> Worker<'_, S> {
                 rate
             }
             Job::Verify => bench.verify(2000).map(|()| 0.0)?,
+            Job::Bank(_) => bail!("a store has no accounts"),
             Job::Phase(phase) => bench.phase(phase, &mut sample.caveat)?,
             Job::Sustain(turn) => self.sustain(turn)?,
             Job::Amplification => {

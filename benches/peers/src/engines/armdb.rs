@@ -58,7 +58,7 @@ fn describe() -> String {
 }
 
 /// `enable_fsync` would sync every write of a group, so durable rows ask for each sync themselves.
-fn fixed_config(setup: &Setup) -> FixedConfig {
+pub fn fixed_config(setup: &Setup) -> FixedConfig {
     let (interval, writes) = match setup.batched {
         true => (BATCHED_INTERVAL, BATCHED_WRITES),
         false => (Duration::MAX, u32::MAX),

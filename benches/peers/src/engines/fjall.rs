@@ -11,8 +11,8 @@ use crate::setup::Setup;
 use crate::store::{Lookup, Store, Visit};
 
 pub struct Fjall {
-    keyspace: Keyspace,
-    db: Database,
+    pub keyspace: Keyspace,
+    pub db: Database,
     batched: bool,
 }
 

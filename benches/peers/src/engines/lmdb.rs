@@ -13,8 +13,8 @@ use crate::setup::Setup;
 use crate::store::{Lookup, Store, Visit};
 
 pub struct Lmdb {
-    env: Env,
-    db: Database<'static, Bytes, Bytes>,
+    pub env: Env,
+    pub db: Database<'static, Bytes, Bytes>,
 }
 
 impl Store for Lmdb {

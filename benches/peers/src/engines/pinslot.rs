@@ -26,6 +26,20 @@ pub fn serve_kind(assignment: &Assignment) -> Result<()> {
     }
 }
 
+pub fn counters(engine: &Engine) -> Counters {
+    let mut total = Counters::default();
+    for shard in &engine.stats().shards {
+        total.shards += 1;
+        total.writes += shard.writes;
+        total.syncs += shard.syncs;
+        total.checkpoints += shard.checkpoints;
+        total.bytes_written += shard.bytes_written;
+        total.index_bytes += shard.index_bytes;
+        total.replayed_records += shard.replayed_records;
+    }
+    total
+}
+
 struct Pinslot<C> {
     engine: Engine,
     collection: C,
@@ -107,17 +121,7 @@ macro_rules! point_operations {
         }
 
         fn counters(&self) -> Option<Counters> {
-            let mut total = Counters::default();
-            for shard in &self.engine.stats().shards {
-                total.shards += 1;
-                total.writes += shard.writes;
-                total.syncs += shard.syncs;
-                total.checkpoints += shard.checkpoints;
-                total.bytes_written += shard.bytes_written;
-                total.index_bytes += shard.index_bytes;
-                total.replayed_records += shard.replayed_records;
-            }
-            Some(total)
+            Some(counters(&self.engine))
         }
 
         fn close(self) -> Result<()> {

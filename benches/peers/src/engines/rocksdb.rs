@@ -30,27 +30,31 @@ impl RocksDb {
     }
 }
 
+pub fn options(setup: &Setup) -> Result<Options> {
+    let cache_bytes = setup.cache_bytes(3);
+
+    let mut table = BlockBasedOptions::default();
+    table.set_block_cache(&Cache::new_lru_cache(cache_bytes as usize)?);
+    table.set_bloom_filter(10.0, false);
+    table.set_data_block_index_type(DataBlockIndexType::BinaryAndHash);
+    table.set_format_version(5);
+
+    let mut options = Options::default();
+    options.create_if_missing(true);
+    options.set_block_based_table_factory(&table);
+    options.increase_parallelism(system::cores().max(2) as i32);
+    options.set_level_compaction_dynamic_level_bytes(true);
+    options.set_bytes_per_sync(MIB);
+    options.set_write_buffer_size(setup.memtable_bytes() as usize);
+    options.set_compression_type(DBCompressionType::None);
+    options.set_enable_blob_files(setup.holds_blobs());
+    options.set_enable_blob_gc(setup.holds_blobs());
+    Ok(options)
+}
+
 impl Store for RocksDb {
     fn open(dir: &Path, setup: &Setup) -> Result<Self> {
-        let cache_bytes = setup.cache_bytes(3);
-
-        let mut table = BlockBasedOptions::default();
-        table.set_block_cache(&Cache::new_lru_cache(cache_bytes as usize)?);
-        table.set_bloom_filter(10.0, false);
-        table.set_data_block_index_type(DataBlockIndexType::BinaryAndHash);
-        table.set_format_version(5);
-
-        let mut options = Options::default();
-        options.create_if_missing(true);
-        options.set_block_based_table_factory(&table);
-        options.increase_parallelism(system::cores().max(2) as i32);
-        options.set_level_compaction_dynamic_level_bytes(true);
-        options.set_bytes_per_sync(MIB);
-        options.set_write_buffer_size(setup.memtable_bytes() as usize);
-        options.set_compression_type(DBCompressionType::None);
-        options.set_enable_blob_files(setup.holds_blobs());
-        options.set_enable_blob_gc(setup.holds_blobs());
-
+        let options = options(setup)?;
         let mut write = WriteOptions::default();
         write.set_sync(!setup.batched);
         // The batched form of `MultiGet` wants a handle, which only a named family has.
