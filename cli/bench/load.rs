@@ -2,13 +2,13 @@
 //!
 //! Writers own disjoint ranges of keys, so the last value of each key is known without a lock.
 
-use std::sync::OnceLock;
+use std::iter;
 use std::time::{Duration, Instant};
-use std::{iter, thread};
 
 use pinslot::{Engine, FixedMap};
 
 use super::results::{Sample, Workload};
+use super::threads;
 use crate::failure::{Exit, Result};
 use crate::{interrupt, units};
 
@@ -44,28 +44,12 @@ impl Model {
         workload: Workload,
         time: Duration,
     ) -> Result<Sample> {
-        let syncs = || engine.stats().shards.iter().map(|shard| shard.syncs).sum::<u64>();
-        let (map, syncs_before) = (&map(engine)?, syncs());
-        let start = &OnceLock::<Instant>::new();
-        let share = self.stamps.len() / workload.writers;
-        let mut total = thread::scope(|scope| {
-            let ranges = self.stamps.chunks_mut(share).zip((0..).step_by(share));
-            let writers = ranges.take(workload.writers).map(|(stamps, first_key)| {
-                let writer = Writer { map, stamps, first_key, batch: workload.batch };
-                thread::Builder::new().spawn_scoped(scope, move || writer.run(*start.wait() + time))
-            });
-            let writers: Vec<_> = writers.collect();
-            start.get_or_init(Instant::now);
-            writers.into_iter().try_fold(Sample::new(), |mut total, writer| -> Result<_> {
-                total.add(
-                    &writer.map_err(interrupt::no_thread)?.join().expect("a writer panicked")?,
-                );
-                Ok(total)
-            })
-        })?;
-        total.elapsed = start.wait().elapsed();
-        total.syncs = syncs() - syncs_before;
-        Ok(total)
+        let (map, share) = (&map(engine)?, self.stamps.len() / workload.writers);
+        let ranges = self.stamps.chunks_mut(share).zip((0..).step_by(share));
+        let writers = ranges.take(workload.writers).map(|(stamps, first_key)| {
+            move |deadline| Writer { map, stamps, first_key, batch: workload.batch }.run(deadline)
+        });
+        threads::measure(engine, time, writers)
     }
 
     /// Checks that the store holds the last value of every key and nothing else. Counts the keys.

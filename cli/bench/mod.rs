@@ -8,6 +8,8 @@ mod report;
 mod results;
 mod sweep;
 mod text;
+mod threads;
+mod transfers;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -26,14 +28,14 @@ Examples:
   pinslot bench --report drive.html --chart throughput.svg
   pinslot bench --json > results.json";
 
-/// Measure durable writes on a drive, in a scratch store that is removed afterwards
+/// Measure durable writes and transactions on a drive, in a scratch store that is removed afterwards
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Bench {
     /// An existing directory on the drive to measure
     #[arg(long, default_value = ".")]
     dir: PathBuf,
-    /// The time for each of about 40 points, from 0.001 to 3600
+    /// The time for each of about 45 points, from 0.001 to 3600
     #[arg(long, default_value = "1", value_parser = parse_seconds)]
     seconds: Duration,
     /// The keys in the store, from 1000 to 100000000

@@ -27,10 +27,11 @@ pub struct Results {
     pub methods: Vec<Trial>,
     pub recommendation: Advice,
     pub verified_keys: u64,
+    pub transfers: Transfers,
 }
 
 impl Results {
-    /// Every point, in groups with titles.
+    /// Every point of the updates, in groups with titles.
     pub fn tables(&self) -> Vec<(String, &[Point])> {
         let mut tables = vec![
             ("The drive alone: one raw write + fdatasync for each batch".into(), &self.raw[..]),
@@ -196,6 +197,12 @@ pub struct Percentiles {
     pub max: f64,
 }
 
+impl Percentiles {
+    fn to_array(&self) -> [f64; 4] {
+        [self.p50, self.p99, self.p999, self.max]
+    }
+}
+
 impl Point {
     pub const HEADINGS: [&str; 9] =
         ["writers", "batch", "writes/s", "syncs/s", "writes/sync", "p50", "p99", "p99.9", "max"];
@@ -205,8 +212,7 @@ impl Point {
     }
 
     pub fn latencies(&self) -> [f64; 4] {
-        let Percentiles { p50, p99, p999, max } = self.latency_microseconds;
-        [p50, p99, p999, max]
+        self.latency_microseconds.to_array()
     }
 
     /// A table row, under [`Self::HEADINGS`].
@@ -214,6 +220,77 @@ impl Point {
         let counts = [self.workload.writers, self.workload.batch].map(|n| units::count(n as u64));
         let rates = [self.writes_per_second, self.syncs_per_second, self.writes_per_sync];
         [&counts[..], &rates.map(units::rate), &self.latencies().map(units::duration)].concat()
+    }
+}
+
+/// Durable transactions that move money between two accounts, under the default `Config`.
+#[derive(Serialize)]
+pub struct Transfers {
+    pub accounts: u64,
+    pub points: Vec<TransferPoint>,
+    /// The sum of the balances after reopening, which is what it was at the start.
+    pub verified_total: u64,
+}
+
+impl Transfers {
+    pub fn title(&self) -> String {
+        format!("Transfers with an overdraft check, among {} accounts", units::count(self.accounts))
+    }
+}
+
+/// Who gets the money. It always comes from a random account.
+#[derive(Clone, Copy, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Payee {
+    Random,
+    /// Always the same account, so each transfer depends on the one before it.
+    One,
+}
+
+impl Payee {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Random => "any account",
+            Self::One => "one account",
+        }
+    }
+}
+
+#[derive(Serialize)]
+pub struct TransferPoint {
+    pub payee: Payee,
+    #[serde(flatten)]
+    pub workload: Workload,
+    pub transfers: u64,
+    pub syncs: u64,
+    pub transfers_per_second: f64,
+    /// Of one call, however many transfers it makes.
+    pub latency_microseconds: Percentiles,
+}
+
+impl TransferPoint {
+    pub const HEADINGS: [&str; 8] =
+        ["paid to", "writers", "batch", "transfers/s", "p50", "p99", "p99.9", "max"];
+
+    /// `point` counts each transfer as one write.
+    pub fn new(payee: Payee, point: Point) -> Self {
+        Self {
+            payee,
+            workload: point.workload,
+            transfers: point.writes,
+            syncs: point.syncs,
+            transfers_per_second: point.writes_per_second,
+            latency_microseconds: point.latency_microseconds,
+        }
+    }
+
+    /// A table row, under [`Self::HEADINGS`].
+    pub fn cells(&self) -> Vec<String> {
+        let mut cells = vec![self.payee.name().into()];
+        cells.extend([self.workload.writers, self.workload.batch].map(|n| units::count(n as u64)));
+        cells.push(units::rate(self.transfers_per_second));
+        cells.extend(self.latency_microseconds.to_array().map(units::duration));
+        cells
     }
 }
 

@@ -1,5 +1,5 @@
-//! Which points are measured, and in what order. All of them but the raw ones use one store, which
-//! is reopened whenever the `Config` changes.
+//! Which points are measured, and in what order. The updates use one store, which is reopened
+//! whenever the `Config` changes. The transfers have another.
 
 use std::path::Path;
 use std::time::Duration;
@@ -10,7 +10,11 @@ use pinslot::{Config, Durability, Engine};
 use super::advice::advise;
 use super::load::Model;
 use super::raw::RawFile;
-use super::results::{Backend, Method, Point, Results, Sample, Setup, Syncing, Trial, Workload};
+use super::results::{
+    Backend, Method, Payee, Point, Results, Sample, Setup, Syncing, TransferPoint, Transfers,
+    Trial, Workload,
+};
+use super::transfers::Accounts;
 use crate::failure::{Failure, Result};
 use crate::host::{Drive, Machine};
 use crate::{interrupt, progress};
@@ -26,11 +30,16 @@ pub const TRIAL_WORKLOADS: [Workload; 3] = [LONE, CROWD, BULK];
 /// Methods take turns, so that a drive or a neighbour that changes pace does not pick the winner.
 const TRIAL_ROUNDS: u32 = 3;
 
+const PAYEES: [Payee; 2] = [Payee::Random, Payee::One];
+const TRANSFER_WORKLOADS: [Workload; 3] = [LONE, CROWD, Workload { writers: 1, batch: 1000 }];
+const ACCOUNTS_MAX: u32 = 100_000;
+
 pub struct Sweep<'a> {
     scratch: &'a Path,
     config: Config,
     time: Duration,
     model: Model,
+    accounts: Accounts,
     bar: ProgressBar,
 }
 
@@ -41,7 +50,8 @@ impl<'a> Sweep<'a> {
             config = config.shards(shards.into());
         }
         let (model, bar) = (Model::new(keys), progress::bar("filling the store", 1));
-        Self { scratch, config, time, model, bar }
+        let accounts = Accounts { count: keys.min(ACCOUNTS_MAX).into() };
+        Self { scratch, config, time, model, accounts, bar }
     }
 
     pub fn run(mut self, drive: Drive, warnings: Vec<&'static str>) -> Result<Results> {
@@ -53,13 +63,15 @@ impl<'a> Sweep<'a> {
         let methods = methods(setup.backend);
         let grid = WRITERS.map(|writers| BATCHES.map(|batch| Workload { writers, batch })).concat();
         let points = BATCHES.len() + BASELINE_WORKLOADS.len() + grid.len();
-        self.expect(points + methods.len() * TRIAL_WORKLOADS.len());
+        let transfer_points = PAYEES.len() * TRANSFER_WORKLOADS.len();
+        self.expect(points + methods.len() * TRIAL_WORKLOADS.len() + transfer_points);
 
         let raw = self.raw(setup.direct)?;
         let baseline = self.config.clone().durability(Durability::SyncEach);
         let sync_each = self.measure("a sync each", baseline, &BASELINE_WORKLOADS, self.time)?;
         let group_commit = self.measure("group commit", self.config.clone(), &grid, self.time)?;
         let methods = self.trials(&methods)?;
+        let transfers = self.transfers()?;
 
         self.bar.set_message("verifying");
         let verified_keys = self.model.verify(&self.open(self.config.clone().read_only(true))?)?;
@@ -76,6 +88,7 @@ impl<'a> Sweep<'a> {
             recommendation: advise(&methods),
             methods,
             verified_keys,
+            transfers,
         })
     }
 
@@ -138,6 +151,25 @@ impl<'a> Sweep<'a> {
             round_scores,
         });
         Ok(trials.collect())
+    }
+
+    fn transfers(&self) -> Result<Transfers> {
+        let path = self.scratch.join("accounts");
+        let engine = Engine::open(&path, self.config.clone())?;
+        self.accounts.fill(&engine)?;
+        let mut points = Vec::new();
+        for payee in PAYEES {
+            for workload in TRANSFER_WORKLOADS {
+                let label = format!("transfers to {}", payee.name());
+                let measure = || self.accounts.measure(&engine, payee, workload, self.time);
+                let sample = step(&self.bar, &label, self.time, measure)?;
+                points.push(TransferPoint::new(payee, sample.point(workload)));
+            }
+        }
+        engine.close()?;
+        let reopened = Engine::open(&path, self.config.clone().read_only(true))?;
+        let verified_total = self.accounts.verify(&reopened)?;
+        Ok(Transfers { accounts: self.accounts.count, points, verified_total })
     }
 }
 

@@ -4,7 +4,7 @@ mod charts;
 mod svg;
 
 use self::svg::escape;
-use super::results::{Point, Results};
+use super::results::{Point, Results, TransferPoint};
 use super::sweep::{CROWD, TRIAL_WORKLOADS};
 use crate::units;
 
@@ -19,7 +19,11 @@ pub fn page(results: &Results) -> String {
         .iter()
         .map(|warning| format!(r#"<p class="warning"><b>Warning:</b> {}.</p>"#, escape(warning)));
     let methods = TRIAL_WORKLOADS.iter().map(|&workload| charts::methods(results, workload));
-    let tables = results.tables().into_iter().map(|(title, points)| table(&title, points));
+    let tables = results
+        .tables()
+        .into_iter()
+        .map(|(title, points)| table(&title, &Point::HEADINGS, points.iter().map(Point::cells)));
+    let transfers = results.transfers.points.iter().map(TransferPoint::cells);
     let encoded = picture(results).bytes().map(percent_encode).collect::<String>();
     format!(
         include_str!("page.html"),
@@ -33,6 +37,7 @@ pub fn page(results: &Results) -> String {
         picture = encoded,
         latency = charts::latency(results),
         methods = methods.collect::<String>(),
+        transfers = table(&results.transfers.title(), &TransferPoint::HEADINGS, transfers),
         tables = tables.collect::<String>(),
         // One call a line, as rustfmt would have it.
         config = escape(&results.recommendation.config).replace(").", ")\n    ."),
@@ -90,10 +95,9 @@ fn facts(results: &Results) -> String {
     facts.iter().map(|(term, fact)| format!("<dt>{term}</dt><dd>{}</dd>", escape(fact))).collect()
 }
 
-fn table(title: &str, points: &[Point]) -> String {
-    let headings = Point::HEADINGS.join("</th><th>");
-    let rows =
-        points.iter().map(|it| format!("<tr><td>{}</td></tr>\n", it.cells().join("</td><td>")));
+fn table(title: &str, headings: &[&str], rows: impl Iterator<Item = Vec<String>>) -> String {
+    let headings = headings.join("</th><th>");
+    let rows = rows.map(|cells| format!("<tr><td>{}</td></tr>\n", cells.join("</td><td>")));
     let rows: String = rows.collect();
     format!("<table><caption>{title}</caption>\n<tr><th>{headings}</th></tr>\n{rows}</table>\n")
 }
