@@ -8,6 +8,8 @@
 //! Repeat both as often as you like on one store. Keep the receipts of all rounds, on a disk that
 //! does not lose power.
 
+#[cfg(test)]
+mod tests;
 mod workload;
 
 use std::io::{self, Write};

@@ -1,14 +1,17 @@
 //! A workload whose every write is a function of its thread and its step number, so that a store
 //! shows by itself how far each thread got, and can be compared with what it should then hold.
 //!
-//! There are two kinds of thread. A lane puts and deletes in four collections, all on one shard,
+//! There are three kinds of thread. A lane puts and deletes in four collections, all on one shard,
 //! so after a crash it must be in the state that some prefix of its steps leaves. A teller moves
-//! money between accounts on all shards, in batches.
+//! money between accounts on all shards, in batches. A clerk runs transactions that all depend on
+//! each other through two hot keys, and its receipts also say what state they saw.
 
 mod bank;
+mod chain;
 mod lane;
 mod receipt;
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 use std::{io, thread};
@@ -16,15 +19,22 @@ use std::{io, thread};
 use pinslot::{Config, Durability, Engine};
 
 use self::bank::Bank;
+use self::chain::{BULK_CLERK, Chain};
 use self::lane::Lanes;
 pub use self::receipt::Receipt;
+use self::receipt::Sighting;
 
-pub type Outcome<T = ()> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
+pub type Problem = Box<dyn std::error::Error + Send + Sync>;
+pub type Outcome<T = ()> = Result<T, Problem>;
 
 const LANES: u8 = 6;
 const TELLERS: u8 = 2;
+const CLERKS: u8 = 4;
+const THREADS: u8 = LANES + TELLERS + CLERKS;
 /// Under `Batched`, the most steps that a thread takes between flushes.
 const RUN_STEPS_MAX: u64 = 200;
+/// Under `Sync`, the most items in a call of `transact_many`.
+const BULK_STEPS_MAX: u64 = 40;
 const SHRINK_INTERVAL: Duration = Duration::from_millis(400);
 
 /// Small enough that checkpoints and eviction start within a second.
@@ -32,10 +42,29 @@ pub fn config() -> Config {
     Config::default().shards(3).journal_bytes(128 << 10).memory_budget(3 * (512 << 10))
 }
 
+/// What a thread does, with its number among those of its kind.
+#[derive(Clone, Copy)]
+enum Role {
+    Lane(u8),
+    Teller(u8),
+    Clerk(u8),
+}
+
+impl Role {
+    fn of(thread: u8) -> Self {
+        match thread.checked_sub(LANES) {
+            None => Self::Lane(thread),
+            Some(teller @ ..TELLERS) => Self::Teller(teller),
+            Some(number) => Self::Clerk(number - TELLERS),
+        }
+    }
+}
+
 struct Store {
     engine: Engine,
     lanes: Lanes,
     bank: Bank,
+    chain: Chain,
 }
 
 /// How far a thread has got, judging by the store.
@@ -49,21 +78,29 @@ struct Progress {
 
 impl Store {
     fn open(engine: &Engine) -> pinslot::Result<Self> {
-        Ok(Self { engine: engine.clone(), lanes: Lanes::open(engine)?, bank: Bank::open(engine)? })
+        Ok(Self {
+            engine: engine.clone(),
+            lanes: Lanes::open(engine)?,
+            bank: Bank::open(engine)?,
+            chain: Chain::open(engine)?,
+        })
     }
 
-    /// Each thread's progress, lanes first. Fails if no progress explains what the store holds.
+    /// Each thread's progress, in order. Fails if no progress explains what the store holds.
     fn audit(&self) -> Outcome<Vec<Progress>> {
         let mut progress = self.lanes.audit()?;
         progress.extend(self.bank.audit()?);
+        progress.extend(self.chain.audit()?);
         Ok(progress)
     }
 
-    fn take_step(&self, thread: u8, step: u64) -> pinslot::Result<()> {
-        match thread.checked_sub(LANES) {
-            None => self.lanes.take_step(thread, step),
-            Some(teller) => self.bank.take_step(teller, step),
+    fn take_steps(&self, role: Role, mut steps: Range<u64>) -> Outcome<Option<Sighting>> {
+        match role {
+            Role::Lane(lane) => steps.try_for_each(|step| self.lanes.take_step(lane, step))?,
+            Role::Teller(teller) => steps.try_for_each(|step| self.bank.take_step(teller, step))?,
+            Role::Clerk(clerk) => return self.chain.take_steps(clerk, steps),
         }
+        Ok(None)
     }
 }
 
@@ -77,15 +114,19 @@ pub fn write(
     let (store, failed) = (&Store::open(engine)?, &AtomicBool::new(false));
     let is_batched = matches!(durability, Durability::Batched { .. });
     let work = |thread: u8, mut done: u64| -> Outcome {
-        let end = done.saturating_add(steps);
+        let (role, end, mut seen) = (Role::of(thread), done.saturating_add(steps), None);
+        let run_steps_max = match role {
+            _ if is_batched => RUN_STEPS_MAX,
+            Role::Clerk(BULK_CLERK) => BULK_STEPS_MAX,
+            _ => 1,
+        };
         loop {
-            let run = if is_batched { fastrand::u64(1..=RUN_STEPS_MAX) } else { 1 };
-            let limit = end.min(done + run);
-            report(Receipt { thread, done, limit })?;
+            let limit = end.min(done + fastrand::u64(1..=run_steps_max));
+            report(Receipt { thread, done, limit, seen })?;
             if done == end || failed.load(Ordering::Relaxed) {
                 return Ok(());
             }
-            (done..limit).try_for_each(|step| store.take_step(thread, step))?;
+            seen = store.take_steps(role, done..limit)?;
             if is_batched {
                 store.engine.flush()?;
             }
@@ -146,7 +187,10 @@ pub fn check(engine: &Engine, receipts: &[Receipt]) -> Outcome {
             .into());
         }
     }
-    Ok(())
+    receipts
+        .iter()
+        .filter_map(|receipt| receipt.seen)
+        .try_for_each(|seen| store.chain.confirm(seen))
 }
 
 /// The source of all that a step chooses.
