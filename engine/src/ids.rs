@@ -33,6 +33,7 @@ impl fmt::Display for ShardId {
 pub struct ShardSet(pub [u64; 4]);
 
 impl ShardSet {
+    #[inline]
     pub fn insert(&mut self, shard: ShardId) {
         self.0[shard.index() / 64] |= 1 << (shard.0 % 64);
     }
@@ -45,23 +46,31 @@ impl ShardSet {
         self.0[shard.index() / 64] >> (shard.0 % 64) & 1 == 1
     }
 
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.0 == [0; 4]
     }
 
+    #[inline]
     pub fn union(self, other: Self) -> Self {
         Self(std::array::from_fn(|word| self.0[word] | other.0[word]))
     }
 
+    #[inline]
     pub fn first(self) -> Option<ShardId> {
         self.iter().next()
     }
 
-    pub fn iter(mut self) -> impl Iterator<Item = ShardId> {
+    #[inline]
+    pub fn iter(self) -> impl Iterator<Item = ShardId> {
+        let (mut word, mut bits) = (0, self.0[0]);
         std::iter::from_fn(move || {
-            let word = self.0.iter().position(|&bits| bits != 0)?;
-            let shard = ShardId((word * 64) as u8 + self.0[word].trailing_zeros() as u8);
-            self.remove(shard);
+            while bits == 0 {
+                word += 1;
+                bits = *self.0.get(word)?;
+            }
+            let shard = ShardId((word * 64) as u8 + bits.trailing_zeros() as u8);
+            bits &= bits - 1;
             Some(shard)
         })
     }

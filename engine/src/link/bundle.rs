@@ -57,6 +57,8 @@ pub struct Contents {
     /// Another may come to follow this one, so no write may pass it.
     pub keeps_place: bool,
     pub transactions: usize,
+    /// Its only caller is about to add more, so shards may leave it open for a moment.
+    pub expects_more: bool,
     is_sealed: bool,
     answers: Answers,
 }
@@ -94,9 +96,21 @@ pub struct BundlePart {
     /// What its share held when it was queued.
     pub first_ops: usize,
     pub first_bytes: usize,
-    is_taken: bool,
-    keeps_place: bool,
+    /// What the bundle was like when this shard took its share.
+    sealed: Option<Sealed>,
     answer: Option<Result<Outcome>>,
+}
+
+struct Sealed {
+    keeps_place: bool,
+    transactions: usize,
+}
+
+/// Whether transactions can still join a bundle.
+pub enum Openness {
+    Sealed,
+    Open,
+    ExpectsMore,
 }
 
 impl Bundle {
@@ -122,8 +136,7 @@ impl Bundle {
             shard,
             first_ops: ops.count(),
             first_bytes: ops.size_bytes(),
-            is_taken: false,
-            keeps_place: false,
+            sealed: None,
             answer: None,
         })
     }
@@ -220,24 +233,33 @@ impl Endings {
 }
 
 impl BundlePart {
-    /// Whether more transactions can still join.
-    pub fn is_open(&self) -> bool {
-        !self.is_taken && self.bundle.open().is_some()
+    pub fn openness(&self) -> Openness {
+        match self.sealed.is_none().then(|| self.bundle.open()).flatten() {
+            None => Openness::Sealed,
+            Some(contents) if contents.expects_more => Openness::ExpectsMore,
+            Some(_) => Openness::Open,
+        }
     }
 
     /// Seals the bundle. The first call returns this shard's ops.
     pub fn take(&mut self) -> Option<Ops> {
-        if std::mem::replace(&mut self.is_taken, true) {
+        if self.sealed.is_some() {
             return None;
         }
         let mut contents = lock(&self.bundle.contents);
         contents.is_sealed = true;
-        self.keeps_place = contents.keeps_place;
+        let Contents { keeps_place, transactions, .. } = *contents;
+        self.sealed = Some(Sealed { keeps_place, transactions });
         Some(std::mem::take(contents.ops(self.shard)))
     }
 
     pub fn keeps_place(&self) -> bool {
-        self.keeps_place
+        self.sealed.as_ref().is_some_and(|sealed| sealed.keeps_place)
+    }
+
+    /// How many callers its answer may wake.
+    pub fn callers(&self) -> usize {
+        self.sealed.as_ref().map_or(1, |sealed| sealed.transactions)
     }
 
     pub fn follows_a_rejected_one(&self) -> bool {

@@ -10,18 +10,31 @@ use crate::format::slot::{BlobRef, Stored};
 pub type Lease = Arc<BlobRef>;
 
 /// A value on its way out of a shard.
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub enum Fetched {
     Inline(SmallVec<[u8; 32]>),
     Blob(Lease),
 }
 
+impl Clone for Fetched {
+    /// A derived one would copy a byte at a time.
+    #[inline]
+    fn clone(&self) -> Self {
+        match self {
+            Self::Inline(bytes) => Self::Inline(SmallVec::from_slice(bytes)),
+            Self::Blob(lease) => Self::Blob(Arc::clone(lease)),
+        }
+    }
+}
+
 impl Fetched {
     /// A blob needs a lease, which only the shard can give.
+    #[inline]
     pub fn inline(value: Stored<'_>) -> Option<Self> {
         value.inline().map(|bytes| Self::Inline(SmallVec::from_slice(bytes)))
     }
 
+    #[inline]
     pub fn as_stored(&self) -> Stored<'_> {
         match self {
             Self::Inline(bytes) => Stored::Inline(bytes),

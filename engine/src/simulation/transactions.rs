@@ -261,7 +261,11 @@ fn under_batched_a_later_item_does_not_outlast_one_that_is_applied_and_not_synce
     let (engine, map) = (it.borrow().engine.clone(), it.borrow().map.clone());
     let (keys, shards) = ([key_on(0), key_on(1)], Rc::clone(&it));
     let closure = move |tx: &mut Transaction, key: &u32| {
-        shards.borrow_mut().machine.run_until_quiet();
+        if *key == keys[1] {
+            let machine = &mut shards.borrow_mut().machine;
+            machine.run_until(|_| map.get(&keys[0]).unwrap().is_some());
+            machine.run_until_quiet();
+        }
         tx.put(&map, key, &1)
     };
     let mut call = Box::pin(async move { engine.transact_many_async(keys, closure).await });

@@ -76,7 +76,7 @@ impl Attempt {
         };
         let written = Written {
             value: large.is_none().then(|| value.and_then(|_| Fetched::inline(stored))),
-            large: large.map(Bytes::from),
+            large: large.map(|large| Box::new(large.into())),
             journal_bytes: journal_bytes(
                 raw.entry.schema.shape,
                 &Op { value: stored, ..self.op(at) },
@@ -90,8 +90,15 @@ impl Attempt {
     #[inline]
     pub(super) fn touch(&mut self, raw: &RawCollection, key: &[u8]) -> Result<KeyNo> {
         self.enter(raw)?;
-        let (shard, op) = raw.op(Verb::Get, key, Stored::EMPTY)?;
-        Ok(self.footprint.touch(op.collection, shard, op.hash, key))
+        let (collection, hash) = (raw.entry.id, self.core.seed.hash(key));
+        if let Some(at) = self.footprint.find(collection, hash, key) {
+            return Ok(at);
+        }
+        raw.entry.check_key(key)?;
+        let shard = raw.entry.router.shard_of(key);
+        // The index is rarely in the CPU's cache, and there is other work to do before it is read.
+        raw.entry.partitions[shard.index()].shared.prefetch_index(hash);
+        Ok(self.footprint.add(collection, shard, hash, key))
     }
 
     /// Every operation starts here.
@@ -137,7 +144,7 @@ impl Attempt {
         self.persist(|attempt| {
             let access = &attempt.footprint.keys[at.0];
             let large = access.written.as_ref().map_or(&access.loaded, |written| &written.large);
-            large.clone().ok_or(Halt::Wait(Need::Blob(at)))
+            large.as_deref().cloned().ok_or(Halt::Wait(Need::Blob(at)))
         })
     }
 

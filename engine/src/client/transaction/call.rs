@@ -12,10 +12,11 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::attempt::Attempt;
-use super::commit::{Commit, Placement};
+use super::commit::{Commit, Placement, stop_filling};
 use super::contention::{Contention, start_term};
 use super::halt::{Halt, Waiting};
 use crate::client::Core;
+use crate::config::Durability;
 use crate::error::{Error, Result};
 use crate::ids::ShardSet;
 use crate::link::barrier::Author;
@@ -175,6 +176,7 @@ impl<'a> Call<'a> {
             shards,
             after,
             keeps_place: self.count > 1,
+            expects_more: number + 1 < self.count && self.core.config.durability != Durability::SyncEach,
             is_alone: self.alone.contains(&number),
         };
         let is_first_try = self.last_to_commit.replace(number) != Some(number);
@@ -215,6 +217,11 @@ impl<'a> Call<'a> {
 
     /// Waits for its bundles, as far as the first that is not applied.
     async fn confirm(&mut self) -> Option<Setback> {
+        if let Some((last, _)) = self.queued.back().filter(|_| self.count > 1 && self.core.process.is_current())
+            && let Some(mut contents) = last.open()
+        {
+            stop_filling(self.core, last, &mut contents);
+        }
         while let Some((bundle, numbers)) = self.queued.pop_front() {
             let ports = self.core.ports();
             let port = &ports[bundle.shards.first().expect("a bundle has a shard").index()];

@@ -33,8 +33,10 @@ pub struct Placement<'a> {
     pub shards: ShardSet,
     /// The bundle of the same caller's last transaction, unless that is known to be applied.
     pub after: Option<&'a Arc<Bundle>>,
-    /// The same caller has more to come, which nothing may let past this one.
+    /// It is one of a series, which has to stay in order.
     pub keeps_place: bool,
+    /// More of the series will follow at once.
+    pub expects_more: bool,
     /// It gets a bundle to itself, so that a refusal is known to be its own.
     pub is_alone: bool,
 }
@@ -123,6 +125,10 @@ impl Attempt {
         let mut contents = bundle.open()?;
         let size = |shard| (shard, contents.ops(shard).size_bytes());
         let before: SmallVec<[_; 2]> = shards.iter().map(size).collect();
+        let is_own = placement.after.is_some_and(|earlier| earlier.id == id);
+        if !(is_own && placement.expects_more) {
+            stop_filling(&self.core, &bundle, &mut contents);
+        }
         self.add_to(sequencer, (id, &mut contents), placement);
         for (shard, bytes) in before {
             self.core.ports()[shard.index()]
@@ -177,6 +183,7 @@ impl Attempt {
         (id, contents): (BundleId, &mut Contents),
         placement: Placement<'_>,
     ) {
+        contents.expects_more |= contents.transactions == 0 && placement.expects_more;
         contents.transactions += 1;
         contents.keeps_place |= placement.keeps_place;
         contents.follows.extend(placement.after.filter(|earlier| earlier.id != id).cloned());
@@ -229,6 +236,14 @@ impl Attempt {
         for access in self.footprint.keys.iter().filter(|access| access.written.is_some()) {
             sequencer.note_write(access.entry.expect("it is held"));
         }
+    }
+}
+
+/// Tells a bundle's shards not to wait for more of its first caller's transactions.
+#[inline]
+pub fn stop_filling(core: &Core, bundle: &Bundle, contents: &mut Contents) {
+    if std::mem::take(&mut contents.expects_more) {
+        bundle.shards.iter().for_each(|shard| core.ports()[shard.index()].wake());
     }
 }
 

@@ -37,7 +37,7 @@ pub struct Access {
     /// What the key held before the transaction.
     pub read: Option<Value>,
     /// The contents of that, if it is a blob and has been loaded.
-    pub loaded: Option<Bytes>,
+    pub loaded: Option<Box<Bytes>>,
     pub written: Option<Written>,
 }
 
@@ -52,7 +52,7 @@ impl Access {
 pub struct Written {
     /// A large value has none until it has been uploaded.
     pub value: Option<Value>,
-    pub large: Option<Bytes>,
+    pub large: Option<Box<Bytes>>,
     pub journal_bytes: usize,
 }
 
@@ -90,34 +90,24 @@ impl Footprint {
         }
     }
 
-    /// Finds or adds a key.
+    /// Adds a key that it does not have.
     #[inline]
-    pub fn touch(
-        &mut self,
-        collection: CollectionId,
-        shard: ShardId,
-        hash: KeyHash,
-        key: &[u8],
-    ) -> KeyNo {
-        self.find(collection, hash, key).unwrap_or_else(|| {
-            let (entry, registered_at, read, loaded, written) = Default::default();
-            let key = KeyBytes::from_slice(key);
-            self.keys.push(Access {
-                collection,
-                shard,
-                hash,
-                key,
-                entry,
-                registered_at,
-                read,
-                loaded,
-                written,
-            });
-            if self.keys.len() > UNINDEXED_KEYS_MAX {
-                self.extend_index();
-            }
-            KeyNo(self.keys.len() - 1)
-        })
+    pub fn add(&mut self, collection: CollectionId, shard: ShardId, hash: KeyHash, key: &[u8]) -> KeyNo {
+        self.keys.push(Access {
+            collection,
+            shard,
+            hash,
+            key: KeyBytes::from_slice(key),
+            entry: None,
+            registered_at: None,
+            read: None,
+            loaded: None,
+            written: None,
+        });
+        if self.keys.len() > UNINDEXED_KEYS_MAX {
+            self.extend_index();
+        }
+        KeyNo(self.keys.len() - 1)
     }
 
     fn extend_index(&mut self) {

@@ -171,8 +171,8 @@ impl TransactionScan {
                 if ahead.len() >= self.passed.min(FETCH_AHEAD_KEYS_MAX) || !left.contains(&key) {
                     return ahead;
                 }
-                let hash = raw.core.seed.hash(&key);
-                ahead.push(attempt.footprint.touch(raw.entry.id, shard, hash, &key));
+                let Ok(at) = attempt.touch(raw, &key) else { return ahead };
+                ahead.push(at);
                 left = left.beyond(&key, direction);
             }
         }

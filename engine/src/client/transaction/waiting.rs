@@ -123,7 +123,7 @@ impl Attempt {
         self.footprint.large_bytes += blob.held_bytes();
         self.footprint.check_limits()?;
         let contents = self.collection(access.collection).load(access.shard, blob).await?;
-        self.footprint.keys[at.0].loaded = Some(contents);
+        self.footprint.keys[at.0].loaded = Some(Box::new(contents));
         Ok(())
     }
 

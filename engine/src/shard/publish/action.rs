@@ -56,6 +56,15 @@ impl Then {
         }
     }
 
+    /// How many callers it answers.
+    #[inline]
+    pub(super) fn callers(&self) -> usize {
+        match self {
+            Self::Answer { reply: Recipient::Bundle(part), .. } => part.callers(),
+            _ => 1,
+        }
+    }
+
     /// The writes that hooks have to hear of, if a batch stands for more than it applies.
     #[inline]
     pub(super) fn history(&self) -> Option<&Ops> {

@@ -261,7 +261,8 @@ impl Publisher {
     }
 
     fn answer(&mut self, failure: Option<&Error>) {
-        self.usual_answers += (self.answers.len() as f32 - self.usual_answers) / 16.0;
+        let callers: usize = self.answers.iter().map(Then::callers).sum();
+        self.usual_answers += (callers as f32 - self.usual_answers) / 16.0;
         for answer in self.answers.drain(..) {
             match answer {
                 Then::Answer { reply, result, retained } => {

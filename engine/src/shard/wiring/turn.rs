@@ -61,14 +61,15 @@ impl Shard {
     /// When a timer next needs a step.
     fn deadline(&self) -> Option<Instant> {
         let term = self.term.as_ref().map(|&(_, end)| end);
+        let for_callers = term.into_iter().chain(self.writer.fills_until()).min();
         if self.cx.failure().is_some() {
-            return term;
+            return for_callers;
         }
         let is_held_up =
             !self.writer.is_empty() || !self.checkpointer.is_idle() || self.journal.is_stalled();
         let retry = self.cx.disk_retry_at().filter(|_| is_held_up);
         let sync = Journal::sync_deadline(&self.cx, &self.pipeline);
-        [term, retry, sync, self.upkeep.due_at()].into_iter().flatten().min()
+        [for_callers, retry, sync, self.upkeep.due_at()].into_iter().flatten().min()
     }
 
     /// How the shard has ended, once it has.

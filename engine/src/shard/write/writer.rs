@@ -1,5 +1,7 @@
 //! Gives the head of the queue its turn, and decides what becomes of a job that cannot finish.
 
+use std::time::{Duration, Instant};
+
 use super::job::{Origin, WriteJob};
 use super::parked::Parked;
 use super::plan::WritePath;
@@ -7,6 +9,7 @@ use super::queue::{Queued, TaskQueue};
 use super::stage::Staged;
 use crate::config::Durability;
 use crate::error::{Error, Result};
+use crate::link::bundle::{BundlePart, Openness};
 use crate::link::coordinator::Participant;
 use crate::link::ops::Ops;
 use crate::link::reply::Reply;
@@ -15,6 +18,9 @@ use crate::link::write_buffer::Ticket;
 use crate::shard::io::LoadId;
 use crate::shard::publish::{Action, Then};
 use crate::shard::stop::Stop;
+
+/// How long a bundle waits for more of its caller's transactions. That caller's closure may be slow.
+const FILL_MAX: Duration = Duration::from_millis(4);
 
 /// What came of a turn.
 pub enum Admitted {
@@ -30,6 +36,7 @@ pub enum Admitted {
 pub struct Writer {
     queue: TaskQueue,
     parked: Parked,
+    fills_until: Option<Instant>,
     /// The shard has failed with acknowledged writes still in the write buffer.
     has_stranded_writes: bool,
     /// How many times groups have been withdrawn, and why they last were.
@@ -127,7 +134,7 @@ impl Writer {
 
     /// Returns the job if it has to keep its place at the head.
     fn attempt(&mut self, path: &mut WritePath<'_>, mut job: WriteJob) -> Option<WriteJob> {
-        if job.bundle().is_some_and(|part| self.lets_fill(path) && part.is_open()) {
+        if job.bundle().is_some_and(|part| self.lets_fill(path, part)) {
             return Some(job);
         }
         job.seal();
@@ -166,12 +173,25 @@ impl Writer {
         None
     }
 
-    /// Whether a bundle at the head loses nothing by staying open: nothing is behind it, and it
-    /// could not be synced yet anyway.
-    fn lets_fill(&self, path: &WritePath<'_>) -> bool {
-        self.queue.is_empty()
-            && path.journal.is_committing()
-            && path.cx.limits.durability == Durability::Sync
+    /// Whether to leave the bundle at the head open: nothing is behind it, and it could not be synced
+    /// yet anyway, or its caller is still adding to it.
+    fn lets_fill(&mut self, path: &WritePath<'_>, part: &BundlePart) -> bool {
+        let (now, fills_until) = (path.cx.now(), self.fills_until.take());
+        let awaits_sync = path.journal.is_committing() && path.cx.limits.durability == Durability::Sync;
+        match part.openness() {
+            _ if !self.queue.is_empty() => false,
+            Openness::Sealed => false,
+            Openness::Open => awaits_sync,
+            Openness::ExpectsMore => {
+                self.fills_until = Some(fills_until.unwrap_or(now + FILL_MAX)).filter(|&end| end > now);
+                self.fills_until.is_some()
+            }
+        }
+    }
+
+    /// When the head of the queue stops waiting for more transactions.
+    pub fn fills_until(&self) -> Option<Instant> {
+        self.fills_until.filter(|_| !self.is_empty())
     }
 
     /// Stops a job for what has happened since its last turn.
@@ -223,6 +243,7 @@ impl Writer {
     /// Turns away all that can be, while acknowledged writes wait for disk space ahead of it.
     #[cold]
     fn refuse_queued(&mut self, path: &mut WritePath<'_>, error: &Error) {
+        self.fills_until = None;
         for item in self.queue.take_all() {
             match item {
                 Queued::Write(job) if !job.is_acknowledged() => {
