@@ -84,9 +84,9 @@ impl Engine {
     /// Runs a [transaction](Self::transact) for each item, in order, and waits once. This is how one
     /// thread gets many of them into each sync.
     ///
-    /// Each has its own result, and one that fails does not stop the rest. Other writes can come
-    /// between them. A crash keeps those up to some point, as does a future that is dropped. If the
-    /// closure panics, the items before that one commit, and the panic goes on.
+    /// Each has its own result, and one that fails, even for a full disk, does not stop the rest. Other
+    /// writes can come between them. Of those that do not fail, a crash keeps the ones up to some point,
+    /// as does a future that is dropped. If the closure panics, the items before that one commit, and the panic goes on.
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;

@@ -96,8 +96,6 @@ impl Attempt {
         }
         raw.entry.check_key(key)?;
         let shard = raw.entry.router.shard_of(key);
-        // The index is rarely in the CPU's cache, and there is other work to do before it is read.
-        raw.entry.partitions[shard.index()].shared.prefetch_index(hash);
         Ok(self.footprint.add(collection, shard, hash, key))
     }
 

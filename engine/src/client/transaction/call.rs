@@ -176,7 +176,8 @@ impl<'a> Call<'a> {
             shards,
             after,
             keeps_place: self.count > 1,
-            expects_more: number + 1 < self.count && self.core.config.durability != Durability::SyncEach,
+            expects_more: number + 1 < self.count
+                && self.core.config.durability != Durability::SyncEach,
             is_alone: self.alone.contains(&number),
         };
         let is_first_try = self.last_to_commit.replace(number) != Some(number);
@@ -217,7 +218,8 @@ impl<'a> Call<'a> {
 
     /// Waits for its bundles, as far as the first that is not applied.
     async fn confirm(&mut self) -> Option<Setback> {
-        if let Some((last, _)) = self.queued.back().filter(|_| self.count > 1 && self.core.process.is_current())
+        if let Some((last, _)) =
+            self.queued.back().filter(|_| self.count > 1 && self.core.process.is_current())
             && let Some(mut contents) = last.open()
         {
             stop_filling(self.core, last, &mut contents);

@@ -92,7 +92,13 @@ impl Footprint {
 
     /// Adds a key that it does not have.
     #[inline]
-    pub fn add(&mut self, collection: CollectionId, shard: ShardId, hash: KeyHash, key: &[u8]) -> KeyNo {
+    pub fn add(
+        &mut self,
+        collection: CollectionId,
+        shard: ShardId,
+        hash: KeyHash,
+        key: &[u8],
+    ) -> KeyNo {
         self.keys.push(Access {
             collection,
             shard,

@@ -177,13 +177,15 @@ impl Writer {
     /// yet anyway, or its caller is still adding to it.
     fn lets_fill(&mut self, path: &WritePath<'_>, part: &BundlePart) -> bool {
         let (now, fills_until) = (path.cx.now(), self.fills_until.take());
-        let awaits_sync = path.journal.is_committing() && path.cx.limits.durability == Durability::Sync;
+        let awaits_sync =
+            path.journal.is_committing() && path.cx.limits.durability == Durability::Sync;
         match part.openness() {
             _ if !self.queue.is_empty() => false,
             Openness::Sealed => false,
             Openness::Open => awaits_sync,
             Openness::ExpectsMore => {
-                self.fills_until = Some(fills_until.unwrap_or(now + FILL_MAX)).filter(|&end| end > now);
+                self.fills_until =
+                    Some(fills_until.unwrap_or(now + FILL_MAX)).filter(|&end| end > now);
                 self.fills_until.is_some()
             }
         }
