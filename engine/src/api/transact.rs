@@ -60,7 +60,10 @@ impl Engine {
     ///
     /// # Errors
     ///
-    /// The closure's own, or one of the engine's converted to `E`: see [`Transaction`]. Only after
+    /// The compiler cannot infer `E` from `?` alone, so name it: `|tx| -> pinslot::Result<_> { … }` will
+    /// do if the closure has no errors of its own.
+    ///
+    /// An error is the closure's, or one of the engine's converted to `E`: see [`Transaction`]. Only after
     /// [`ShardFailed`](Error::ShardFailed) may the transaction have happened.
     pub fn transact<T, E: From<Error>>(
         &self,

@@ -33,7 +33,7 @@ use crate::memory::ordered::{Direction, KeyBytes};
 /// | reads | 64 MiB | 192 bytes plus the key and the value for each key, and 4 KiB for each scan |
 /// | values over 30 KiB, read or written | 256 MiB | their size |
 ///
-/// A transaction that goes over a limit, or meets an error in reading from the disk, fails with that
+/// A transaction that goes over one of these limits, or meets an error in reading from the disk, fails with that
 /// error even if its closure ignores it.
 pub struct Transaction<'t>(pub(super) &'t RefCell<Attempt>);
 

@@ -137,7 +137,8 @@ impl Atomic {
         self.error.take().map_or(Ok(()), Err)?;
         self.collections.iter().try_for_each(|(raw, _)| core.check_owns(raw))?;
         for (raw, _) in self.collections.iter().filter(|(_, is_written)| *is_written) {
-            raw.await_throttle().await?;
+            let is_held_back = raw.holds_back(self.shares.iter().flat_map(|it| it.writes.iter()));
+            raw.await_throttle(is_held_back).await?;
         }
         let mut leases = self.upload().await?;
         loop {

@@ -11,6 +11,7 @@ use crate::error::{Error, Result};
 use crate::link::caller;
 use crate::link::fetched::Fetched;
 use crate::link::hook_queue::{Delivery, Event, HookQueue, Producer};
+use crate::link::ops::Op;
 use crate::link::reply::{self, Receipt, Reply};
 use crate::link::request::{Request, Task};
 use crate::memory::ordered::KeyBytes;
@@ -68,22 +69,28 @@ impl RawCollection {
         self.entry.throttle.excess_bytes() > 0
     }
 
-    /// Whether a plain write has to wait, for a hook or for a transaction.
+    /// Whether a plain write may have to wait, for a hook or for a transaction.
     #[inline(always)]
     pub fn is_throttled(&self) -> bool {
         self.has_lagging_hook() || self.entry.throttle.is_held()
     }
 
+    /// Whether any of `writes` that is to this collection has to wait for a transaction.
+    #[inline]
+    pub fn holds_back<'a>(&self, writes: impl Iterator<Item = Op<'a>>) -> bool {
+        self.entry.throttle.holds_back(writes.filter(|op| op.collection == self.entry.id))
+    }
+
     /// Every plain write waits here first.
     #[inline]
-    pub async fn await_throttle(&self) -> Result<()> {
-        if !self.is_throttled() {
+    pub async fn await_throttle(&self, is_held_back: bool) -> Result<()> {
+        if !is_held_back && !self.has_lagging_hook() {
             return Ok(());
         }
         // This is rare, and boxing it keeps the future of a write small.
-        Box::pin(async {
+        Box::pin(async move {
             self.await_hooks().await?;
-            if self.entry.throttle.is_held() && !caller::pass_priority() {
+            if is_held_back && !caller::pass_priority() {
                 self.entry.throttle.await_release().await;
             }
             Ok(())

@@ -94,7 +94,8 @@ impl RawCollection {
         mode: WriteMode,
         leases: Vec<Lease>,
     ) -> Result<Receipt<Outcome>> {
-        self.await_throttle().await?;
+        let is_held_back = self.holds_back(ops.iter());
+        self.await_throttle(is_held_back).await?;
         let retained = Retained::leases(leases);
         self.port(shard)
             .post(|reply| Task::Write(WriteRequest::new(ops, mode, retained, reply)))

@@ -67,6 +67,33 @@ impl KeyInterval {
         }
     }
 
+    /// What is left once a scan in `direction` has skipped `other`, if that covers where it starts.
+    pub fn past(self, other: &Self, direction: Direction) -> Self {
+        let ends_within = other
+            .end
+            .as_ref()
+            .is_none_or(|limit| self.end.as_ref().is_some_and(|end| end <= limit))
+            && self.end.as_ref().is_none_or(|end| other.start < *end);
+        match (direction, &other.end) {
+            (Direction::Forward, Some(end)) if other.contains(&self.start) => {
+                Self { start: end.clone(), ..self }
+            }
+            (Direction::Backward, _) if ends_within => {
+                Self { end: Some(other.start.clone()), ..self }
+            }
+            _ => self,
+        }
+    }
+
+    /// Both as one, if either starts where the other ends.
+    pub fn joined(&self, other: &Self) -> Option<Self> {
+        let join = |lower: &Self, upper: &Self| {
+            (lower.end.as_ref() == Some(&upper.start))
+                .then(|| Self { start: lower.start.clone(), end: upper.end.clone() })
+        };
+        join(self, other).or_else(|| join(other, self))
+    }
+
     /// Adds the condition that a shard has `count` keys in this interval, which is not empty.
     pub fn require_count(&self, collection: CollectionId, count: u32, ops: &mut Ops) {
         let value = [&count.to_le_bytes(), self.end.as_deref().unwrap_or_default()].concat();

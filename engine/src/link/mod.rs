@@ -8,6 +8,7 @@ pub mod caller;
 pub mod changed;
 #[cfg(test)]
 mod changed_tests;
+pub mod contested;
 pub mod coordinator;
 pub mod counters;
 pub mod dispatcher;

@@ -1,7 +1,7 @@
 //! The right of way of a transaction that keeps losing to other writes.
 //!
 //! While it lasts, other transactions wait before they change what its holder has read, and plain
-//! writers to the collections that it holds back wait before they send anything.
+//! writers of the keys that it holds back wait before they send anything.
 //!
 //! It only ever delays: nothing that is safe depends on it. So it can end at any moment, and does
 //! when its term runs out. A closure that blocks, or a future that nobody polls, therefore holds
@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use super::contested::ContestedKeys;
 use super::signal::Signal;
 use super::throttle::Throttle;
 use crate::sync::lock;
@@ -52,13 +53,12 @@ impl Priority {
         (!self.has_timer.swap(true, Ordering::AcqRel)).then(|| TermTimer(Arc::clone(self)))
     }
 
-    /// Holds back a collection's plain writers.
-    pub fn hold_back(&self, throttle: &Arc<Throttle>) {
-        if let Some(held_back) = &mut *lock(&self.held_back)
-            && !held_back.iter().any(|held| Arc::ptr_eq(held, throttle))
-        {
-            throttle.hold();
-            held_back.push(Arc::clone(throttle));
+    /// Holds back the plain writers of some of a collection's keys.
+    pub fn hold_back(&self, throttle: &Arc<Throttle>, keys: &ContestedKeys) {
+        if let Some(held_back) = &mut *lock(&self.held_back) {
+            let is_new = !held_back.iter().any(|held| Arc::ptr_eq(held, throttle));
+            throttle.hold(keys, is_new);
+            held_back.extend(is_new.then(|| Arc::clone(throttle)));
         }
     }
 

@@ -4,11 +4,13 @@
 //! whoever started it. But a hook never begins a wait that leads back to its own collection, since
 //! that could not end. Memory is bounded even so: the cycle's other writers are all held back.
 //!
-//! A transaction that keeps losing to the collection's plain writers also holds them back here.
+//! A transaction that keeps losing to plain writes also holds back the writers of its keys here.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
+use super::contested::ContestedKeys;
+use super::ops::Op;
 use super::signal::Signal;
 use crate::sync::lock;
 
@@ -26,6 +28,8 @@ pub struct Throttle {
     /// How many transactions are holding back plain writers, and how many have let go.
     holds: AtomicUsize,
     releases: AtomicUsize,
+    /// The keys that they hold back. `holds` changes only under this lock.
+    held: Mutex<ContestedKeys>,
     has_halted_following: AtomicBool,
     relieved: Signal,
 }
@@ -56,12 +60,28 @@ impl Throttle {
         self.holds.load(Ordering::Acquire) > 0
     }
 
-    pub(super) fn hold(&self) {
-        self.holds.fetch_add(1, Ordering::AcqRel);
+    /// Whether any of `writes`, which are to this collection, has to wait for a transaction.
+    #[inline]
+    pub fn holds_back<'a>(&self, mut writes: impl Iterator<Item = Op<'a>>) -> bool {
+        self.is_held() && {
+            let held = lock(&self.held);
+            writes.any(|op| held.contains(&op))
+        }
+    }
+
+    /// Begins a hold, or adds to one.
+    pub(super) fn hold(&self, keys: &ContestedKeys, is_new: bool) {
+        let mut held = lock(&self.held);
+        held.add_all(keys);
+        self.holds.fetch_add(is_new.into(), Ordering::AcqRel);
     }
 
     pub(super) fn release(&self) {
-        self.holds.fetch_sub(1, Ordering::AcqRel);
+        let mut held = lock(&self.held);
+        if self.holds.fetch_sub(1, Ordering::AcqRel) == 1 {
+            *held = ContestedKeys::default();
+        }
+        drop(held);
         self.releases.fetch_add(1, Ordering::AcqRel);
         self.relieved.notify();
     }

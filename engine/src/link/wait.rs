@@ -79,6 +79,19 @@ pub fn block_on<T>(future: impl Future<Output = T>) -> T {
     PARKER.try_with(&mut run).unwrap_or_else(|_| run(&Parker::new()))
 }
 
+/// Lets the executor run its other tasks.
+pub async fn yield_now() {
+    let mut has_yielded = false;
+    let poll = |context: &mut Context<'_>| {
+        if std::mem::replace(&mut has_yielded, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    };
+    std::future::poll_fn(poll).await;
+}
+
 struct CancelOnDrop(Cancellation);
 
 impl Drop for CancelOnDrop {

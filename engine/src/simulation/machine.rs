@@ -3,12 +3,12 @@
 //! A shard that has gone to sleep stays asleep until it has the reasons to wake that its thread
 //! would have, so a lost wake-up shows as a hang here too.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::task::{Context, Poll, Wake, Waker};
+use std::task::{Context, Wake, Waker};
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
@@ -19,6 +19,7 @@ use smallvec::SmallVec;
 use crate::client::open::{OpenMode, Surroundings, prepare};
 use crate::client::running::Running;
 use crate::host::AllowedMemory;
+pub use crate::link::wait::yield_now as pause;
 use crate::shard::recovery::Recovery;
 use crate::shard::{Shard, Turn};
 use crate::{Config, Engine, Result};
@@ -266,14 +267,4 @@ impl Machine {
             self.tasks.remove(at);
         }
     }
-}
-
-/// Lets the scheduler run something else.
-pub async fn pause() {
-    let has_paused = Cell::new(false);
-    std::future::poll_fn(|context| {
-        context.waker().wake_by_ref();
-        if has_paused.replace(true) { Poll::Ready(()) } else { Poll::Pending }
-    })
-    .await;
 }

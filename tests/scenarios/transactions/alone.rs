@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc;
 
 use futures::executor::block_on;
-use pinslot::{CollectionOptions, Durability, Error, Existing, FixedTree, Result};
+use pinslot::{Bytes, CollectionOptions, Durability, Error, Existing, FixedTree, Result};
 
 use super::{Refused, accounts, increment, transfer};
 use crate::support::*;
@@ -92,6 +92,44 @@ fn data_on_disk_is_read_by_blocking_or_by_running_again() {
         assert!(total(&engine, |shard| shard.bytes_read) > before + MIB / 2, "it was in memory");
         // A scan fetches ahead, or there would be a run for every page.
         assert!(if is_async { (2..60).contains(&runs) } else { runs == 1 }, "{runs} runs");
+    }
+}
+
+#[test]
+fn an_async_scan_fetches_large_values_ahead_too() {
+    let (_scratch, engine) = store(config());
+    let (tree, mut runs) = (engine.bytes_tree("tree").unwrap(), 0);
+    tree.put_many((0..200).map(|key| ([key], noise(key.into(), 32 * KIB)))).unwrap();
+    let entries = block_on(engine.transact_async(|tx| {
+        runs += 1;
+        tx.prefix(&tree, b"").collect::<Result<Vec<_>>>()
+    }));
+    let is_whole = |(key, value): &(Bytes, Bytes)| *value == noise(key[0].into(), 32 * KIB);
+    assert_eq!(entries.unwrap().into_iter().filter(is_whole).count(), 200);
+    assert!(runs < 40, "{runs} runs");
+}
+
+/// If each scan passed all the keys that have been taken, this would be 50 million steps.
+#[test]
+fn a_transaction_can_take_a_trees_first_or_last_key_again_and_again() {
+    const KEYS: u64 = 10_000;
+    let (_scratch, engine) = store(config());
+    let tree: FixedTree<u64, u8> = engine.fixed_tree("tree").unwrap();
+    for is_backward in [false, true] {
+        tree.put_many((0..KEYS).map(|key| (key, 0))).unwrap();
+        let take = |tx: &mut pinslot::Transaction| {
+            let mut scan = tx.range(&tree, ..);
+            let (key, _) = if is_backward { scan.next_back() } else { scan.next() }.unwrap()?;
+            tx.delete(&tree, &key).map(|()| key)
+        };
+        let taken = engine.transact(|tx| {
+            let mut taken = (0..KEYS).map(|_| take(tx)).collect::<Result<Vec<_>>>()?;
+            tx.put(&tree, &5000, &0)?;
+            taken.push(take(tx)?);
+            Ok::<_, Error>(taken)
+        });
+        let in_order = (0..KEYS).map(|key| if is_backward { KEYS - 1 - key } else { key });
+        assert!(taken.unwrap().into_iter().eq(in_order.chain([5000])) && tree.is_empty());
     }
 }
 

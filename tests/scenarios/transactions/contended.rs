@@ -166,6 +166,24 @@ fn each_job_of_a_queue_is_taken_once() {
 }
 
 #[test]
+fn a_transaction_that_reads_other_keys_in_each_run_finishes_among_plain_writes() {
+    const KEYS: u64 = 200_000;
+    let (_scratch, engine) = store(batched());
+    let (map, newest) = (accounts(&engine, 0, 0), AtomicU64::new(0));
+    // It reads the key that is to be written next, and gives the writer time to get there.
+    let load = |turn| {
+        map.put(&(turn % KEYS), &turn).unwrap();
+        newest.store(turn, SeqCst);
+    };
+    let chase = |tx: &mut Transaction| {
+        increment(tx, &map, (newest.load(SeqCst) + 200) % KEYS)?;
+        thread::sleep(Duration::from_millis(30));
+        increment(tx, &map, KEYS)
+    };
+    assert_eq!(under_load(load, || engine.transact(chase)).unwrap(), 1);
+}
+
+#[test]
 fn a_long_transaction_finishes_among_short_ones_and_among_plain_writes() {
     for (config, is_plain) in
         [config(), batched()].into_iter().flat_map(|it| [(it.clone(), false), (it, true)])

@@ -3,6 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc;
 
+use futures::FutureExt;
 use futures::executor::block_on;
 use pinslot::{Error, Existing, Result};
 
@@ -100,4 +101,13 @@ fn a_shards_refusal_goes_only_to_the_items_that_caused_it() {
     assert!(all(applied.into_iter()).into_iter().eq(1..=20));
     refused.into_iter().for_each(|result| assert_fails!(result, Error::OutOfMemory(_)));
     assert_eq!(map.get_many([0, fresh]).unwrap(), [Some(20), None]);
+}
+
+#[test]
+fn a_long_future_lets_its_executor_run_other_tasks() {
+    let (_scratch, engine) = store(config());
+    let map = accounts(&engine, 1, 5);
+    let mut call = engine.transact_many_async(0..5000, |tx, _| tx.get(&map, &0)).boxed();
+    assert!((&mut call).now_or_never().is_none());
+    assert_eq!(all(block_on(call).into_iter()), [Some(5); 5000]);
 }

@@ -102,3 +102,22 @@ fn a_closure_that_ignores_or_unwraps_a_restart_runs_again_all_the_same() {
     });
     assert_eq!((sum.unwrap(), runs), (22, 3));
 }
+
+#[test]
+fn priority_holds_back_no_writer_of_other_keys() {
+    let (_scratch, engine) = store(config());
+    let (map, mut runs) = (accounts(&engine, 1, 0), 0);
+    let outcome = engine.transact(|tx| {
+        let count = increment(tx, &map, 0)?;
+        runs += 1;
+        if runs <= 3 {
+            return map.put(&0, &count);
+        }
+        // A put that was held back would be dropped before it was sent.
+        thread::scope(|scope| drop(scope.spawn(|| map.put_async(&9, &count).now_or_never())));
+        Ok(())
+    });
+    outcome.unwrap();
+    engine.flush().unwrap();
+    assert_eq!(map.get(&9).unwrap(), Some(4));
+}

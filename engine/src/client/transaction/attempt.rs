@@ -5,9 +5,9 @@ use std::sync::atomic::Ordering;
 
 use smallvec::SmallVec;
 
-use super::footprint::{Footprint, KeyNo, READ_OVERHEAD_BYTES, Written};
+use super::footprint::{Access, Footprint, KeyNo, READ_OVERHEAD_BYTES, Written};
 use super::halt::{Halt, Need, Waiting};
-use super::overlay::{EntryId, ReaderId, Value, stored};
+use super::overlay::{EntryId, ReaderId, stored};
 use super::sequencer::Sequencer;
 use crate::bytes::Bytes;
 use crate::client::atomic::journal_bytes;
@@ -19,6 +19,13 @@ use crate::ids::CollectionId;
 use crate::link::fetched::Fetched;
 use crate::link::ops::{Op, Verb};
 use crate::link::priority::Priority;
+
+/// A key's value as a transaction sees it.
+pub(super) enum Seen<'a> {
+    Absent,
+    Small(&'a [u8]),
+    Large(&'a Bytes),
+}
 
 pub struct Attempt {
     pub(super) core: Arc<Core>,
@@ -52,16 +59,20 @@ impl Attempt {
         convert: impl FnOnce(Bytes) -> Result<T>,
     ) -> Result<Option<T>> {
         let at = self.touch(raw, key)?;
-        match self.value(raw, at)? {
-            Some(None) => Ok(None),
-            Some(Some(Fetched::Inline(bytes))) => take(bytes).map(Some),
-            _ => convert(self.large(at)?).map(Some),
+        self.persist(|attempt| attempt.try_get(raw, at))?;
+        match self.seen(at) {
+            Seen::Absent => Ok(None),
+            Seen::Small(bytes) => take(bytes).map(Some),
+            Seen::Large(bytes) => convert(bytes.clone()).map(Some),
         }
     }
 
     pub fn contains(&mut self, raw: &RawCollection, key: &[u8]) -> Result<bool> {
         let at = self.touch(raw, key)?;
-        Ok(!matches!(self.value(raw, at)?, Some(None)))
+        if self.footprint.keys[at.0].written.is_none() {
+            self.persist(|attempt| attempt.try_read(raw, at))?;
+        }
+        Ok(!matches!(self.footprint.keys[at.0].value(), Some(None)))
     }
 
     /// Puts or deletes.
@@ -125,25 +136,39 @@ impl Attempt {
         Op { verb: Verb::Get, collection, hash, key, value: Stored::EMPTY }
     }
 
-    /// What the key holds as the transaction sees it. `None` is a large value that it has written.
+    /// Makes sure that the whole of the key's value is at hand.
     #[inline]
-    pub(super) fn value(&mut self, raw: &RawCollection, at: KeyNo) -> Result<Option<&Value>> {
-        let access = &self.footprint.keys[at.0];
-        if access.written.is_none() && access.read.is_none() {
-            self.persist(|attempt| attempt.try_read(raw, at))?;
+    pub(super) fn try_get(&mut self, raw: &RawCollection, at: KeyNo) -> Result<(), Halt> {
+        if self.footprint.keys[at.0].written.is_some() {
+            return Ok(());
         }
-        let access = &self.footprint.keys[at.0];
-        Ok(access.written.as_ref().map_or(access.read.as_ref(), |written| written.value.as_ref()))
+        self.try_read(raw, at).map_err(|halt| match halt {
+            Halt::Wait(Need::Values(fetch)) if fetch.key == at => Halt::fetch(at, true),
+            other => other,
+        })?;
+        let Access { read: Some(Some(Fetched::Blob(blob))), loaded, .. } =
+            &mut self.footprint.keys[at.0]
+        else {
+            return Ok(());
+        };
+        let loaded = loaded.as_mut().filter(|it| it.blob == *blob).ok_or(Halt::fetch(at, true))?;
+        if !std::mem::replace(&mut loaded.is_counted, true) {
+            self.footprint.large_bytes += loaded.contents.len();
+            self.stalls = 0;
+        }
+        Ok(self.footprint.check_limits()?)
     }
 
-    /// The contents of such a value, if it is large.
-    #[cold]
-    pub(super) fn large(&mut self, at: KeyNo) -> Result<Bytes> {
-        self.persist(|attempt| {
-            let access = &attempt.footprint.keys[at.0];
-            let large = access.written.as_ref().map_or(&access.loaded, |written| &written.large);
-            large.as_deref().cloned().ok_or(Halt::Wait(Need::Blob(at)))
-        })
+    /// The value that `try_get` has got.
+    #[inline]
+    pub(super) fn seen(&self, at: KeyNo) -> Seen<'_> {
+        let access = &self.footprint.keys[at.0];
+        match (access.value(), &access.written, &access.loaded) {
+            (Some(None), ..) => Seen::Absent,
+            (Some(Some(Fetched::Inline(bytes))), ..) => Seen::Small(bytes),
+            (_, Some(Written { large: Some(large), .. }), _) => Seen::Large(large),
+            (.., loaded) => Seen::Large(&loaded.as_ref().expect("it has been loaded").contents),
+        }
     }
 
     /// Notes what the key held before the transaction, unless that is known.

@@ -23,6 +23,10 @@ use crate::link::barrier::Author;
 use crate::link::bundle::{Bundle, Fate};
 use crate::link::caller;
 use crate::link::port::Lane;
+use crate::link::wait::yield_now;
+
+/// How many closures a future runs before it lets its executor do something else.
+const RUNS_PER_POLL: usize = 1024;
 
 /// Runs `count` transactions, which `closure` tells apart by their numbers. If one panics, those
 /// before it commit, and then the panic goes on.
@@ -33,9 +37,13 @@ pub async fn run<T, E: From<Error>>(
     mut closure: impl FnMut(&RefCell<Attempt>, usize) -> Result<T, E>,
 ) -> SmallVec<[Result<T, E>; 1]> {
     let (mut results, mut panic) = (SmallVec::with_capacity(count), None);
-    let mut call = Call::new(core, waiting, count);
+    let (mut call, mut runs) = (Call::new(core, waiting, count), 0usize);
     while results.len() < count && panic.is_none() {
         while results.len() < count && panic.is_none() && call.can_queue_more() {
+            runs += 1;
+            if waiting == Waiting::Restarts && runs.is_multiple_of(RUNS_PER_POLL) {
+                yield_now().await;
+            }
             let number = results.len();
             if let Err(error) = core.ports()[0].check_caller() {
                 results.push(Err(error.into()));
@@ -187,6 +195,7 @@ impl<'a> Call<'a> {
         if attempt.footprint.large_bytes > 0 {
             Box::pin(attempt.upload()).await?;
         }
+        self.contention.note_keys(attempt);
         let port = &self.core.ports()[0];
         let bundle = loop {
             match attempt.try_commit(self.core, placement) {

@@ -3,18 +3,23 @@
 //! Nobody queues for that. The most senior call that asks gets it, even from another, and the rest
 //! carry on without. So the oldest always finishes, and a call that is not polled keeps no place.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::attempt::Attempt;
 use crate::client::Core;
 use crate::error::{Error, Result};
+use crate::ids::CollectionId;
 use crate::link::barrier::Author;
+use crate::link::contested::ContestedKeys;
 use crate::link::priority::{Priority, Seniority};
 use crate::link::request::{Request, Task};
 
 /// Running a closure again is cheap, and usually enough.
 const LOSSES_WITHOUT_PRIORITY: u32 = 2;
+/// A call that loses this often within one term does not read the same keys each time.
+const LOSSES_WITHIN_A_TERM_MAX: u32 = 3;
 /// A call whose term runs out gets one four times as long the next time.
 const TERM_MIN: Duration = Duration::from_millis(16);
 const TERM_MAX: Duration = Duration::from_secs(64);
@@ -23,7 +28,10 @@ const SELF_CONFLICTS_MAX: u32 = 1000;
 
 pub struct Contention {
     losses: u32,
+    losses_within_term: u32,
     has_lost_to_plain_writes: bool,
+    /// What its recent attempts have touched.
+    contested: BTreeMap<CollectionId, ContestedKeys>,
     seniority: Option<Seniority>,
     term: Duration,
     /// Its last closure wrote past a transaction with priority.
@@ -33,21 +41,35 @@ pub struct Contention {
 
 impl Contention {
     pub fn new() -> Self {
-        let (losses, has_lost_to_plain_writes, seniority, has_passed_priority, self_conflicts) =
-            Default::default();
         Self {
-            losses,
-            has_lost_to_plain_writes,
-            seniority,
+            losses: 0,
+            losses_within_term: 0,
+            has_lost_to_plain_writes: false,
+            contested: BTreeMap::new(),
+            seniority: None,
             term: TERM_MIN,
-            has_passed_priority,
-            self_conflicts,
+            has_passed_priority: false,
+            self_conflicts: 0,
+        }
+    }
+
+    /// Remembers an attempt's keys if its next loss would need them. Call this before they are gone.
+    #[inline]
+    pub fn note_keys(&mut self, attempt: &Attempt) {
+        if self.losses >= LOSSES_WITHOUT_PRIORITY {
+            for access in &attempt.footprint.keys {
+                self.contested.entry(access.collection).or_default().add_key(access.hash);
+            }
+            for scan in &attempt.footprint.scans {
+                self.contested.entry(scan.collection).or_default().add_range(&scan.interval);
+            }
         }
     }
 
     /// Gets ready for the next attempt, after one that lost to a write of `author`'s.
     pub async fn lose(&mut self, attempt: &mut Attempt, author: Author) -> Result<()> {
         attempt.core.check_process()?;
+        self.note_keys(attempt);
         attempt.reset();
         self.losses = self.losses.saturating_add(1);
         self.has_lost_to_plain_writes |= author == Author::Plain;
@@ -66,11 +88,19 @@ impl Contention {
         if attempt.priority.take_if(|it| !it.is_in_force()).is_some_and(|it| it.has_expired()) {
             self.term = (4 * self.term).min(TERM_MAX);
         }
+        let is_within_term = attempt.priority.is_some() && !self.has_passed_priority;
+        self.losses_within_term = if is_within_term { self.losses_within_term + 1 } else { 0 };
         let priority = attempt.priority.clone().unwrap_or_else(|| self.claim(attempt));
         // It does this even under another's priority, since it may be what spoils that one's bundles.
         if self.has_lost_to_plain_writes {
             start_term(&attempt.core, &priority);
-            attempt.collections.iter().for_each(|raw| priority.hold_back(&raw.entry.throttle));
+            // Whole collections are a last resort, since the closure may be waiting for their writers.
+            let everything = ContestedKeys::everything();
+            let needs_everything = self.losses_within_term >= LOSSES_WITHIN_A_TERM_MAX;
+            for (&collection, keys) in &self.contested {
+                let throttle = &attempt.collection(collection).entry.throttle;
+                priority.hold_back(throttle, if needs_everything { &everything } else { keys });
+            }
             // Let the writes land that have been sent already. A shard that cannot will say so later.
             let _ = attempt.core.ask_all(Task::CatchUp).await;
         }

@@ -9,6 +9,7 @@ use crate::client::atomic::LARGE_BYTES_MAX;
 use crate::error::{Error, Result};
 use crate::format::journal::BATCH_BYTES_MAX;
 use crate::ids::{CollectionId, KeyHash, ShardId, ShardSet};
+use crate::link::fetched::Lease;
 use crate::link::key_interval::KeyInterval;
 use crate::memory::ordered::KeyBytes;
 
@@ -36,17 +37,30 @@ pub struct Access {
     pub registered_at: Option<u64>,
     /// What the key held before the transaction.
     pub read: Option<Value>,
-    /// The contents of that, if it is a blob and has been loaded.
-    pub loaded: Option<Box<Bytes>>,
+    pub loaded: Option<Box<Loaded>>,
     pub written: Option<Written>,
 }
 
 impl Access {
+    /// What it has written, or else read. That is `None` for a large value that is not uploaded yet.
+    #[inline]
+    pub fn value(&self) -> Option<&Value> {
+        self.written.as_ref().map_or(self.read.as_ref(), |written| written.value.as_ref())
+    }
+
     /// Whether it has been read or written, and not just fetched ahead.
     #[inline]
     pub fn is_used(&self) -> bool {
         self.read.is_some() || self.written.is_some()
     }
+}
+
+/// The contents of a blob that the key has held.
+pub struct Loaded {
+    pub blob: Lease,
+    pub contents: Bytes,
+    /// It counts towards the limit only once the closure has asked for it.
+    pub is_counted: bool,
 }
 
 pub struct Written {
@@ -71,6 +85,9 @@ pub struct Footprint {
     /// So many of the first keys are sure to have entries.
     pub held_keys: usize,
     pub scans: Vec<Scanned>,
+    /// A part of what it has scanned in which it sees no key. Later scans can start beyond that, so
+    /// that taking the first key again and again does not pass all the earlier ones each time.
+    pub emptied: Option<(CollectionId, KeyInterval)>,
     /// The shards that it has read from.
     pub read_shards: ShardSet,
     /// It has read a value that a queued transaction wrote.
@@ -133,7 +150,9 @@ impl Footprint {
         let (old, new) = (sizes(&self.keys[at.0].written), sizes(&written));
         self.journal_bytes = self.journal_bytes + new.0 - old.0;
         self.large_bytes = self.large_bytes + new.1 - old.1;
-        self.keys[at.0].written = written;
+        let access = &mut self.keys[at.0];
+        access.written = written;
+        self.emptied.take_if(|(of, range)| *of == access.collection && range.contains(&access.key));
     }
 
     pub fn has_writes(&self) -> bool {
@@ -147,6 +166,7 @@ impl Footprint {
     pub fn discard_scans(&mut self) {
         self.read_bytes -= SCAN_BYTES * self.scans.len();
         self.scans.clear();
+        self.emptied = None;
     }
 
     /// About what it adds to a bundle, at most.
@@ -180,6 +200,7 @@ impl Footprint {
         self.keys.clear();
         self.index.clear();
         self.scans.clear();
+        self.emptied = None;
         (self.held_keys, self.read_shards) = (0, ShardSet::default());
         (self.has_read_queued, self.read_bytes, self.journal_bytes, self.large_bytes) =
             Default::default();

@@ -29,10 +29,22 @@ pub(super) enum Need {
     Shard(ShardId),
     /// The end of a suspect bundle that writes the key.
     Bundle(KeyNo, Arc<Bundle>),
-    /// The key's value from its shard. Those of other keys there are fetched with it.
-    Values(KeyNo, Vec<KeyNo>),
-    /// The contents of the blob that the key held.
-    Blob(KeyNo),
+    Values(Fetch),
+}
+
+/// A key's value that has to come from its shard.
+pub(super) struct Fetch {
+    pub key: KeyNo,
+    /// Other keys of the same table, which are likely to be needed next.
+    pub ahead: Vec<KeyNo>,
+    /// The contents of large values are needed too.
+    pub with_blobs: bool,
+}
+
+impl Halt {
+    pub fn fetch(key: KeyNo, with_blobs: bool) -> Self {
+        Self::Wait(Need::Values(Fetch { key, ahead: Vec::new(), with_blobs }))
+    }
 }
 
 impl From<Busy> for Halt {

@@ -6,7 +6,7 @@
 
 use std::ops::Bound;
 
-use super::attempt::Attempt;
+use super::attempt::{Attempt, Seen};
 use super::footprint::{KeyNo, SCAN_BYTES, Scanned};
 use super::halt::{Halt, Need};
 use super::overlay::Entry;
@@ -16,7 +16,6 @@ use crate::client::RawCollection;
 use crate::client::range::prefix_bounds;
 use crate::error::Result;
 use crate::ids::{ShardId, ShardSet};
-use crate::link::fetched::Fetched;
 use crate::link::key_interval::KeyInterval;
 use crate::link::write_buffer::Ticket;
 use crate::memory::ordered::{self, Direction, KeyBytes, Run};
@@ -53,8 +52,14 @@ impl TransactionScan {
         raw: &RawCollection,
         direction: Direction,
     ) -> Result<Option<(KeyBytes, Bytes)>> {
-        while let Some(left) = self.left.take() {
+        while let Some(mut left) = self.left.take() {
             attempt.enter(raw)?;
+            if let Some((collection, emptied)) = &attempt.footprint.emptied
+                && *collection == raw.entry.id
+                && self.ends[direction as usize].is_none()
+            {
+                left = left.past(emptied, direction);
+            }
             if left.is_empty() {
                 break;
             }
@@ -63,12 +68,15 @@ impl TransactionScan {
             else {
                 break;
             };
-            let left = left.beyond(&key, direction);
+            let (passed, left) = (left.through(&key, direction), left.beyond(&key, direction));
             let value = self.read(attempt, raw, &key, (&left, direction))?;
             self.left = Some(left);
             if let Some(value) = value {
                 return Ok(Some((key, value)));
             }
+            let earlier = attempt.footprint.emptied.take().filter(|(of, _)| *of == raw.entry.id);
+            let emptied = earlier.and_then(|(_, earlier)| earlier.joined(&passed));
+            attempt.footprint.emptied = Some((raw.entry.id, emptied.unwrap_or(passed)));
         }
         Ok(None)
     }
@@ -138,11 +146,14 @@ impl TransactionScan {
         let at = attempt.touch(raw, key).map_err(|error| attempt.stop(error.into()))?;
         let shard = attempt.footprint.keys[at.0].shard;
         // Even one that the transaction has written is read, since the shard will count it.
-        attempt.persist(|attempt| match attempt.try_read(raw, at) {
-            Err(Halt::Wait(Need::Values(missing, _))) if missing == at => {
-                Err(Halt::Wait(Need::Values(at, self.keys_ahead(attempt, raw, shard, rest))))
+        attempt.persist(|attempt| {
+            let mut outcome = attempt.try_get(raw, at).and_then(|()| attempt.try_read(raw, at));
+            if let Err(Halt::Wait(Need::Values(fetch))) = &mut outcome
+                && fetch.key == at
+            {
+                fetch.ahead = self.keys_ahead(attempt, raw, shard, rest);
             }
-            outcome => outcome,
+            outcome
         })?;
         self.passed += 1;
         if matches!(attempt.footprint.keys[at.0].read, Some(Some(_))) {
@@ -150,11 +161,11 @@ impl TransactionScan {
             let mut counts = attempt.footprint.scans[scan].counts.iter_mut();
             counts.find(|(of, _)| *of == shard).expect("the key is in the range").1 += 1;
         }
-        match attempt.value(raw, at)? {
-            Some(None) => Ok(None),
-            Some(Some(Fetched::Inline(bytes))) => Ok(Some(Bytes::inline(bytes.clone()))),
-            _ => attempt.large(at).map(Some),
-        }
+        Ok(match attempt.seen(at) {
+            Seen::Absent => None,
+            Seen::Small(bytes) => Some(bytes.into()),
+            Seen::Large(bytes) => Some(bytes.clone()),
+        })
     }
 
     /// The next keys on `shard`, which are likely to be on disk too.

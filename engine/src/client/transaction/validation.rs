@@ -58,7 +58,7 @@ impl Attempt {
                 Peek::Unknown => None,
             };
         }
-        Err(Halt::Wait(Need::Values(at, Vec::new())))
+        Err(Halt::fetch(at, false))
     }
 
     /// Fails if the collection has been dropped, or if a follower has been copying it.

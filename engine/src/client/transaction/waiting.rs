@@ -2,8 +2,8 @@
 //! from the disk.
 
 use super::attempt::Attempt;
-use super::footprint::{KeyNo, Written};
-use super::halt::{Halt, Need, Waiting};
+use super::footprint::{KeyNo, Loaded, Written};
+use super::halt::{Fetch, Halt, Need, Waiting};
 use crate::client::read::REQUEST_KEYS_MAX;
 use crate::error::{Error, Result};
 use crate::link::barrier::Author;
@@ -16,6 +16,7 @@ use crate::link::wait::block_on;
 const YIELDS_MAX: usize = 3;
 /// An attempt that waits more often than this for one read is losing to plain writes.
 const STALLS_MAX: usize = 8;
+const BLOB_BYTES_AHEAD_MAX: usize = 16 << 20;
 
 impl Attempt {
     /// Repeats `step` until it succeeds, or ends the closure's run.
@@ -57,7 +58,7 @@ impl Attempt {
 
     /// Gets what a step lacked. The attempt keeps its reads meanwhile, and holds nobody up.
     pub(super) async fn wait(&mut self, need: Need) -> Result<(), Halt> {
-        self.stalls += usize::from(!matches!(need, Need::Blob(_)));
+        self.stalls += 1;
         // One with priority has done what it can about busy shards, and only loses by starting over.
         let is_patient = matches!(need, Need::Shard(_))
             && self.priority.as_ref().is_some_and(|it| it.is_in_force());
@@ -75,14 +76,14 @@ impl Attempt {
                 port.check_caller()?;
                 port.await_shard(bundle.await_fate()).await?;
             }
-            Need::Values(key, ahead) => {
-                // Only the key that is needed may fail the transaction.
-                for keys in ahead.chunks(REQUEST_KEYS_MAX) {
-                    let _ = self.fetch(keys).await;
-                }
+            Need::Values(Fetch { key, ahead, with_blobs }) => {
                 self.fetch(&[key]).await?;
+                if with_blobs {
+                    self.download(key).await?;
+                }
+                // Only the key that is needed may fail the transaction.
+                let _ = self.fetch_ahead(&ahead).await;
             }
-            Need::Blob(key) => self.download(key).await?,
         }
         Ok(())
     }
@@ -117,14 +118,35 @@ impl Attempt {
         Ok(())
     }
 
-    async fn download(&mut self, at: KeyNo) -> Result<()> {
-        let access = &self.footprint.keys[at.0];
-        let blob = access.read.clone().flatten().expect("it has been read, and is a blob");
-        self.footprint.large_bytes += blob.held_bytes();
-        self.footprint.check_limits()?;
-        let contents = self.collection(access.collection).load(access.shard, blob).await?;
-        self.footprint.keys[at.0].loaded = Some(Box::new(contents));
+    async fn fetch_ahead(&mut self, keys: &[KeyNo]) -> Result<()> {
+        let mut blob_bytes = 0;
+        for keys in keys.chunks(REQUEST_KEYS_MAX) {
+            self.fetch(keys).await?;
+            // A closure that can block loses nothing by loading its blobs as it comes to them.
+            for &key in if self.waiting == Waiting::Restarts { keys } else { &[] } {
+                blob_bytes += self.download(key).await?;
+                if blob_bytes > BLOB_BYTES_AHEAD_MAX {
+                    return Ok(());
+                }
+            }
+        }
         Ok(())
+    }
+
+    /// Loads the key's value if it is a blob, and returns its size.
+    async fn download(&mut self, at: KeyNo) -> Result<usize> {
+        let access = &self.footprint.keys[at.0];
+        let newest = || self.core.sequencer().overlay[access.entry?].value.clone();
+        let Some(Some(Fetched::Blob(blob))) = access.read.clone().or_else(newest) else {
+            return Ok(0);
+        };
+        if access.loaded.as_ref().is_none_or(|loaded| loaded.blob != blob) {
+            let raw = self.collection(access.collection);
+            let contents = raw.load(access.shard, Fetched::Blob(blob.clone())).await?;
+            let loaded = Loaded { blob: blob.clone(), contents, is_counted: false };
+            self.footprint.keys[at.0].loaded = Some(Box::new(loaded));
+        }
+        Ok(blob.bytes.get() as usize)
     }
 
     /// Writes its large values to the blob files, so that it has references to commit.

@@ -35,7 +35,7 @@ impl<'a> Loader<'a> {
         let verb = if value.is_some() { Verb::Put } else { Verb::Delete };
         let (shard, mut op) = raw.op(verb, key, Stored::Inline(value.unwrap_or_default()))?;
         if raw.is_throttled() {
-            block_on(raw.await_throttle())?;
+            block_on(raw.await_throttle(raw.holds_back([op].into_iter())))?;
         }
         let mut lease = None;
         if let Some(value) = value.filter(|value| raw.is_large(value)) {
