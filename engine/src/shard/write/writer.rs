@@ -177,12 +177,10 @@ impl Writer {
     /// yet anyway, or its caller is still adding to it.
     fn lets_fill(&mut self, path: &WritePath<'_>, part: &BundlePart) -> bool {
         let (now, fills_until) = (path.cx.now(), self.fills_until.take());
-        let awaits_sync =
-            path.journal.is_committing() && path.cx.limits.durability == Durability::Sync;
         match part.openness() {
             _ if !self.queue.is_empty() => false,
             Openness::Sealed => false,
-            Openness::Open => awaits_sync,
+            Openness::Open => awaits_syncs(path),
             Openness::ExpectsMore => {
                 self.fills_until =
                     Some(fills_until.unwrap_or(now + FILL_MAX)).filter(|&end| end > now);
@@ -301,4 +299,13 @@ impl Writer {
         self.queue.release_spares();
         self.parked.release_spares();
     }
+}
+
+/// Whether a sync is under way that a new write would have to wait for: the shard's own, or another
+/// shard's for a batch that they share. Waiting for both lets the shards start the next one together.
+fn awaits_syncs(path: &WritePath<'_>) -> bool {
+    let awaits_others = path.pipeline.last_batch() > path.cx.coordinator.committed()
+        && path.cx.failure().is_none()
+        && path.journal.check_stall(path.cx, path.pipeline).is_ok();
+    path.cx.limits.durability == Durability::Sync && (path.journal.is_committing() || awaits_others)
 }
