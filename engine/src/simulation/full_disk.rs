@@ -2,26 +2,21 @@
 //!
 //! Nothing here frees space unasked, so a call that waits for space when it need not is a hang.
 
-use std::cell::RefCell;
-use std::rc::Rc;
 use std::sync::Arc;
-use std::task::{Context, Waker};
 use std::time::Duration;
 
 use fastrand::Rng;
 use pinslot_ring::simulation::{Overwrites, SimDisk};
 
+use super::key_on;
 use super::machine::Machine;
 use crate::client::open::OpenMode;
-use crate::format::routing::Router;
 use crate::ids::BatchId;
 use crate::link::request::Task;
 use crate::{Batch, BytesMap, Config, Durability, Engine, Error, FixedMap, Health, Result};
 
 type Value = [u8; 1000];
 type Map = FixedMap<u32, Value>;
-/// Where a call leaves its result when it returns.
-type Call = Rc<RefCell<Option<Result<()>>>>;
 
 /// Only a flush or a batch starts a sync.
 const BATCHED: Durability = Durability::Batched { interval: Duration::from_secs(60), writes: 1000 };
@@ -54,22 +49,6 @@ impl Store {
         disk.restore_power();
         disk.set_full(false);
         Self::open(disk, 0, Config::default())
-    }
-
-    /// Polls `call` straight away, so that calls reach the shards in the order of their starts.
-    fn start(&mut self, call: impl Future<Output = Result<()>> + 'static) -> Call {
-        let result = Call::default();
-        let slot = Rc::clone(&result);
-        let mut task = Box::pin(async move { *slot.borrow_mut() = Some(call.await) });
-        if task.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
-            self.machine.spawn(task);
-        }
-        result
-    }
-
-    fn finish(&mut self, call: &Call) -> Result<()> {
-        self.machine.run_until(|_| call.borrow().is_some());
-        call.take().expect("it has returned")
     }
 
     fn run(&mut self, call: impl Future<Output = Result<()>> + 'static) -> Result<()> {
@@ -139,11 +118,6 @@ fn one_shard() -> Config {
     Config::default().shards(1)
 }
 
-fn key_on(shard: u8) -> u32 {
-    let router = Router { shard_count: 2, prefix_bits: 0 };
-    (0u32..).find(|key| router.shard_of(&key.to_be_bytes()).0 == shard).expect("there is one")
-}
-
 #[track_caller]
 fn assert_full(result: Result<()>) {
     assert!(matches!(result, Err(Error::DiskFull { .. })), "{result:?}");
@@ -158,15 +132,15 @@ fn every_kind_of_synced_write_is_refused_and_leaves_no_trace() {
         let write_every_way = |it: &mut Store| {
             let map = it.map.clone();
             let calls = [
-                it.start(it.put(2, 2)),
-                it.start(it.put(8, 2)),
-                it.start(it.put_many(9..20, 2)),
-                it.start(it.commit(&[(20, [2; 1000])])),
-                it.start(it.commit(&[(key_on(0), [2; 1000]), (key_on(1), [2; 1000])])),
-                it.start(it.put_large(1)),
-                it.start(async move { map.delete_async(&7).await }),
+                it.machine.start(it.put(2, 2)),
+                it.machine.start(it.put(8, 2)),
+                it.machine.start(it.put_many(9..20, 2)),
+                it.machine.start(it.commit(&[(20, [2; 1000])])),
+                it.machine.start(it.commit(&[(key_on(0), [2; 1000]), (key_on(1), [2; 1000])])),
+                it.machine.start(it.put_large(1)),
+                it.machine.start(async move { map.delete_async(&7).await }),
             ];
-            calls.map(|call| it.finish(&call))
+            calls.map(|call| it.machine.finish(&call))
         };
 
         it.disk.set_full(true);
@@ -240,7 +214,7 @@ fn a_crash_never_completes_a_refused_record_by_losing_an_earlier_one() {
         it.disk.set_full(false);
         it.run(it.put(0, 1)).unwrap();
         it.disk.set_full(true);
-        let call = it.start(put(it.blobs.clone(), vec![0; 6000]));
+        let call = it.machine.start(put(it.blobs.clone(), vec![0; 6000]));
         it.pause();
         if let Some(result) = call.take() {
             assert_full(result);
@@ -257,7 +231,7 @@ fn a_record_that_may_be_whole_is_not_refused_but_written_again() {
         for seed in 0..12 {
             let mut it = Store::new(seed, overwrites, one_shard());
             it.disk.set_full(true);
-            let call = it.start(it.commit(&two_blocks(7, last)));
+            let call = it.machine.start(it.commit(&two_blocks(7, last)));
             it.pause();
             if let Some(result) = call.take() {
                 assert_full(result);
@@ -268,7 +242,7 @@ fn a_record_that_may_be_whole_is_not_refused_but_written_again() {
             assert_full(it.run(it.put(9, 1)));
             assert_full(it.run(it.flush()));
             it.disk.set_full(false);
-            it.finish(&call).unwrap();
+            it.machine.finish(&call).unwrap();
             assert_eq!(it.crashed().get([0, 9]), [Some(7), None]);
         }
         assert!(waits > 0, "{overwrites:?} never left a whole record");
@@ -297,10 +271,10 @@ fn a_checkpoint_and_a_flush_do_without_the_refused_writes_before_them() {
         let mut it = Store::new(seed, Overwrites::Copied, one_shard());
         it.run(it.put(0, 1)).unwrap();
         it.disk.set_full(true);
-        let calls = [it.start(it.put(1, 1)), it.start(it.checkpoint(false))];
-        let flush = it.start(it.flush());
-        calls.iter().for_each(|call| assert_full(it.finish(call)));
-        it.finish(&flush).unwrap();
+        let calls = [it.machine.start(it.put(1, 1)), it.machine.start(it.checkpoint(false))];
+        let flush = it.machine.start(it.flush());
+        calls.iter().for_each(|call| assert_full(it.machine.finish(call)));
+        it.machine.finish(&flush).unwrap();
         it.disk.set_full(false);
         it.run(it.put(2, 1)).unwrap();
         it.pause();
@@ -315,11 +289,11 @@ fn a_request_that_loses_its_first_writes_while_it_waits_for_a_page_is_refused() 
     it.pause();
     it.disk.hold_reads(true);
     it.disk.set_full(true);
-    let call = it.start(it.put_many([999, 400], 2));
+    let call = it.machine.start(it.put_many([999, 400], 2));
     it.pause();
     it.disk.set_full(false);
     it.disk.hold_reads(false);
-    assert_full(it.finish(&call));
+    assert_full(it.machine.finish(&call));
     assert_eq!(it.get([999, 400]), [Some(1); 2]);
 }
 
@@ -374,7 +348,7 @@ fn a_batch_that_one_shard_cannot_journal_waits_and_holds_up_no_later_call() {
             let config = Config::default().shards(2).durability(mode);
             let mut it = Store::new(seed, Overwrites::Copied, config);
             let keys = [key_on(0), key_on(1)];
-            let batch = it.start(it.commit(&keys.map(|key| (key, [1; 1000]))));
+            let batch = it.machine.start(it.commit(&keys.map(|key| (key, [1; 1000]))));
             let syncs = |engine: &Engine| engine.stats().shards.iter().map(|it| it.syncs).sum();
             it.machine.run_until(|_| (1u64..).contains(&syncs(&it.engine)));
             it.disk.set_full(true);
@@ -396,7 +370,7 @@ fn a_batch_that_one_shard_cannot_journal_waits_and_holds_up_no_later_call() {
             }
 
             it.disk.set_full(false);
-            it.finish(&batch).unwrap();
+            it.machine.finish(&batch).unwrap();
             it.pause();
             assert_eq!(it.crashed().get(keys), [Some(1); 2]);
         }
@@ -414,9 +388,9 @@ fn writes_that_a_vote_rests_on_are_not_withdrawn() {
         // The first shard stages two records and votes, and the disk fills behind the first.
         it.machine.stalled = Some(1);
         let calls = [
-            it.start(it.put(keys[0], 1)),
-            it.start(it.put(keys[0], 2)),
-            it.start(it.commit(&keys.map(|key| (key, [3; 1000])))),
+            it.machine.start(it.put(keys[0], 1)),
+            it.machine.start(it.put(keys[0], 2)),
+            it.machine.start(it.commit(&keys.map(|key| (key, [3; 1000])))),
         ];
         let operations = it.disk.operations();
         it.machine.run_until(|_| it.disk.operations() > operations);
@@ -425,7 +399,7 @@ fn writes_that_a_vote_rests_on_are_not_withdrawn() {
         waits += u32::from(calls[1].borrow().is_none());
         it.disk.set_full(false);
         it.machine.stalled = None;
-        calls.iter().for_each(|call| it.finish(call).unwrap());
+        calls.iter().for_each(|call| it.machine.finish(call).unwrap());
         assert_eq!(it.crashed().get(keys), [Some(3); 2]);
     }
     assert!(waits > 0, "both records were always written before the disk filled");
@@ -441,12 +415,13 @@ fn large_values_that_a_refused_sync_may_have_dropped_are_refused() {
         it.run(async move { blobs.put_many_async((0..6).map(|key| ([key], [0]))).await }).unwrap();
 
         it.disk.set_full(true);
-        let calls: Vec<_> = (6..12).map(|key| (key, it.start(it.put_large(key)))).collect();
+        let calls: Vec<_> = (6..12).map(|key| (key, it.machine.start(it.put_large(key)))).collect();
         let refusals = it.disk.faults_injected() + 1 + seed % 4;
         let all_returned = || calls.iter().all(|(_, call)| call.borrow().is_some());
         it.machine.run_until(|_| it.disk.faults_injected() >= refusals || all_returned());
         it.disk.set_full(false);
-        let results: Vec<_> = calls.iter().map(|(key, call)| (*key, it.finish(call))).collect();
+        let results: Vec<_> =
+            calls.iter().map(|(key, call)| (*key, it.machine.finish(call))).collect();
         it.run(it.put_large(12)).unwrap();
         let mut crashed = it.crashed();
         for (key, result) in results {
@@ -494,12 +469,12 @@ fn closing_ends_the_wait_of_a_stalled_write_though_there_is_a_hook() {
         store.machine.spawn(runner.run(async |_| Ok(())));
         store.machine.block_on(installing.finish()).unwrap();
         store.disk.set_full(true);
-        let call = store.start(store.put(1, 1));
+        let call = store.machine.start(store.put(1, 1));
         store.pause();
         let is_waiting = call.borrow().is_none();
         is_waiting.then_some((store, call))
     };
     let (mut store, call) = (0..100).find_map(stall).expect("only the sync fails in some");
     assert!(matches!(store.machine.shut_down(&store.engine), Err(Error::ShardFailed { .. })));
-    assert!(matches!(store.finish(&call), Err(Error::ShardFailed { .. })));
+    assert!(matches!(store.machine.finish(&call), Err(Error::ShardFailed { .. })));
 }

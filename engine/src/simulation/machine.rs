@@ -27,6 +27,9 @@ use crate::{Config, Engine, Result};
 /// More turns than any workload needs.
 const TURNS_MAX: usize = 5_000_000;
 
+/// Where a call leaves its result when it returns.
+pub type Call<T> = Rc<RefCell<Option<T>>>;
+
 #[derive(Default)]
 struct Flag(AtomicBool);
 
@@ -153,13 +156,30 @@ impl Machine {
         self.now
     }
 
+    /// Polls `call` at once, so that calls reach the shards in the order of their starts, and before
+    /// any shard has another turn.
+    pub fn start<T: 'static>(&mut self, call: impl Future<Output = T> + 'static) -> Call<T> {
+        let result = Call::default();
+        let slot = Rc::clone(&result);
+        let mut task = Box::pin(async move { *slot.borrow_mut() = Some(call.await) });
+        if task.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
+            self.spawn(task);
+        }
+        result
+    }
+
+    /// Runs until `call` has returned.
+    pub fn finish<T>(&mut self, call: &Call<T>) -> T {
+        self.run_until(|_| call.borrow().is_some());
+        call.take().expect("it has returned")
+    }
+
     /// Runs until `future` is done. Other tasks run meanwhile.
     pub fn block_on<T: 'static>(&mut self, future: impl Future<Output = T> + 'static) -> T {
         let output = Rc::new(RefCell::new(None));
         let slot = Rc::clone(&output);
         self.spawn(async move { *slot.borrow_mut() = Some(future.await) });
-        self.run_until(|_| output.borrow().is_some());
-        output.take().expect("it is done")
+        self.finish(&output)
     }
 
     /// Closes an engine, and waits for every shard on the machine to stop.

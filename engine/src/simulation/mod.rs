@@ -33,6 +33,17 @@ use pinslot_ring::simulation::{Faults, SimDisk};
 use self::life::{Life, Plan};
 use self::world::{Shared, World};
 use crate::format::header::HEADER_BYTES;
+use crate::format::routing::Router;
+
+/// The keys that a store of two shards keeps on one of them.
+fn keys_on(shard: u8) -> impl Iterator<Item = u32> {
+    let router = Router { shard_count: 2, prefix_bits: 0 };
+    (0u32..).filter(move |key| router.shard_of(&key.to_be_bytes()).0 == shard)
+}
+
+fn key_on(shard: u8) -> u32 {
+    keys_on(shard).next().expect("there is one")
+}
 
 fn variable(name: &str) -> Option<u64> {
     let text = std::env::var(name).ok()?;

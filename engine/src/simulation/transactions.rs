@@ -8,16 +8,14 @@ use std::time::Duration;
 use fastrand::Rng;
 use pinslot_ring::simulation::{Faults, Overwrites, SimDisk};
 
-use super::machine::Machine;
+use super::machine::{Call, Machine};
+use super::{key_on, keys_on};
 use crate::client::open::OpenMode;
-use crate::format::routing::Router;
 use crate::link::barrier::Author;
 use crate::link::port::Lane;
 use crate::{Config, Durability, Engine, Error, FixedMap, Result, Transaction};
 
 type Map = FixedMap<u32, u32>;
-/// Where a call leaves its result when it returns.
-type Call<T> = Rc<RefCell<Option<T>>>;
 
 /// Only a flush, a batch across shards or the tenth write starts a sync.
 const BATCHED: Durability = Durability::Batched { interval: Duration::from_secs(60), writes: 10 };
@@ -45,17 +43,6 @@ impl Store {
         Self::open(SimDisk::new(seed), seed, Durability::Sync)
     }
 
-    /// Polls `call` at once, so that it is queued before any shard has another turn.
-    fn start<T: 'static>(&mut self, call: impl Future<Output = T> + 'static) -> Call<T> {
-        let result = Call::default();
-        let slot = Rc::clone(&result);
-        let mut task = Box::pin(async move { *slot.borrow_mut() = Some(call.await) });
-        if task.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
-            self.machine.spawn(task);
-        }
-        result
-    }
-
     fn transact<T: 'static>(
         &mut self,
         mut closure: impl FnMut(&mut Transaction, &Map) -> Result<T> + 'static,
@@ -65,17 +52,12 @@ impl Store {
             runs.set(runs.get() + 1);
             closure(tx, &map)
         };
-        self.start(async move { engine.transact_async(counted).await })
+        self.machine.start(async move { engine.transact_async(counted).await })
     }
 
     fn put(&mut self, key: u32, value: u32) -> Call<Result<()>> {
         let map = self.map.clone();
-        self.start(async move { map.put_async(&key, &value).await })
-    }
-
-    fn finish<T>(&mut self, call: &Call<T>) -> T {
-        self.machine.run_until(|_| call.borrow().is_some());
-        call.take().expect("it has returned")
+        self.machine.start(async move { map.put_async(&key, &value).await })
     }
 
     /// Runs until a call's write is on its way to the disk. If the disk happens to answer at once,
@@ -93,16 +75,6 @@ impl Store {
     fn syncs(&self) -> u64 {
         self.engine.stats().shards.iter().map(|shard| shard.syncs).sum()
     }
-}
-
-/// Keys of one shard.
-fn keys_on(shard: u8) -> impl Iterator<Item = u32> {
-    let router = Router { shard_count: 2, prefix_bits: 0 };
-    (0u32..).filter(move |key| router.shard_of(&key.to_be_bytes()).0 == shard)
-}
-
-fn key_on(shard: u8) -> u32 {
-    keys_on(shard).next().expect("there is one")
 }
 
 fn read(tx: &Transaction, map: &Map, key: u32) -> Result<u32> {
@@ -124,7 +96,7 @@ fn transactions_on_a_hot_key_run_once_and_share_one_round_of_syncs() {
     let mut it = Store::new(0);
     let calls =
         Vec::from_iter(keys_on(1).take(100).map(|key| it.transact(add(vec![key, key_on(0)]))));
-    assert!(calls.iter().map(|call| it.finish(call).unwrap()).eq(1..=100));
+    assert!(calls.iter().map(|call| it.machine.finish(call).unwrap()).eq(1..=100));
     assert_eq!((it.runs.get(), it.syncs()), (100, 2));
 }
 
@@ -139,8 +111,8 @@ fn no_result_leaves_before_the_write_that_it_saw_is_durable() {
     it.machine.run_until_quiet();
     assert!(looks.borrow().is_none() && refuses.borrow().is_none());
     it.machine.stalled = None;
-    assert_eq!([write, looks].map(|call| it.finish(&call).unwrap()), [1, 1]);
-    assert_eq!(it.finish(&refuses).unwrap_err().to_string(), "1");
+    assert_eq!([write, looks].map(|call| it.machine.finish(&call).unwrap()), [1, 1]);
+    assert_eq!(it.machine.finish(&refuses).unwrap_err().to_string(), "1");
 }
 
 #[test]
@@ -161,7 +133,7 @@ fn a_failed_sync_fails_all_that_was_computed_from_it_on_any_shard() {
         it.disk.set_faults(Faults::default());
         // Each one fails, or runs again without the write.
         for call in calls.iter().chain([&last]) {
-            let result = it.finish(call);
+            let result = it.machine.finish(call);
             assert!(matches!(result, Err(Error::ShardFailed { .. }) | Ok(0)), "{result:?}");
         }
         assert_eq!(it.get([first, second]), [None, None]);
@@ -179,9 +151,9 @@ fn what_rested_on_a_withdrawn_write_runs_again_without_it() {
         let first = it.transact(add(vec![key]));
         chains += usize::from(it.reaches_disk(&first));
         let later = [(); 3].map(|()| it.transact(add(vec![key])));
-        assert!(matches!(it.finish(&first), Err(Error::DiskFull { .. })));
+        assert!(matches!(it.machine.finish(&first), Err(Error::DiskFull { .. })));
         it.disk.set_full(false);
-        let mut sums = Vec::from_iter(later.iter().filter_map(|call| it.finish(call).ok()));
+        let mut sums = Vec::from_iter(later.iter().filter_map(|call| it.machine.finish(call).ok()));
         sums.sort_unstable();
         assert!(sums.iter().copied().eq(1..=sums.len() as u32), "{sums:?}");
         assert_eq!(it.get([key]), [sums.last().copied()]);
@@ -199,7 +171,7 @@ fn no_closure_sees_a_plain_write_beside_a_queued_one_that_it_has_doomed() {
         0 => tx.put(map, &mine, &1),
         _ => Ok(()),
     });
-    it.finish(&plain).unwrap();
+    it.machine.finish(&plain).unwrap();
 
     let seen = Rc::new(RefCell::new(Vec::new()));
     let sink = Rc::clone(&seen);
@@ -209,7 +181,7 @@ fn no_closure_sees_a_plain_write_beside_a_queued_one_that_it_has_doomed() {
         Ok(())
     });
     it.machine.stalled = None;
-    [doomed, look].iter().for_each(|call| it.finish(call).unwrap());
+    [doomed, look].iter().for_each(|call| it.machine.finish(call).unwrap());
     assert_eq!(*seen.borrow(), [(0, 1)]);
 }
 
@@ -218,7 +190,7 @@ fn a_transaction_does_not_join_a_bundle_ahead_of_an_earlier_write() {
     let (mut it, key) = (Store::new(0), key_on(0));
     let set = |value| move |tx: &mut Transaction, map: &Map| tx.put(map, &key, &value);
     let calls = [it.transact(set(1)), it.put(key, 2), it.transact(set(3))];
-    calls.iter().for_each(|call| it.finish(call).unwrap());
+    calls.iter().for_each(|call| it.machine.finish(call).unwrap());
     assert_eq!(it.get([key]), [Some(3)]);
 }
 
@@ -247,12 +219,12 @@ fn a_later_item_is_not_applied_ahead_of_one_that_has_to_run_again() {
     let (mut it, contested, counter) = (Store::new(0), key_on(0), key_on(1));
     let plain = it.put(contested, 7);
     let (engine, map) = (it.engine.clone(), it.map.clone());
-    let many = it.start(async move {
+    let many = it.machine.start(async move {
         let closure = |tx: &mut Transaction, &key: &u32| add(vec![key])(tx, &map);
         engine.transact_many_async([contested, counter], closure).await
     });
-    it.finish(&plain).unwrap();
-    assert!(it.finish(&many).into_iter().map(Result::unwrap).eq([8, 1]));
+    it.machine.finish(&plain).unwrap();
+    assert!(it.machine.finish(&many).into_iter().map(Result::unwrap).eq([8, 1]));
 }
 
 #[test]
@@ -283,9 +255,9 @@ fn under_batched_no_put_is_acknowledged_ahead_of_the_items_that_it_follows() {
     let (engine, map, keys) =
         (it.engine.clone(), it.map.clone(), Vec::from_iter(keys_on(0).take(2)));
     let put_key = keys[1];
-    it.start(
-        async move { engine.transact_many_async(keys, |tx, key| tx.put(&map, key, &1)).await },
-    );
+    it.machine.start(async move {
+        engine.transact_many_async(keys, |tx, key| tx.put(&map, key, &1)).await
+    });
     assert!(it.put(put_key, 2).borrow().is_none());
 }
 
@@ -299,7 +271,7 @@ fn no_closure_sees_an_item_without_the_one_before_it() {
     let (plain, shards, second) = (it.borrow_mut().put(contested, 7), Rc::clone(&it), keys[1]);
     let closure = move |tx: &mut Transaction, &key: &u32| {
         if key == second {
-            shards.borrow_mut().finish(&plain).unwrap();
+            shards.borrow_mut().machine.finish(&plain).unwrap();
         } else {
             read(tx, &map, contested)?;
         }
@@ -320,7 +292,10 @@ fn a_transaction_does_not_depend_on_shards_that_it_does_not_use() {
     it.engine.core().ports()[1].barrier.raise(Author::Plain);
     for turn in 0..2 {
         let (put, sum) = (it.put(key, turn), it.transact(add(vec![key, key])));
-        assert_eq!((it.finish(&put).unwrap(), it.finish(&sum).unwrap()), ((), turn + 2));
+        assert_eq!(
+            (it.machine.finish(&put).unwrap(), it.machine.finish(&sum).unwrap()),
+            ((), turn + 2)
+        );
     }
 }
 
@@ -340,10 +315,10 @@ fn a_scan_does_not_read_the_keys_that_earlier_transactions_have_removed() {
             let first = tx.range(&jobs, ..).next().expect("there is one")?.0;
             tx.delete(&jobs, &first).map(|()| first)
         };
-        calls.push_back(it.start(async move { engine.transact_async(take).await }));
+        calls.push_back(it.machine.start(async move { engine.transact_async(take).await }));
         bytes_max = bytes_max.max(it.engine.core().ports()[0].used(Lane::Write));
         if job > 0 {
-            it.finish(&calls.pop_front().expect("it was pushed")).unwrap();
+            it.machine.finish(&calls.pop_front().expect("it was pushed")).unwrap();
         }
     }
     assert!(bytes_max < 2000, "{bytes_max} bytes of conditions");
@@ -363,16 +338,16 @@ fn a_junior_transaction_holds_back_its_plain_writers_under_a_seniors_priority() 
         for turn in 1..=4 {
             let map = map.clone();
             if turn < 4 {
-                it.start(async move { map.put_async(&key, &(10 * turn)).await });
+                it.machine.start(async move { map.put_async(&key, &(10 * turn)).await });
             }
             assert!(call.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
             it.machine.run_until_quiet();
         }
         kept.push(call);
     }
-    let put = it.start(async move { junior.put_async(&key, &0).await });
+    let put = it.machine.start(async move { junior.put_async(&key, &0).await });
     it.machine.run_until_quiet();
     assert!(put.borrow().is_none());
     // The term ends, though neither is polled again.
-    it.finish(&put).unwrap();
+    it.machine.finish(&put).unwrap();
 }
