@@ -5,7 +5,7 @@ use std::sync::Arc;
 use hashbrown::HashTable;
 use smallvec::SmallVec;
 
-use super::{Core, RawCollection};
+use super::{Core, RawCollection, name_dropped};
 use crate::error::{Error, Result};
 use crate::format::journal::{BATCH_BYTES_MAX, ENTRY_HEADER_WORDS};
 use crate::format::slot::{BlobRef, Shape, Stored};
@@ -144,9 +144,9 @@ impl Atomic {
         loop {
             self.resolve_conditions(&mut leases).await?;
             let leases: Vec<_> = leases.iter().flatten().cloned().collect();
-            let unmet = self.attempt(core, leases).await.map_err(|error| {
-                let dropped = self.collections.iter().find(|(raw, _)| raw.entry.is_dropped());
-                dropped.map_or(error.clone(), |(raw, _)| raw.entry.named(error))
+            let unmet = self.attempt(core, leases).await;
+            let unmet = unmet.map_err(|error| {
+                name_dropped(self.collections.iter().map(|(raw, _)| raw), error)
             })?;
             match unmet {
                 None => return Ok(()),

@@ -269,6 +269,17 @@ impl CollectionState {
     }
 }
 
+/// Like [`CollectionState::named`], for a request on several collections.
+fn name_dropped<'a>(
+    mut collections: impl Iterator<Item = &'a RawCollection>,
+    error: Error,
+) -> Error {
+    match collections.find(|raw| raw.entry.is_dropped()) {
+        Some(dropped) => dropped.entry.named(error),
+        None => error,
+    }
+}
+
 impl RawCollection {
     #[inline(always)]
     pub fn port(&self, shard: ShardId) -> &Port {

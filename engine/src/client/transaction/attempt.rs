@@ -225,8 +225,10 @@ impl Attempt {
     /// Stops hearing of changes.
     #[inline]
     pub(super) fn leave(&mut self, sequencer: &mut Sequencer) {
+        let Some(reader) = self.reader else { return };
         (0..self.footprint.keys.len()).for_each(|at| self.unregister(sequencer, KeyNo(at)));
-        self.reader.take().into_iter().for_each(|reader| sequencer.remove_reader(reader));
+        sequencer.remove_reader(reader);
+        self.reader = None;
     }
 
     /// Lets go of everything, and is then like a new attempt.

@@ -15,7 +15,7 @@ use super::attempt::Attempt;
 use super::commit::{Commit, Placement, stop_filling};
 use super::contention::{Contention, start_term};
 use super::halt::{Halt, Waiting};
-use crate::client::Core;
+use crate::client::{Core, name_dropped};
 use crate::config::Durability;
 use crate::error::{Error, Result};
 use crate::ids::ShardSet;
@@ -244,7 +244,9 @@ impl<'a> Call<'a> {
                 }
                 Fate::InDoubt(error) => error,
                 Fate::Unanswered(shard) => Box::pin(ports[shard.index()].await_cause()).await,
-                Fate::Refused(error) if self.is_to_blame(&bundle, &numbers) => self.named(error),
+                Fate::Refused(error) if self.is_to_blame(&bundle, &numbers) => {
+                    name_dropped(self.attempt.get_mut().collections.iter(), error)
+                }
                 Fate::Refused(_) => {
                     self.alone = numbers.clone();
                     self.queued.clear();
@@ -270,12 +272,6 @@ impl<'a> Call<'a> {
     /// Whether a bundle had nothing in it, no transaction and no shard, that is not this one's.
     fn is_to_blame(&self, bundle: &Bundle, numbers: &Range<usize>) -> bool {
         self.alone.contains(&numbers.start) || (self.count == 1 && bundle.transactions() == 1)
-    }
-
-    /// Puts a collection's name into an error from a shard that has forgotten it.
-    fn named(&mut self, error: Error) -> Error {
-        let dropped = self.attempt.get_mut().collections.iter().find(|raw| raw.entry.is_dropped());
-        dropped.map_or(error.clone(), |raw| raw.entry.named(error))
     }
 }
 
