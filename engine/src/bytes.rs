@@ -30,6 +30,14 @@ impl Bytes {
         Self(Repr::Inline(bytes))
     }
 
+    #[inline]
+    pub(crate) fn truncate(&mut self, length: usize) {
+        match &mut self.0 {
+            Repr::Inline(bytes) => bytes.truncate(length),
+            Repr::Buffer(_, bytes) => *bytes = length.min(*bytes),
+        }
+    }
+
     pub(crate) fn from_buffer(buffer: Buffer, bytes: usize) -> Self {
         Self(Repr::Buffer(Arc::new(buffer), bytes))
     }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::error::{Error, Result};
+use crate::link::clock::ManualClock;
 
 /// When a write counts as done.
 ///
@@ -140,6 +141,7 @@ pub struct Config {
     pub(crate) iopoll: bool,
     pub(crate) ring_depth: u32,
     pub(crate) spin: Duration,
+    pub(crate) clock: Option<ManualClock>,
     /// How many more pages a follower's batch may change on a shard than a caller's may.
     pub(crate) batch_headroom_pages: usize,
 }
@@ -163,6 +165,7 @@ impl Default for Config {
             iopoll: false,
             ring_depth: 256,
             spin: Duration::from_micros(500),
+            clock: None,
             batch_headroom_pages: 0,
         }
     }
@@ -266,6 +269,11 @@ impl Config {
     /// default is 500 µs; zero trades a lone writer's latency for CPU time.
     pub fn spin(self, spin: Duration) -> Self {
         Self { spin, ..self }
+    }
+
+    /// Has entries expire by `clock`, for a test. The default is the system's time of day.
+    pub fn clock(self, clock: &ManualClock) -> Self {
+        Self { clock: Some(clock.clone()), ..self }
     }
 
     /// Checks all that can be checked without looking at the host.

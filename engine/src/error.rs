@@ -10,8 +10,8 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// Why a call failed.
 ///
 /// A write that fails with [`ShardFailed`](Self::ShardFailed) may or may not be in the store when
-/// it is next opened. With any other error it is not, with two exceptions: a `put_many` may be there
-/// in part, and a `swap` or a `take` stands if it was only the old value that could not be read.
+/// it is next opened. With any other error it is not, with two exceptions: a call on many keys, such as
+/// `put_many`, may be there in part, and a `swap` or a `take` stands if it was only the old value that could not be read.
 ///
 /// Each message includes its cause, so [`source`](std::error::Error::source) is always `None`. Where
 /// the operating system gave an error, that is in the field `cause`. Match on variants and not on
@@ -105,9 +105,13 @@ pub enum Error {
         requested: String,
     },
 
-    /// The collection has been dropped, or does not exist in a store that cannot create it.
+    /// The collection has been dropped or replaced, or does not exist and was not to be created.
     #[error("there is no collection {0:?}")]
     NoSuchCollection(String),
+
+    /// A collection was to be renamed to a name that another has.
+    #[error("there is already a collection {0:?}; drop it, or replace it")]
+    CollectionExists(String),
 
     /// A condition of a [`Batch`](crate::Batch) did not hold, so nothing was changed.
     #[error("condition {index} of the batch does not hold; nothing was changed")]

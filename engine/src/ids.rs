@@ -1,6 +1,7 @@
 //! Identifiers and positions. Each is its own type, so that one cannot be passed for another.
 
 use std::fmt;
+use std::time::Duration;
 
 /// A store's identity, drawn at random when it is created and stamped on each of its files.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -125,6 +126,29 @@ pub struct ChangeNo(pub u64);
 /// A cross-shard batch's place in the order that all shards agree on. Zero is "none yet".
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct BatchId(pub u64);
+
+/// A moment on an engine's clock, in nanoseconds since 1970.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Time(pub u64);
+
+impl Time {
+    /// No clock gets this far.
+    pub const NEVER: Self = Self(u64::MAX);
+
+    /// Anything beyond the year 2554 is never.
+    #[inline]
+    pub fn plus(self, span: Duration) -> Self {
+        Self(self.0.saturating_add(span.as_nanos().try_into().unwrap_or(u64::MAX)))
+    }
+
+    /// Zero if `later` is not, and [`Duration::MAX`] if it is never.
+    pub fn until(self, later: Self) -> Duration {
+        match later {
+            Self::NEVER => Duration::MAX,
+            _ => Duration::from_nanos(later.0.saturating_sub(self.0)),
+        }
+    }
+}
 
 /// A key's hash under this process's secret seed. It is never stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -21,19 +21,25 @@
 //!
 //! | feature | adds |
 //! |---|---|
+//! | `serde` | `Serde`, which makes a value of any type that serde can write and read |
+//! | `uuid` | `uuid::Uuid` as a key |
 //! | `replication` | the `replication` module: leaders and read-only followers over TCP |
 //! | `metrics` | `Stats::record_metrics`, for the `metrics` facade |
 //!
-//! Neither is on by default, and neither changes the files of a store.
+//! None is on by default, and a store opens the same with or without any.
 //!
 //! # Compatibility
 //!
 //! Every later release opens the stores that this one writes. The API follows semantic versioning,
 //! except for items that are hidden from these pages and for the wording of messages.
 //!
-//! Only one other crate shows in it: [`zerocopy`] 0.8, whose traits make a type a [`Value`]. Events
-//! go to `tracing` 0.1, and figures to `metrics` 0.24. A move to an incompatible version of any of
-//! the three counts as a breaking change.
+//! A store stays in format 1, which release 0.1.0  reads, until it first has a collection that is
+//! expiring, has its fields recorded, or is cleared or renamed. It then moves to format 2, in one
+//! atomic step, and release 0.1.0  refuses to open or to follow it.
+//!
+//! These crates show in the API: [`zerocopy`] 0.8, whose traits make a type a [`Value`]; `futures-core`
+//! 0.3, for streams; and `serde` 1 and `uuid` 1. Events go to `tracing` 0.1, and figures to `metrics`
+//! 0.24. A move to an incompatible version of any of them counts as a breaking change.
 
 // Each layer uses only those below it: replication, api, client, shard, link, memory, store, format.
 
@@ -72,4 +78,5 @@ pub use self::client::copy::{Loss, Salvage};
 pub use self::client::verify::Verification;
 pub use self::config::{Config, Durability, IoBackend, Pinning, SyncMethod};
 pub use self::error::{Damage, DamageKind, Error, Result};
+pub use self::link::clock::ManualClock;
 pub use self::stats::{Health, IoMode, Latency, ShardStats, Stats};

@@ -61,7 +61,7 @@ pub use buffer::Buffer;
 #[cfg(target_os = "linux")]
 pub use interface::*;
 #[cfg(target_os = "linux")]
-pub use os::{DirectoryOptions, OsDirectory, Process};
+pub use os::{DirectoryOptions, MemoryDirectory, OsDirectory, Process};
 
 /// Ignores poison: these locks are taken in destructors, where a second panic would abort.
 #[cfg(target_os = "linux")]

@@ -78,15 +78,16 @@ impl Engine {
     /// The engine does so by itself once a third of its files is waste. This does it at once,
     /// however little there is.
     ///
-    /// It moves entries down into free slots and cuts the files. Large values stay where they
-    /// are, and the gaps between them become holes.
+    /// It removes the entries that have expired, moves the rest down into free slots and cuts the
+    /// files. Large values stay where they are, and the gaps between them become holes.
     pub fn shrink(&self) -> Result<()> {
-        block_on(self.core().shrink())
+        block_on(self.core().shrink(&self.core().collections()?))
     }
 
     /// See [`shrink`](Self::shrink).
     pub async fn shrink_async(&self) -> Result<()> {
-        self.core().shrink().await
+        let collections = self.unblock(|core| core.collections()).await?;
+        self.core().shrink(&collections).await
     }
 
     /// Copies what is intact of the store in `source` to a new one in `destination`, and lists what

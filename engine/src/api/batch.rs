@@ -4,6 +4,8 @@ use std::fmt;
 
 use super::{Collection, Key, Order, Value};
 use crate::client::atomic::Atomic;
+use crate::format::deadline::ANY_DEADLINE;
+use crate::ids::Time;
 
 /// Writes and conditions, on any collections of one engine, that
 /// [`Engine::commit`](crate::Engine::commit) applies all together or not at all.
@@ -41,7 +43,7 @@ impl Batch {
         Self::default()
     }
 
-    /// Sets the key's value.
+    /// Sets the key's value, which does not expire.
     #[inline]
     pub fn put<K, V, O>(
         &mut self,
@@ -54,7 +56,26 @@ impl Batch {
         V: Value + ?Sized,
         O: Order,
     {
-        self.0.write(&collection.raw, key.encode().as_ref(), Some(value.encode()));
+        self.put_until(collection, key, value, Time::NEVER)
+    }
+
+    #[inline]
+    pub(super) fn put_until<K, V, O>(
+        &mut self,
+        collection: &Collection<K, V, O>,
+        key: &K,
+        value: &V,
+        deadline: Time,
+    ) -> &mut Self
+    where
+        K: Key + ?Sized,
+        V: Value + ?Sized,
+        O: Order,
+    {
+        match collection.encode(value, deadline) {
+            Ok(value) => self.0.write(&collection.raw, key.encode().as_ref(), Some(&value)),
+            Err(error) => self.0.refuse(error),
+        }
         self
     }
 
@@ -82,7 +103,10 @@ impl Batch {
         V: Value + ?Sized,
         O: Order,
     {
-        self.0.require(&collection.raw, key.encode().as_ref(), value.map(V::encode));
+        match collection.encode_optional(value, ANY_DEADLINE) {
+            Ok(value) => self.0.require(&collection.raw, key.encode().as_ref(), value.as_deref()),
+            Err(error) => self.0.refuse(error),
+        }
         self
     }
 

@@ -8,7 +8,9 @@ use std::sync::Arc;
 use super::{CollectionInfo, Engine, Iter, Key, Order, Value};
 use crate::bytes::Bytes;
 use crate::client::RawCollection;
-use crate::error::{Error, Result};
+#[cfg(doc)]
+use crate::error::Error;
+use crate::error::Result;
 use crate::format::slot::{Shape, Stored};
 use crate::link::changed::ChangedKeys;
 use crate::link::ops::{Ops, Verb};
@@ -33,7 +35,7 @@ use crate::memory::shared_table::Peek;
 ///
 /// | any call | |
 /// |---|---|
-/// | [`Invalid`](Error::Invalid) | A key or a value is too long, or a key is empty. |
+/// | [`Invalid`](Error::Invalid) | A key or a value is too long or does not fit its type, or a key is empty. |
 /// | [`NoSuchCollection`](Error::NoSuchCollection) | The collection has been dropped. |
 /// | [`Damaged`](Error::Damaged), [`Io`](Error::Io) | It needed data that cannot be read. |
 /// | [`CatchingUp`](Error::CatchingUp) | The store is a follower with a partial copy. |
@@ -74,13 +76,14 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     /// What the store records about it.
     #[must_use]
     pub fn info(&self) -> CollectionInfo {
-        CollectionInfo::from_schema(&self.raw.entry.schema)
+        CollectionInfo::from_schema(&self.raw.entry.schema())
     }
 
     /// The key's value. If that is in memory, this takes no lock and stays on the calling thread.
     #[inline(always)]
     pub fn get(&self, key: &K) -> Result<Option<V::Owned>> {
         if const { K::WIDTH.is_some() && V::WIDTH.is_some() }
+            && !self.raw.entry.is_expiring
             && let Some(value) = self.raw.glance(self.shape(), key.encode().as_ref(), V::decode)
         {
             return Ok(Some(value));
@@ -153,7 +156,8 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
 
 /// Reads of either the live collection or a snapshot.
 impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
-    /// A constant if the types have fixed sizes, which lets a read be unrolled.
+    /// A constant if the types have fixed sizes, which lets a read be unrolled. Reads of an
+    /// expiring collection, whose slots are wider, do not go by it.
     #[inline(always)]
     pub(super) fn shape(&self) -> Shape {
         let known = const {
@@ -162,7 +166,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
                 _ => None,
             }
         };
-        known.unwrap_or_else(|| self.raw.entry.schema.shape)
+        known.unwrap_or_else(|| self.raw.entry.shape)
     }
 
     /// `None` means that the shard has to be asked.
@@ -171,7 +175,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
         if K::WIDTH.is_none() || V::WIDTH.is_none() {
             self.raw.entry.check_key(key).ok()?;
         }
-        let take = |value: Stored<'_>| V::decode(value.inline()?);
+        let take = |value: Stored<'_>| self.raw.entry.try_decode::<V>(value.inline()?);
         match self.raw.peek(self.shape(), key, snapshot, Touch::Reference, take) {
             Peek::Found(value) => Some(Some(value)),
             Peek::Absent => Some(None),
@@ -228,34 +232,20 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
             ops.push(op);
             shards.push(shard);
         }
-        self.raw.get_many((&ops, &shards), snapshot, V::decode, decode_value::<V>).await
+        let entry = &*self.raw.entry;
+        self.raw
+            .get_many(
+                (&ops, &shards),
+                snapshot,
+                |it| entry.try_decode::<V>(it),
+                |it| entry.decode::<V>(it),
+            )
+            .await
     }
 
     pub(super) fn decode(&self, value: Option<Bytes>) -> Result<Option<V::Owned>> {
-        value.map(decode_value::<V>).transpose()
+        value.map(|value| self.raw.entry.decode::<V>(value)).transpose()
     }
-}
-
-/// Only an untyped handle can have stored something that a typed one cannot decode.
-fn misfit(what: &str) -> Error {
-    Error::Invalid(format!(
-        "a stored {what} does not have the size of the collection's {what} type"
-    ))
-}
-
-#[inline]
-pub(super) fn decode_key<K: Key + ?Sized>(bytes: &[u8]) -> Result<K::Owned> {
-    K::decode(bytes).ok_or_else(|| misfit("key"))
-}
-
-#[inline]
-pub(super) fn decode_slice<V: Value + ?Sized>(bytes: &[u8]) -> Result<V::Owned> {
-    V::decode(bytes).ok_or_else(|| misfit("value"))
-}
-
-#[inline]
-pub(super) fn decode_value<V: Value + ?Sized>(bytes: Bytes) -> Result<V::Owned> {
-    V::decode_owned(bytes).ok_or_else(|| misfit("value"))
 }
 
 impl<K: ?Sized, V: ?Sized, O> Clone for Collection<K, V, O> {
@@ -266,7 +256,7 @@ impl<K: ?Sized, V: ?Sized, O> Clone for Collection<K, V, O> {
 
 impl<K: ?Sized, V: ?Sized, O> fmt::Debug for Collection<K, V, O> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Collection").field(&self.raw.entry.schema.name).finish()
+        f.debug_tuple("Collection").field(&self.raw.entry.name()).finish()
     }
 }
 

@@ -4,17 +4,16 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::{
-    Batch, BytesMap, BytesTree, Collection, CollectionInfo, CollectionOptions, FixedMap, FixedTree,
-    Key, Order, Snapshot, Value,
-};
+use super::{Batch, Snapshot};
+use crate::client::Core;
 use crate::client::open::OpenMode;
 use crate::client::running::Running;
-use crate::client::{Core, RawCollection};
-use crate::config::Config;
-use crate::error::{Error, Result};
+use crate::config::{Config, Pinning};
+use crate::error::Result;
 use crate::link::wait::{block_on, unblock};
 use crate::stats::Stats;
+#[cfg(doc)]
+use crate::{Collection, Error};
 
 /// An open store: a directory, and a thread for each of its shards.
 ///
@@ -78,6 +77,28 @@ impl Engine {
         unblock(move || Self::open(directory, config)).await
     }
 
+    /// A new, empty store for a test. Its files are in memory and have no names, so it opens in a few
+    /// milliseconds, its syncs cost nothing, and nothing is left of it however the process ends.
+    ///
+    /// It runs the same code as any other engine. Unless `config` says otherwise it has two shards,
+    /// which are not pinned. Its data is in memory a second time, outside the
+    /// [budget](Config::memory_budget).
+    ///
+    /// ```
+    /// use pinslot::{Config, Engine};
+    ///
+    /// let engine = Engine::temporary(Config::default())?;
+    /// engine.bytes_map("notes")?.put(b"key", b"value")?;
+    /// # Ok::<(), pinslot::Error>(())
+    /// ```
+    pub fn temporary(mut config: Config) -> Result<Self> {
+        config.shards.get_or_insert(2);
+        if config.pinning == Pinning::Auto {
+            config.pinning = Pinning::Off;
+        }
+        Ok(Self { running: Arc::new(Running::start_temporary(config)?) })
+    }
+
     pub(crate) fn core(&self) -> &Arc<Core> {
         &self.running.core
     }
@@ -90,123 +111,6 @@ impl Engine {
     ) -> Result<T> {
         let core = Arc::clone(self.core());
         unblock(move || work(&core)).await
-    }
-
-    /// Opens or creates a [`FixedMap`], as [`collection`](Self::collection) does by default.
-    pub fn fixed_map<K: Key<Owned = K>, V: Value<Owned = V>>(
-        &self,
-        name: &str,
-    ) -> Result<FixedMap<K, V>> {
-        self.collection(name, CollectionOptions::default())
-    }
-
-    /// Opens or creates a [`FixedTree`], as [`collection`](Self::collection) does by default.
-    pub fn fixed_tree<K: Key<Owned = K>, V: Value<Owned = V>>(
-        &self,
-        name: &str,
-    ) -> Result<FixedTree<K, V>> {
-        self.collection(name, CollectionOptions::default())
-    }
-
-    /// Opens or creates a [`BytesMap`], as [`collection`](Self::collection) does by default.
-    pub fn bytes_map(&self, name: &str) -> Result<BytesMap> {
-        self.collection(name, CollectionOptions::default())
-    }
-
-    /// Opens or creates a [`BytesTree`], as [`collection`](Self::collection) does by default.
-    pub fn bytes_tree(&self, name: &str) -> Result<BytesTree> {
-        self.collection(name, CollectionOptions::default())
-    }
-
-    /// Opens or creates a collection of any kind, with options.
-    ///
-    /// A name takes 1 to 255 bytes, and a store holds up to 4,096 collections, each with one or two
-    /// open files for every shard.
-    ///
-    /// # Errors
-    ///
-    /// - [`WrongType`](Error::WrongType): it exists as another kind, with other types, or with
-    ///   other `prefix_bits` than `options` sets.
-    /// - [`NoSuchCollection`](Error::NoSuchCollection): it does not exist, and the engine is
-    ///   read-only or a follower.
-    /// - [`Invalid`](Error::Invalid): the name, a size or an option is beyond its limit.
-    ///
-    /// # Example
-    ///
-    /// ```
-    /// # let dir = tempfile::tempdir()?;
-    /// # let engine = pinslot::Engine::open(&dir, pinslot::Config::default())?;
-    /// use pinslot::{CollectionOptions, FixedTree};
-    ///
-    /// // All of a customer's orders live on one shard.
-    /// let by_customer = CollectionOptions::default().prefix_bits(32);
-    /// let orders: FixedTree<(u32, u64), u64> = engine.collection("orders", by_customer)?;
-    /// # Ok::<(), Box<dyn std::error::Error>>(())
-    /// ```
-    pub fn collection<K: Key + ?Sized, V: Value + ?Sized, O: Order>(
-        &self,
-        name: &str,
-        options: CollectionOptions,
-    ) -> Result<Collection<K, V, O>> {
-        let info = CollectionInfo::of::<K, V, O>(name, &options);
-        Ok(Collection::new(self, open_raw(self.core(), info, options.sets_routing())?))
-    }
-
-    /// See [`collection`](Self::collection). This is how async code opens every kind.
-    pub async fn collection_async<K: Key + ?Sized, V: Value + ?Sized, O: Order>(
-        &self,
-        name: &str,
-        options: CollectionOptions,
-    ) -> Result<Collection<K, V, O>> {
-        let info = CollectionInfo::of::<K, V, O>(name, &options);
-        let raw = self.unblock(move |core| open_raw(core, info, options.sets_routing())).await?;
-        Ok(Collection::new(self, raw))
-    }
-
-    /// Opens or creates the collection that `info` describes, for a tool that does not know its
-    /// types. Keys and values are given and returned as they are stored: see [`Key`] and
-    /// [`Value`]. Any collection opens as a [`BytesMap`], and a tree also as a [`BytesTree`].
-    ///
-    /// ```
-    /// # let dir = tempfile::tempdir()?;
-    /// # let engine = pinslot::Engine::open(&dir, pinslot::Config::default())?;
-    /// engine.fixed_map::<u16, u16>("ports")?.put(&0x0102, &0x0304)?;
-    /// for info in engine.collections()? {
-    ///     let stored: pinslot::BytesMap = engine.untyped(&info)?;
-    ///     assert_eq!(stored.get(&[1, 2])?.unwrap(), [4, 3]);
-    /// }
-    /// # Ok::<(), Box<dyn std::error::Error>>(())
-    /// ```
-    pub fn untyped<O: Order>(&self, info: &CollectionInfo) -> Result<Collection<[u8], [u8], O>> {
-        if O::IS_ORDERED && !info.ordered {
-            let (name, stored) = (info.name.clone(), info.to_string());
-            return Err(Error::WrongType { name, stored, requested: "tree".into() });
-        }
-        Ok(Collection::new(self, open_raw(self.core(), info.clone(), true)?))
-    }
-
-    /// The collections, in order of name.
-    pub fn collections(&self) -> Result<Vec<CollectionInfo>> {
-        list(self.core())
-    }
-
-    /// See [`collections`](Self::collections).
-    pub async fn collections_async(&self) -> Result<Vec<CollectionInfo>> {
-        self.unblock(list).await
-    }
-
-    /// Deletes a collection and all its data, durably. Its handles, and reads of it through
-    /// snapshots, then fail with [`Error::NoSuchCollection`].
-    ///
-    /// After an I/O error the collection may be unusable, and the next open finds it whole or gone.
-    pub fn drop_collection(&self, name: &str) -> Result<()> {
-        self.core().drop_collection(name)
-    }
-
-    /// See [`drop_collection`](Self::drop_collection).
-    pub async fn drop_collection_async(&self, name: &str) -> Result<()> {
-        let name = name.to_owned();
-        self.unblock(move |core| core.drop_collection(&name)).await
     }
 
     /// Applies all of `batch` or none of it, in one round of syncs. [`Batch`] has an example.
@@ -271,21 +175,6 @@ impl Engine {
     pub async fn close_async(&self) -> Result<()> {
         unblock(self.running.closer()).await
     }
-}
-
-fn open_raw(
-    core: &Arc<Core>,
-    info: CollectionInfo,
-    routing_matters: bool,
-) -> Result<RawCollection> {
-    let raw = core.open_collection(&info.to_schema()?)?;
-    info.check_against(&raw.entry.schema, routing_matters).map(|()| raw)
-}
-
-fn list(core: &Arc<Core>) -> Result<Vec<CollectionInfo>> {
-    let collections = core.collections()?;
-    let schemas = collections.iter().map(|raw| &*raw.entry.schema);
-    Ok(schemas.filter(|schema| !schema.is_hidden()).map(CollectionInfo::from_schema).collect())
 }
 
 impl fmt::Debug for Engine {

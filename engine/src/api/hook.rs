@@ -3,8 +3,8 @@
 use std::borrow::Borrow;
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 
-use super::collection::{decode_key, decode_value};
 use super::{Collection, Key, Order, Value};
 use crate::client::hook::{HookCall, Installed};
 use crate::error::{Error, Result, panic_message};
@@ -29,6 +29,9 @@ pub struct Hook(Installed);
 impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     /// Has `hook` called with the key, the old value and the new value of every later write: once
     /// each, and in order for any one key. Deleting a key that is absent is not a change.
+    ///
+    /// It hears of each entry that a [`clear`](Self::clear) removes, and of each that expires, as a
+    /// deletion. An expired entry is reported when its space is taken back, or its key is next written.
     ///
     /// The hook runs on a thread of its own, soon after readers can see the change, so under
     /// [`Durability::Sync`](crate::Durability::Sync) it sees only what is durable. The write does
@@ -69,11 +72,12 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
         existing: Existing,
         mut hook: impl FnMut(&K, Option<&V>, Option<&V>) + Send + 'static,
     ) -> Result<Hook> {
+        let entry = Arc::clone(&self.raw.entry);
         let call = move |HookCall { key, old, new }| {
-            let (old, new) =
-                (old.map(decode_value::<V>).transpose()?, new.map(decode_value::<V>).transpose()?);
+            let decode = |value: Option<_>| value.map(|it| entry.decode::<V>(it)).transpose();
+            let (old, new) = (decode(old)?, decode(new)?);
             let (old, new) = (old.as_ref().map(Borrow::borrow), new.as_ref().map(Borrow::borrow));
-            let key = decode_key::<K>(&key)?;
+            let key = entry.decode_key::<K>(&key)?;
             catch_unwind(AssertUnwindSafe(|| hook(key.borrow(), old, new)))
                 .map_err(|payload| Error::HookPanicked(panic_message(&*payload)))
         };

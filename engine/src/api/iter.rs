@@ -5,7 +5,6 @@ use std::iter::FusedIterator;
 use std::ops::Bound;
 use std::sync::Arc;
 
-use super::collection::{decode_key, decode_value};
 use super::{Collection, Key, Order, Ordered, Value};
 use crate::client::listing::Lister;
 use crate::client::range::{RangeScan, ScanStep};
@@ -56,7 +55,7 @@ enum IterState {
     Refused(Option<Error>),
 }
 
-type Entry<K, V> = Result<(<K as Key>::Owned, <V as Value>::Owned)>;
+pub(super) type Entry<K, V> = Result<(<K as Key>::Owned, <V as Value>::Owned)>;
 
 impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Iter<K, V, O> {
     pub(super) fn all(collection: &Collection<K, V, O>, view: Option<Arc<SnapshotView>>) -> Self {
@@ -101,23 +100,24 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Iter<K, V, O> {
 
     /// `Err` means that the next entry has to be waited for.
     #[inline(always)]
-    fn try_advance(&mut self, direction: Direction) -> Result<Option<Entry<K, V>>, ()> {
+    pub(super) fn try_advance(&mut self, direction: Direction) -> Result<Option<Entry<K, V>>, ()> {
+        let stored = &*self.collection.raw.entry;
         let entry = |key: &[u8], value: Result<_>| {
-            Some(decode_key::<K>(key).and_then(|key| Ok((key, value?))))
+            Some(stored.decode_key::<K>(key).and_then(|key| Ok((key, value?))))
         };
         match &mut self.state {
             IterState::Ranged(scan) => {
                 let (raw, shape) = (&self.collection.raw, self.collection.shape());
-                match scan.step(raw, direction, shape, V::decode) {
+                match scan.step(raw, direction, shape, |it| stored.try_decode::<V>(it)) {
                     ScanStep::Read(key, value) => Ok(entry(key, Ok(value))),
-                    ScanStep::Fetched(key, value) => Ok(entry(key, decode_value::<V>(value))),
+                    ScanStep::Fetched(key, value) => Ok(entry(key, stored.decode::<V>(value))),
                     ScanStep::End => Ok(None),
                     ScanStep::Wait => Err(()),
                 }
             }
             IterState::Listed(lister) => lister
                 .try_next()
-                .map(|(key, value)| entry(&key, decode_value::<V>(value)))
+                .map(|(key, value)| entry(&key, stored.decode::<V>(value)))
                 .ok_or(()),
             IterState::Refused(error) => Ok(error.take().map(Err)),
         }
@@ -133,7 +133,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Iter<K, V, O> {
         block_on(self.advance_async(direction))
     }
 
-    async fn advance_async(&mut self, direction: Direction) -> Option<Entry<K, V>> {
+    pub(super) async fn advance_async(&mut self, direction: Direction) -> Option<Entry<K, V>> {
         loop {
             if let Ok(entry) = self.try_advance(direction) {
                 return entry;
@@ -147,7 +147,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Iter<K, V, O> {
                 }
                 IterState::Listed(lister) => {
                     let decode = |(key, value): (KeyBytes, Result<_>)| {
-                        Ok((decode_key::<K>(&key)?, decode_value::<V>(value?)?))
+                        Ok((raw.entry.decode_key::<K>(&key)?, raw.entry.decode::<V>(value?)?))
                     };
                     return Some(lister.next(raw).await.transpose()?.and_then(decode));
                 }

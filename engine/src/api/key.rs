@@ -1,58 +1,225 @@
 //! Keys, and their encoding as bytes whose order is the keys' own.
 
 use std::borrow::Borrow;
-use std::ops::{
-    Bound, Range, RangeBounds, RangeFrom, RangeFull, RangeInclusive, RangeTo, RangeToInclusive,
-};
 
 use super::sealed;
 use crate::bytes::Bytes;
 use crate::memory::ordered::KeyBytes;
 
-/// What can be a key: an integer, a byte array, a tuple of up to four of those, or `[u8]`. It takes
-/// 1 to 1,024 bytes.
+/// What can be a key. Keys sort as Rust sorts them, and take 1 to 1,024 bytes.
 ///
-/// Integers are stored big-endian, the signed ones with their sign bit flipped, and a tuple's
-/// fields end to end. So keys sort as Rust sorts them.
+/// | type | stored as |
+/// |---|---|
+/// | an integer | big-endian, with any sign bit flipped |
+/// | `bool` | 0 or 1 |
+/// | `[u8; N]`, and `Uuid` with the feature `uuid` | its bytes |
+/// | `str` or `String`, `[u8]` or `Vec<u8>` | its bytes |
+/// | a tuple of two to four keys | its fields, end to end |
+/// | a type of your own | what its [`CustomKey`] converts it to |
 ///
-/// This trait is sealed. To use a type of your own as a key, convert it to one of these.
+/// In a tuple, a `String` or a `Vec<u8>` has 255 put after each zero byte, and ends with two zeros.
+///
+/// ```
+/// # let engine = pinslot::Engine::temporary(pinslot::Config::default())?;
+/// use pinslot::{Collection, CollectionOptions, Ordered};
+///
+/// let logins: Collection<(String, u64), str, Ordered> =
+///     engine.collection("logins", CollectionOptions::default())?;
+/// logins.put(&("al".into(), 1700), "laptop")?;
+/// logins.put(&("alice".into(), 1600), "phone")?;
+/// assert_eq!(logins.prefix("al").count(), 1);
+/// # Ok::<(), pinslot::Error>(())
+/// ```
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be a key",
+    label = "not a key",
+    note = "a key is an integer other than `usize`, `bool`, `str`, `[u8]`, `[u8; N]`, a tuple of two \
+            to four keys, or `Uuid` with pinslot's feature `uuid`",
+    note = "in a tuple, use `String` for `str`, and `Vec<u8>` for `[u8]`",
+    note = "for a type of your own, implement `pinslot::CustomKey`"
+)]
 pub trait Key: sealed::Key + Send + Sync + 'static {
-    /// What a scan yields: the key itself, or [`Bytes`] for `[u8]`.
+    /// What a scan yields: the key itself, a `String` for `str`, or [`Bytes`] for `[u8]`.
     type Owned: Borrow<Self> + Send;
 
     #[doc(hidden)]
     const WIDTH: Option<usize>;
+
     #[doc(hidden)]
     fn type_name() -> String;
+
     #[doc(hidden)]
     fn encode(&self) -> impl AsRef<[u8]> + Send + Sync;
+
     #[doc(hidden)]
     fn decode(bytes: &[u8]) -> Option<Self::Owned>;
+
+    /// Appends it as a field of a tuple. No field's bytes are the start of another's.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn encode_field(&self, out: &mut KeyBytes) {
+        match Self::WIDTH {
+            Some(_) => out.extend_from_slice(self.encode().as_ref()),
+            None => escape(self.encode().as_ref(), out),
+        }
+    }
+
+    /// Takes such a field off `bytes`.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn decode_field(bytes: &mut &[u8]) -> Option<Self::Owned> {
+        match Self::WIDTH {
+            Some(width) => Self::decode(bytes.split_off(..width)?),
+            None => Self::decode(&unescape(bytes)?),
+        }
+    }
 }
 
-/// What [`prefix`](crate::Collection::prefix) takes for keys of type `K`: the leading fields of a
-/// tuple, or the leading bytes of any other key as it is stored. This trait is sealed.
-pub trait Prefix<K: Key + ?Sized>: Key {}
+/// What follows a zero that is a part of a field, and one that ends it. The end sorts first.
+const ESCAPED: u8 = 0xff;
+const END: u8 = 0;
 
-impl sealed::Key for [u8] {}
+fn escape(field: &[u8], out: &mut KeyBytes) {
+    for run in field.split_inclusive(|&byte| byte == 0) {
+        out.extend_from_slice(run);
+        out.extend(run.ends_with(&[0]).then_some(ESCAPED));
+    }
+    out.extend_from_slice(&[0, END]);
+}
 
-impl Key for [u8] {
-    type Owned = Bytes;
-    const WIDTH: Option<usize> = None;
+fn unescape(bytes: &mut &[u8]) -> Option<KeyBytes> {
+    let mut field = KeyBytes::new();
+    loop {
+        field.extend_from_slice(bytes.split_off(..bytes.iter().position(|&byte| byte == 0)?)?);
+        match bytes.split_off(..2)? {
+            [_, END] => return Some(field),
+            [_, ESCAPED] => field.push(0),
+            _ => return None,
+        }
+    }
+}
+
+/// Makes a type of your own a [`Key`], by converting it to one that is. It sorts as that does.
+///
+/// The store records only that type, so a collection of `u64` keys also opens with a newtype of one.
+///
+/// ```
+/// # let engine = pinslot::Engine::temporary(pinslot::Config::default())?;
+/// #[derive(Debug, PartialEq)]
+/// struct UserId(u64);
+///
+/// impl pinslot::CustomKey for UserId {
+///     type Repr = u64;
+///
+///     fn to_repr(&self) -> u64 {
+///         self.0
+///     }
+///
+///     fn from_repr(repr: u64) -> Option<Self> {
+///         Some(Self(repr))
+///     }
+/// }
+///
+/// let balances: pinslot::FixedTree<UserId, i64> = engine.fixed_tree("balances")?;
+/// balances.put(&UserId(7), &100)?;
+/// assert_eq!(balances.first()?, Some((UserId(7), 100)));
+/// # Ok::<(), pinslot::Error>(())
+/// ```
+pub trait CustomKey: Sized + Send + Sync + 'static {
+    /// What it is stored as.
+    type Repr: Key<Owned = Self::Repr>;
+
+    /// Keys are the same if these are.
+    fn to_repr(&self) -> Self::Repr;
+
+    /// `None` if it stands for no key. A scan then yields an error in its place.
+    fn from_repr(repr: Self::Repr) -> Option<Self>;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: CustomKey> sealed::Key for T {}
+
+#[diagnostic::do_not_recommend]
+impl<T: CustomKey> Key for T {
+    type Owned = Self;
+    const WIDTH: Option<usize> = T::Repr::WIDTH;
 
     fn type_name() -> String {
-        "[u8]".into()
+        T::Repr::type_name()
     }
 
     #[inline(always)]
     fn encode(&self) -> impl AsRef<[u8]> + Send + Sync {
-        self
+        KeyBytes::from_slice(self.to_repr().encode().as_ref())
     }
 
-    fn decode(bytes: &[u8]) -> Option<Bytes> {
-        Some(bytes.into())
+    #[inline(always)]
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        Self::from_repr(T::Repr::decode(bytes)?)
+    }
+
+    #[inline(always)]
+    fn encode_field(&self, out: &mut KeyBytes) {
+        self.to_repr().encode_field(out);
+    }
+
+    #[inline(always)]
+    fn decode_field(bytes: &mut &[u8]) -> Option<Self> {
+        Self::from_repr(T::Repr::decode_field(bytes)?)
     }
 }
+
+/// A key that is neither generic nor a tuple: its name, its width, and its two conversions.
+macro_rules! simple_key {
+    ($key:ty => $owned:ty, $name:expr, $width:expr, |$it:ident| $encode:expr, |$bytes:ident| $decode:expr) => {
+        impl sealed::Key for $key {}
+
+        impl Key for $key {
+            type Owned = $owned;
+            const WIDTH: Option<usize> = $width;
+
+            fn type_name() -> String {
+                $name.into()
+            }
+
+            #[inline(always)]
+            fn encode(&self) -> impl AsRef<[u8]> + Send + Sync {
+                let $it = self;
+                $encode
+            }
+
+            #[inline(always)]
+            fn decode($bytes: &[u8]) -> Option<$owned> {
+                $decode
+            }
+        }
+    };
+}
+
+simple_key!([u8] => Bytes, "[u8]", None, |it| it, |bytes| Some(bytes.into()));
+simple_key!(Vec<u8> => Self, "[u8]", None, |it| it, |bytes| Some(bytes.into()));
+simple_key!(str => String, "str", None, |it| it, |bytes| String::from_utf8(bytes.into()).ok());
+simple_key!(String => Self, "str", None, |it| it, |bytes| <str as Key>::decode(bytes));
+simple_key!(bool => Self, "bool", Some(1), |it| [u8::from(*it)], |bytes| {
+    matches!(bytes, [0 | 1]).then(|| bytes[0] == 1)
+});
+#[cfg(feature = "uuid")]
+simple_key!(uuid::Uuid => Self, "Uuid", Some(16), |it| it, |bytes| Self::from_slice(bytes).ok());
+
+// `MIN` is the sign bit, or zero if there is none.
+macro_rules! integer_keys {
+    ($($integer:ident)*) => {$(
+        simple_key!(
+            $integer => Self,
+            stringify!($integer),
+            Some(size_of::<Self>()),
+            |it| (it ^ Self::MIN).to_be_bytes(),
+            |bytes| Some(Self::from_be_bytes(bytes.try_into().ok()?) ^ Self::MIN)
+        );
+    )*};
+}
+
+integer_keys!(u8 u16 u32 u64 u128 i8 i16 i32 i64 i128);
 
 impl<const N: usize> sealed::Key for [u8; N] {}
 
@@ -75,41 +242,15 @@ impl<const N: usize> Key for [u8; N] {
     }
 }
 
-impl Prefix<[u8]> for [u8] {}
-impl<const N: usize> Prefix<[u8]> for [u8; N] {}
-impl<const M: usize> Prefix<[u8; M]> for [u8] {}
-impl<const M: usize, const N: usize> Prefix<[u8; M]> for [u8; N] {}
-
-macro_rules! integer_keys {
-    ($($integer:ident)*) => {$(
-        impl sealed::Key for $integer {}
-
-        impl Key for $integer {
-            type Owned = Self;
-            const WIDTH: Option<usize> = Some(size_of::<Self>());
-
-            fn type_name() -> String {
-                stringify!($integer).into()
-            }
-
-            // `MIN` is the sign bit, or zero if there is none.
-            #[inline(always)]
-            fn encode(&self) -> impl AsRef<[u8]> + Send + Sync {
-                (self ^ Self::MIN).to_be_bytes()
-            }
-
-            #[inline(always)]
-            fn decode(bytes: &[u8]) -> Option<Self> {
-                Some(Self::from_be_bytes(bytes.try_into().ok()?) ^ Self::MIN)
-            }
-        }
-
-        impl Prefix<$integer> for [u8] {}
-        impl<const N: usize> Prefix<$integer> for [u8; N] {}
-    )*};
+const fn total_width(fields: &[Option<usize>]) -> Option<usize> {
+    match fields {
+        [] => Some(0),
+        [first, rest @ ..] => match (first, total_width(rest)) {
+            (Some(first), Some(rest)) => Some(*first + rest),
+            _ => None,
+        },
+    }
 }
-
-integer_keys!(u8 u16 u32 u64 u128 i8 i16 i32 i64 i128);
 
 macro_rules! tuple_key {
     ($($field:ident $at:tt),*) => {
@@ -117,7 +258,7 @@ macro_rules! tuple_key {
 
         impl<$($field: Key<Owned = $field>),*> Key for ($($field,)*) {
             type Owned = Self;
-            const WIDTH: Option<usize> = Some(0 $(+ $field::WIDTH.unwrap())*);
+            const WIDTH: Option<usize> = total_width(&[$($field::WIDTH),*]);
 
             fn type_name() -> String {
                 format!("({})", [$($field::type_name()),*].join(", "))
@@ -126,14 +267,23 @@ macro_rules! tuple_key {
             #[inline(always)]
             fn encode(&self) -> impl AsRef<[u8]> + Send + Sync {
                 let mut bytes = KeyBytes::new();
-                $(bytes.extend_from_slice(self.$at.encode().as_ref());)*
+                self.encode_field(&mut bytes);
                 bytes
             }
 
             #[inline(always)]
             fn decode(mut bytes: &[u8]) -> Option<Self> {
-                let fields = ($($field::decode(bytes.split_off(..$field::WIDTH?)?)?,)*);
-                bytes.is_empty().then_some(fields)
+                Self::decode_field(&mut bytes).filter(|_| bytes.is_empty())
+            }
+
+            #[inline(always)]
+            fn encode_field(&self, out: &mut KeyBytes) {
+                $(self.$at.encode_field(out);)*
+            }
+
+            #[inline(always)]
+            fn decode_field(bytes: &mut &[u8]) -> Option<Self> {
+                Some(($($field::decode_field(bytes)?,)*))
             }
         }
     };
@@ -142,71 +292,3 @@ macro_rules! tuple_key {
 tuple_key!(A 0, B 1);
 tuple_key!(A 0, B 1, C 2);
 tuple_key!(A 0, B 1, C 2, D 3);
-
-macro_rules! tuple_prefixes {
-    ($($prefix:ty => ($($field:ident),*);)*) => {$(
-        impl<$($field: Key<Owned = $field>),*> Prefix<($($field,)*)> for $prefix {}
-    )*};
-}
-
-tuple_prefixes! {
-    A => (A, B);
-    A => (A, B, C);
-    (A, B) => (A, B, C);
-    A => (A, B, C, D);
-    (A, B) => (A, B, C, D);
-    (A, B, C) => (A, B, C, D);
-}
-
-/// A range of keys: any of Rust's range expressions, or a pair of [`Bound`]s, over keys or over
-/// anything that borrows as one. This trait is sealed.
-///
-/// ```
-/// # let dir = tempfile::tempdir()?;
-/// # let engine = pinslot::Engine::open(&dir, pinslot::Config::default())?;
-/// let words = engine.bytes_tree("words")?;
-/// for word in ["ant", "bee", "cat"] {
-///     words.put(word.as_bytes(), b"")?;
-/// }
-/// assert_eq!(words.range("b".as_bytes()..).count(), 2);
-/// assert_eq!(words.range(b"a".to_vec()..=b"bee".to_vec()).count(), 2);
-/// # Ok::<(), Box<dyn std::error::Error>>(())
-/// ```
-pub trait KeyRange<K: Key + ?Sized>: sealed::Range {
-    #[doc(hidden)]
-    fn bounds(&self) -> [Bound<&K>; 2];
-}
-
-impl sealed::Range for RangeFull {}
-
-impl<K: Key + ?Sized> KeyRange<K> for RangeFull {
-    fn bounds(&self) -> [Bound<&K>; 2] {
-        [Bound::Unbounded; 2]
-    }
-}
-
-macro_rules! key_ranges {
-    ($($range:ty),*) => {$(
-        impl<B> sealed::Range for $range {}
-
-        impl<K: Key + ?Sized, B: Borrow<K>> KeyRange<K> for $range {
-            fn bounds(&self) -> [Bound<&K>; 2] {
-                let ends = [RangeBounds::<B>::start_bound(self), self.end_bound()];
-                ends.map(|end| end.map(B::borrow))
-            }
-        }
-    )*};
-}
-
-key_ranges!(
-    Range<B>,
-    RangeInclusive<B>,
-    RangeFrom<B>,
-    RangeTo<B>,
-    RangeToInclusive<B>,
-    (Bound<B>, Bound<B>)
-);
-
-pub(super) fn encode_range<K: Key + ?Sized>(range: &impl KeyRange<K>) -> [Bound<KeyBytes>; 2] {
-    range.bounds().map(|end| end.map(|key| key.encode().as_ref().into()))
-}

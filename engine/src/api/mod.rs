@@ -2,14 +2,24 @@
 
 mod admin;
 mod batch;
+mod catalog;
 mod collection;
+mod convert;
 mod engine;
+mod expiry;
+mod fields;
 mod hook;
 mod iter;
 mod key;
+mod key_range;
 mod kind;
+mod prefix;
+mod removal;
 mod schema;
+#[cfg(feature = "serde")]
+mod serde_value;
 mod snapshot;
+mod stream;
 mod transact;
 mod transaction;
 mod tree;
@@ -23,12 +33,17 @@ pub use self::collection::Collection;
 pub use self::engine::Engine;
 pub use self::hook::{Existing, Hook};
 pub use self::iter::Iter;
-pub use self::key::{Key, KeyRange, Prefix};
+pub use self::key::{CustomKey, Key};
+pub use self::key_range::KeyRange;
 pub use self::kind::{BytesMap, BytesTree, FixedMap, FixedTree, Order, Ordered, Unordered};
+pub use self::prefix::Prefix;
 pub use self::schema::{CollectionInfo, CollectionOptions};
+#[cfg(feature = "serde")]
+pub use self::serde_value::Serde;
 pub use self::snapshot::Snapshot;
 pub use self::transaction::{Transaction, TransactionIter};
 pub use self::value::Value;
+pub use crate::format::manifest::Field;
 
 /// Keeps the traits of this module from being implemented elsewhere, so that they can grow.
 mod sealed {

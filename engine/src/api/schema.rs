@@ -2,11 +2,11 @@
 
 use std::fmt;
 
-use super::type_name::stable_type_name;
 use super::{Key, Order, Value};
 use crate::error::{Error, Result};
-use crate::format::manifest::Schema;
-use crate::format::slot::{FIXED_BYTES_MAX, KEY_BYTES_MAX, Shape};
+use crate::format::deadline::DEADLINE_BYTES;
+use crate::format::manifest::{FIELDS_BYTES_MAX, Field, Schema};
+use crate::format::slot::{FIXED_BYTES_MAX, KEY_BYTES_MAX, Shape, VALUE_BYTES_MAX};
 
 /// Settings for [`Engine::collection`](crate::Engine::collection).
 #[derive(Clone, Debug, Default)]
@@ -14,6 +14,9 @@ use crate::format::slot::{FIXED_BYTES_MAX, KEY_BYTES_MAX, Shape};
 pub struct CollectionOptions {
     prefix_bits: Option<u16>,
     value_type: Option<String>,
+    expiring: bool,
+    fields: Vec<Field>,
+    must_exist: bool,
 }
 
 impl CollectionOptions {
@@ -46,6 +49,83 @@ impl CollectionOptions {
         Self { value_type: Some(name.into()), ..self }
     }
 
+    /// Whether to create the collection if there is none. The default is yes.
+    ///
+    /// ```
+    /// # let engine = pinslot::Engine::temporary(pinslot::Config::default())?;
+    /// use pinslot::{CollectionOptions, Error, Unordered};
+    ///
+    /// let existing = CollectionOptions::default().create(false);
+    /// let opened = engine.collection::<u64, u64, Unordered>("balances", existing);
+    /// assert!(matches!(opened, Err(Error::NoSuchCollection(_))));
+    /// # Ok::<(), pinslot::Error>(())
+    /// ```
+    pub fn create(self, create: bool) -> Self {
+        Self { must_exist: !create, ..self }
+    }
+
+    /// Lets each entry have a deadline, which [`put_for`](crate::Collection::put_for) sets. This is fixed
+    /// when the collection is created, and an existing one is checked against it only if it is set.
+    ///
+    /// From its deadline on, an entry is absent to every read and condition. Once that has been seen it
+    /// stays so, through a restart or a clock that is set back. To that end, the first read that finds an
+    /// entry expired may wait for a sync. Its space comes back in the background.
+    ///
+    /// Each value takes 8 more bytes, each deadline about 25 of the [index
+    /// memory](crate::Config::index_bytes_max), and the store moves to [format 2](crate#compatibility).
+    ///
+    /// ```
+    /// # let engine = pinslot::Engine::temporary(pinslot::Config::default())?;
+    /// use std::time::Duration;
+    ///
+    /// use pinslot::{CollectionOptions, FixedMap};
+    ///
+    /// let sessions: FixedMap<u128, u64> =
+    ///     engine.collection("sessions", CollectionOptions::default().expiring())?;
+    /// sessions.put_for(&0xfeed, &7, Duration::from_secs(60))?;
+    /// assert!(sessions.time_left(&0xfeed)?.unwrap() <= Duration::from_secs(60));
+    ///
+    /// sessions.set_time_left(&0xfeed, Duration::ZERO)?;
+    /// assert_eq!(sessions.get(&0xfeed)?, None);
+    /// # Ok::<(), pinslot::Error>(())
+    /// ```
+    pub fn expiring(self) -> Self {
+        Self { expiring: true, ..self }
+    }
+
+    /// Records the fields of a plain struct, from [`fields!`](crate::fields), or checks them if they are
+    /// recorded already. A field that has since moved, or has another name or type, is then
+    /// [`WrongType`](Error::WrongType), and the tool shows values by their fields.
+    ///
+    /// Names and types may take 3 KiB together, at 12 more bytes for each field. A struct within the struct
+    /// counts by its name and size. Recording moves the store to [format 2](crate#compatibility).
+    ///
+    /// ```
+    /// # let engine = pinslot::Engine::temporary(pinslot::Config::default())?;
+    /// use pinslot::zerocopy::{FromBytes, Immutable, IntoBytes};
+    /// use pinslot::{CollectionOptions, FixedMap, fields};
+    ///
+    /// #[derive(FromBytes, IntoBytes, Immutable)]
+    /// # #[zerocopy(crate = "pinslot::zerocopy")]
+    /// #[repr(C)]
+    /// struct Account {
+    ///     cents: i64,
+    ///     opened: u64,
+    /// }
+    ///
+    /// let checked = CollectionOptions::default().fields(fields!(Account { cents, opened }));
+    /// let accounts: FixedMap<u32, Account> = engine.collection("accounts", checked)?;
+    /// assert_eq!(accounts.info().fields[1].name, "opened");
+    /// # Ok::<(), pinslot::Error>(())
+    /// ```
+    pub fn fields(self, fields: impl IntoIterator<Item = Field>) -> Self {
+        Self { fields: fields.into_iter().collect(), ..self }
+    }
+
+    pub(super) fn may_create(&self) -> bool {
+        !self.must_exist
+    }
+
     pub(super) fn sets_routing(&self) -> bool {
         self.prefix_bits.is_some()
     }
@@ -61,12 +141,16 @@ pub struct CollectionInfo {
     pub ordered: bool,
     /// The bytes of every key and every value, or `None` if they vary.
     pub widths: Option<(usize, usize)>,
-    /// The key type, as in Rust: `u64`, `[u8; 8]`, `(u32, i64)`, or `[u8]`.
+    /// The key type, as in Rust: `u64`, `[u8; 8]`, `(str, i64)`, or `[u8]`.
     pub key_type: String,
     /// The value type's [recorded name](Value#the-recorded-name).
     pub value_type: String,
     /// See [`CollectionOptions::prefix_bits`].
     pub prefix_bits: u16,
+    /// See [`CollectionOptions::expiring`].
+    pub expiring: bool,
+    /// See [`CollectionOptions::fields`]. It is empty if they are not recorded.
+    pub fields: Vec<Field>,
 }
 
 impl CollectionInfo {
@@ -78,7 +162,17 @@ impl CollectionInfo {
             Some((key, value)) => (format!("[u8; {key}]"), format!("[u8; {value}]")),
             None => ("[u8]".into(), "[u8]".into()),
         };
-        Self { name: name.into(), ordered: false, widths, key_type, value_type, prefix_bits: 0 }
+        let (ordered, prefix_bits, expiring, fields) = Default::default();
+        Self {
+            name: name.into(),
+            ordered,
+            widths,
+            key_type,
+            value_type,
+            prefix_bits,
+            expiring,
+            fields,
+        }
     }
 
     pub(super) fn of<K: Key + ?Sized, V: Value + ?Sized, O: Order>(
@@ -90,28 +184,35 @@ impl CollectionInfo {
             ordered: O::IS_ORDERED,
             widths: K::WIDTH.zip(V::WIDTH),
             key_type: K::type_name(),
-            value_type: options.value_type.clone().unwrap_or_else(stable_type_name::<V>),
+            value_type: V::type_name(options.value_type.clone()),
             prefix_bits: options.prefix_bits.unwrap_or(0),
+            expiring: options.expiring,
+            fields: options.fields.clone(),
         }
     }
 
     pub(crate) fn from_schema(schema: &Schema) -> Self {
-        let Schema { name, shape, ordered, prefix_bits, key_type, value_type } = schema.clone();
+        let Schema { name, shape, ordered, prefix_bits, key_type, value_type, expiring, fields } =
+            schema.clone();
         let [key_bytes, value_bytes] = shape.widths().map(usize::from);
-        let widths = (shape != Shape::Variable).then_some((key_bytes, value_bytes));
-        Self { name, ordered, widths, key_type, value_type, prefix_bits }
+        let widths =
+            (shape != Shape::Variable).then(|| (key_bytes, value_bytes - deadline_bytes(expiring)));
+        Self { name, ordered, widths, key_type, value_type, prefix_bits, expiring, fields }
     }
 
     pub(crate) fn to_schema(&self) -> Result<Schema> {
-        let Self { name, ordered, widths, key_type, value_type, prefix_bits } = self.clone();
+        let Self { name, ordered, widths, key_type, value_type, prefix_bits, expiring, fields } =
+            self.clone();
         let shape = match widths {
             None => Shape::Variable,
-            Some((key, value)) => Shape::fixed(key, value).ok_or_else(|| {
-                Error::Invalid(format!(
-                    "a fixed key takes 1 to {KEY_BYTES_MAX} bytes, and with its value at most \
-                     {FIXED_BYTES_MAX}; these take {key} and {value}"
-                ))
-            })?,
+            Some((key, value)) => Shape::fixed(key, value.saturating_add(deadline_bytes(expiring)))
+                .ok_or_else(|| {
+                    let bytes_max = FIXED_BYTES_MAX - deadline_bytes(expiring);
+                    Error::Invalid(format!(
+                        "a fixed key takes 1 to {KEY_BYTES_MAX} bytes, and with its value at most \
+                     {bytes_max}; these take {key} and {value}"
+                    ))
+                })?,
         };
         let key_bits = 8 * widths.map_or(KEY_BYTES_MAX, |(key, _)| key);
         if usize::from(prefix_bits) > key_bits {
@@ -119,24 +220,55 @@ impl CollectionInfo {
                 "prefix_bits is {prefix_bits}, but a key has at most {key_bits} bits"
             )));
         }
-        Ok(Schema { name, shape, ordered, prefix_bits, key_type, value_type })
+        self.check_fields()?;
+        Ok(Schema { name, shape, ordered, prefix_bits, key_type, value_type, expiring, fields })
     }
 
-    /// Unless `routing_matters`, any stored `prefix_bits` will do.
-    pub(super) fn check_against(mut self, stored: &Schema, routing_matters: bool) -> Result<()> {
-        let stored = Self::from_schema(stored);
+    fn check_fields(&self) -> Result<()> {
+        let encoded_bytes: usize = self.fields.iter().map(Field::encoded_bytes).sum();
+        let bytes = self.fields.iter().fold(0, |sum, field| field.bytes.saturating_add(sum));
+        let problem = match self.widths {
+            _ if self.fields.is_empty() => return Ok(()),
+            _ if encoded_bytes > FIELDS_BYTES_MAX => format!(
+                "their description takes {encoded_bytes} bytes, and the limit is {FIELDS_BYTES_MAX}"
+            ),
+            Some((_, width)) if width != bytes => {
+                format!("they take {bytes} bytes, and its values {width}")
+            }
+            _ if bytes > VALUE_BYTES_MAX => format!("they take {bytes} bytes, which no value can"),
+            _ => return Ok(()),
+        };
+        Err(Error::Invalid(format!(
+            "these cannot be the fields of collection {:?}: {problem}",
+            self.name
+        )))
+    }
+
+    /// Only what it sets is checked. Unless `routing_matters`, any stored `prefix_bits` will do.
+    pub(super) fn check_against(&self, stored: &Schema, routing_matters: bool) -> Result<()> {
+        let (mut requested, stored) = (self.clone(), Self::from_schema(stored));
+        // It may have been renamed since it was found.
+        requested.name.clone_from(&stored.name);
+        requested.expiring |= stored.expiring;
         if !routing_matters {
-            self.prefix_bits = stored.prefix_bits;
+            requested.prefix_bits = stored.prefix_bits;
         }
-        if self == stored {
+        if requested.fields.is_empty() || stored.fields.is_empty() {
+            requested.fields.clone_from(&stored.fields);
+        }
+        if requested == stored {
             return Ok(());
         }
         Err(Error::WrongType {
             stored: stored.to_string(),
-            requested: self.to_string(),
-            name: self.name,
+            requested: requested.to_string(),
+            name: stored.name,
         })
     }
+}
+
+fn deadline_bytes(expiring: bool) -> usize {
+    if expiring { DEADLINE_BYTES } else { 0 }
 }
 
 /// Its kind and types, such as `map from u64 to Order (8 + 40 bytes)`.
@@ -149,11 +281,19 @@ impl fmt::Display for CollectionInfo {
             self.key_type.escape_debug(),
             self.value_type.escape_debug()
         )?;
+        if !self.fields.is_empty() {
+            let describe =
+                |it: &Field| format!("{}: {}", it.name.escape_debug(), it.type_name.escape_debug());
+            write!(f, " {{ {} }}", Vec::from_iter(self.fields.iter().map(describe)).join(", "))?;
+        }
         if let Some((key_bytes, value_bytes)) = self.widths {
             write!(f, " ({key_bytes} + {value_bytes} bytes)")?;
         }
         if self.prefix_bits > 0 {
             write!(f, ", routed by {} bits", self.prefix_bits)?;
+        }
+        if self.expiring {
+            f.write_str(", expiring")?;
         }
         Ok(())
     }

@@ -4,7 +4,6 @@ use std::borrow::Borrow;
 use std::fmt;
 use std::sync::Arc;
 
-use super::key::encode_range;
 use super::{Collection, Engine, Iter, Key, KeyRange, Order, Ordered, Prefix, Value};
 use crate::client::view::SnapshotView;
 use crate::error::Result;
@@ -12,6 +11,8 @@ use crate::link::changed::ChangedKeys;
 use crate::link::wait::block_on;
 
 /// The whole engine as it was at one moment, across shards and collections.
+///
+/// Time stands still in it too: it has the entries that had not expired by then.
 ///
 /// Taking one copies nothing. While it or any of its scans lives, the engine keeps the old value of
 /// each key that changes. If those outgrow
@@ -36,7 +37,7 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    fn changed<K: ?Sized, V: ?Sized, O>(
+    pub(super) fn changed<K: ?Sized, V: ?Sized, O>(
         &self,
         of: &Collection<K, V, O>,
     ) -> Result<&Arc<ChangedKeys>> {
@@ -116,7 +117,7 @@ impl Snapshot {
         of: &Collection<K, V, Ordered>,
         range: impl KeyRange<K>,
     ) -> Iter<K, V, Ordered> {
-        Iter::range(of, Some(Arc::clone(&self.view)), encode_range(&range))
+        Iter::range(of, Some(Arc::clone(&self.view)), range.encode())
             .unless(self.changed(of).map(drop))
     }
 
@@ -126,7 +127,7 @@ impl Snapshot {
         of: &Collection<K, V, Ordered>,
         prefix: &(impl Prefix<K> + ?Sized),
     ) -> Iter<K, V, Ordered> {
-        Iter::prefix(of, Some(Arc::clone(&self.view)), prefix.encode().as_ref())
+        Iter::prefix(of, Some(Arc::clone(&self.view)), &prefix.encode_prefix())
             .unless(self.changed(of).map(drop))
     }
 }

@@ -4,11 +4,10 @@ use std::cell::RefCell;
 use std::fmt;
 use std::iter::FusedIterator;
 
-use super::collection::{decode_key, decode_slice, decode_value};
-use super::key::encode_range;
 use super::{Collection, Key, KeyRange, Order, Ordered, Prefix, Value};
 use crate::client::transaction::{Attempt, TransactionScan};
 use crate::error::Result;
+use crate::ids::Time;
 use crate::memory::ordered::{Direction, KeyBytes};
 
 /// The reads and writes of one transaction, on any collections of its engine. See
@@ -34,7 +33,8 @@ use crate::memory::ordered::{Direction, KeyBytes};
 /// | values over 30 KiB, read or written | 256 MiB | their size |
 ///
 /// A transaction that goes over one of these limits, or meets an error in reading from the disk, fails with that
-/// error even if its closure ignores it.
+/// error even if its closure ignores it. It also fails if, in 100 runs in a row, an entry that it has
+/// read expires before it can commit.
 pub struct Transaction<'t>(pub(super) &'t RefCell<Attempt>);
 
 impl Transaction<'_> {
@@ -45,12 +45,10 @@ impl Transaction<'_> {
         of: &Collection<K, V, O>,
         key: &K,
     ) -> Result<Option<V::Owned>> {
-        self.0.borrow_mut().get(
-            &of.raw,
-            key.encode().as_ref(),
-            decode_slice::<V>,
-            decode_value::<V>,
-        )
+        let entry = &*of.raw.entry;
+        let take =
+            |it: &[u8]| entry.try_decode::<V>(it).map_or_else(|| entry.decode::<V>(it.into()), Ok);
+        self.0.borrow_mut().get(&of.raw, key.encode().as_ref(), take, |it| entry.decode::<V>(it))
     }
 
     /// Whether the key has a value. A large one is not read.
@@ -63,7 +61,7 @@ impl Transaction<'_> {
         self.0.borrow_mut().contains(&of.raw, key.encode().as_ref())
     }
 
-    /// Sets the key's value.
+    /// Sets the key's value, which does not expire.
     #[inline]
     pub fn put<K: Key + ?Sized, V: Value + ?Sized, O: Order>(
         &mut self,
@@ -71,7 +69,11 @@ impl Transaction<'_> {
         key: &K,
         value: &V,
     ) -> Result<()> {
-        self.0.borrow_mut().write(&of.raw, key.encode().as_ref(), Some(value.encode()))
+        self.0.borrow_mut().write(
+            &of.raw,
+            key.encode().as_ref(),
+            Some(&of.encode(value, Time::NEVER)?),
+        )
     }
 
     /// Removes the key, if it is there.
@@ -107,7 +109,7 @@ impl Transaction<'_> {
         of: &'s Collection<K, V, Ordered>,
         range: impl KeyRange<K>,
     ) -> TransactionIter<'s, K, V> {
-        let scan = TransactionScan::new(&of.raw, encode_range(&range));
+        let scan = TransactionScan::new(&of.raw, range.encode());
         TransactionIter { attempt: self.0, collection: of, scan }
     }
 
@@ -134,7 +136,7 @@ impl Transaction<'_> {
         of: &'s Collection<K, V, Ordered>,
         prefix: &(impl Prefix<K> + ?Sized),
     ) -> TransactionIter<'s, K, V> {
-        let scan = TransactionScan::prefix(&of.raw, prefix.encode().as_ref());
+        let scan = TransactionScan::prefix(&of.raw, &prefix.encode_prefix());
         TransactionIter { attempt: self.0, collection: of, scan }
     }
 }
@@ -152,8 +154,10 @@ pub struct TransactionIter<'t, K: ?Sized, V: ?Sized> {
 impl<K: Key + ?Sized, V: Value + ?Sized> TransactionIter<'_, K, V> {
     fn advance(&mut self, direction: Direction) -> Option<Result<(K::Owned, V::Owned)>> {
         let entry = self.scan.next(&mut self.attempt.borrow_mut(), &self.collection.raw, direction);
-        let decode =
-            |(key, value): (KeyBytes, _)| Ok((decode_key::<K>(&key)?, decode_value::<V>(value)?));
+        let stored = &*self.collection.raw.entry;
+        let decode = |(key, value): (KeyBytes, _)| {
+            Ok((stored.decode_key::<K>(&key)?, stored.decode::<V>(value)?))
+        };
         Some(entry.transpose()?.and_then(decode))
     }
 }

@@ -1,6 +1,5 @@
 //! The operations that only trees have.
 
-use super::key::encode_range;
 use super::{Collection, Iter, Key, KeyRange, Ordered, Prefix, Value};
 use crate::error::Result;
 
@@ -18,7 +17,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized> Collection<K, V, Ordered> {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn range(&self, range: impl KeyRange<K>) -> Iter<K, V, Ordered> {
-        Iter::range(self, None, encode_range(&range))
+        Iter::range(self, None, range.encode())
     }
 
     /// The entries whose keys start with `prefix`, in key order from either end. If the prefix
@@ -34,7 +33,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized> Collection<K, V, Ordered> {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn prefix(&self, prefix: &(impl Prefix<K> + ?Sized)) -> Iter<K, V, Ordered> {
-        Iter::prefix(self, None, prefix.encode().as_ref())
+        Iter::prefix(self, None, &prefix.encode_prefix())
     }
 
     /// The entry with the lowest key.

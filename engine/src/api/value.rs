@@ -1,13 +1,15 @@
-//! Values, which are stored as the bytes that they are in memory.
+//! Values that are stored as the bytes that they are in memory.
 
-use std::borrow::Borrow;
+use std::borrow::{Borrow, Cow};
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::sealed;
+use super::type_name::stable_type_name;
 use crate::bytes::Bytes;
 
-/// What can be a value: any plain-old-data type, or `[u8]` of up to 16 MiB.
+/// What can be a value: any plain-old-data type; or up to 16 MiB of `str`, of `[u8]`, or of any
+/// type that serde can write, in a `Serde` (with the feature `serde`).
 ///
 /// Plain old data is whatever has [`zerocopy`]'s `FromBytes`, `IntoBytes` and `Immutable`:
 /// integers, floats, arrays of them, and structs that derive those three. With its key it takes at
@@ -38,8 +40,8 @@ use crate::bytes::Bytes;
 /// # The recorded name
 ///
 /// A store records the value type's name, and in a fixed collection its size, and checks them when
-/// the collection is opened. It knows nothing of fields: it will not notice if two of them change
-/// places.
+/// the collection is opened. It will not notice if two fields change places, unless those are
+/// [recorded](crate::CollectionOptions::fields) too.
 ///
 /// The name is that of [`std::any::type_name`], which Rust does not promise to keep. So whatever a
 /// compiler may spell as it likes is left out: module paths, lifetimes, spacing and the suffixes of
@@ -50,31 +52,52 @@ use crate::bytes::Bytes;
 /// Opening then fails with [`WrongType`](crate::Error::WrongType), which shows the recorded name,
 /// and no data is lost. Give that name to [`value_type`](crate::CollectionOptions::value_type), or
 /// use that from the start and depend on no compiler.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be a value",
+    label = "not a value",
+    note = "for text or bytes use `str` or `[u8]`, and for a flag `u8`",
+    note = "for a type with `Serialize` and `Deserialize` use `pinslot::Serde<{Self}>`, with \
+            pinslot's feature `serde`",
+    note = "for a struct of numbers add `#[repr(C)]`, and derive zerocopy's `FromBytes`, `IntoBytes` \
+            and `Immutable`"
+)]
 pub trait Value: sealed::Value + Send + Sync + 'static {
-    /// What a read returns: the value itself, or [`Bytes`] for `[u8]`.
+    /// What a read returns: the value itself, a `String` for `str`, or [`Bytes`] for `[u8]`.
     type Owned: Borrow<Self> + Send + Sync;
 
     #[doc(hidden)]
     const WIDTH: Option<usize>;
+
+    /// The name to record, if the caller has `chosen` one or not.
     #[doc(hidden)]
-    fn encode(&self) -> &[u8];
+    fn type_name(chosen: Option<String>) -> String {
+        chosen.unwrap_or_else(stable_type_name::<Self>)
+    }
+
+    /// An error is the reason.
+    #[doc(hidden)]
+    fn encode(&self) -> Result<Cow<'_, [u8]>, String>;
+
     #[doc(hidden)]
     fn decode(bytes: &[u8]) -> Option<Self::Owned>;
+
     #[doc(hidden)]
-    fn decode_owned(bytes: Bytes) -> Option<Self::Owned> {
-        Self::decode(&bytes)
+    fn decode_owned(bytes: Bytes) -> Result<Self::Owned, String> {
+        Self::decode(&bytes).ok_or_else(|| format!("it has {} bytes", bytes.len()))
     }
 }
 
+#[diagnostic::do_not_recommend]
 impl<T: FromBytes + IntoBytes + Immutable + Send + Sync + 'static> sealed::Value for T {}
 
+#[diagnostic::do_not_recommend]
 impl<T: FromBytes + IntoBytes + Immutable + Send + Sync + 'static> Value for T {
     type Owned = Self;
     const WIDTH: Option<usize> = Some(size_of::<Self>());
 
     #[inline(always)]
-    fn encode(&self) -> &[u8] {
-        self.as_bytes()
+    fn encode(&self) -> Result<Cow<'_, [u8]>, String> {
+        Ok(self.as_bytes().into())
     }
 
     #[inline(always)]
@@ -90,8 +113,8 @@ impl Value for [u8] {
     const WIDTH: Option<usize> = None;
 
     #[inline(always)]
-    fn encode(&self) -> &[u8] {
-        self
+    fn encode(&self) -> Result<Cow<'_, [u8]>, String> {
+        Ok(self.into())
     }
 
     #[inline(always)]
@@ -99,7 +122,28 @@ impl Value for [u8] {
         Some(bytes.into())
     }
 
-    fn decode_owned(bytes: Bytes) -> Option<Bytes> {
-        Some(bytes)
+    fn decode_owned(bytes: Bytes) -> Result<Bytes, String> {
+        Ok(bytes)
+    }
+}
+
+impl sealed::Value for str {}
+
+impl Value for str {
+    type Owned = String;
+    const WIDTH: Option<usize> = None;
+
+    #[inline(always)]
+    fn encode(&self) -> Result<Cow<'_, [u8]>, String> {
+        Ok(self.as_bytes().into())
+    }
+
+    #[inline]
+    fn decode(bytes: &[u8]) -> Option<String> {
+        String::from_utf8(bytes.into()).ok()
+    }
+
+    fn decode_owned(bytes: Bytes) -> Result<String, String> {
+        String::from_utf8(bytes.into()).map_err(|error| error.to_string())
     }
 }

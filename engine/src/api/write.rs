@@ -1,14 +1,19 @@
 //! The writes that every kind of collection has.
 
 use std::borrow::Borrow;
+use std::time::Duration;
 
 use super::{Collection, Key, Order, Transaction, Value};
 use crate::error::Result;
+use crate::format::deadline::ANY_DEADLINE;
+use crate::ids::Time;
+use crate::link::ops::Verb;
 use crate::link::request::WriteMode;
 use crate::link::wait::block_on;
 
 impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
-    /// Sets the key's value.
+    /// Sets the key's value. In an [expiring](crate::CollectionOptions::expiring) collection it then has
+    /// no deadline, even if it had one.
     #[inline]
     pub fn put(&self, key: &K, value: &V) -> Result<()> {
         block_on(self.put_async(key, value))
@@ -17,7 +22,8 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     /// See [`put`](Self::put).
     #[inline]
     pub async fn put_async(&self, key: &K, value: &V) -> Result<()> {
-        self.raw.write(key.encode().as_ref(), Some(value.encode()), WriteMode::Each).await.map(drop)
+        let value = self.encode(value, Time::NEVER)?;
+        self.raw.write(key.encode().as_ref(), Some(&value), WriteMode::Each).await.map(drop)
     }
 
     /// Sets many values, and waits once. If a key comes twice, the later value wins.
@@ -51,10 +57,14 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
         let pairs = pairs.into_iter();
         let (mut bulk, mut outcome) = (self.raw.bulk(pairs.size_hint().0)?, Ok(()));
         for (key, value) in pairs {
-            let (key, value) = (key.borrow().encode(), value.borrow().encode());
-            outcome = match bulk.try_put(key.as_ref(), value) {
+            let key = key.borrow().encode();
+            let value = match self.encode(value.borrow(), Time::NEVER) {
+                Ok(value) => value,
+                Err(error) => return bulk.finish(Err(error)).await,
+            };
+            outcome = match bulk.try_add(Verb::Put, key.as_ref(), &value) {
                 Ok(true) => continue,
-                Ok(false) => bulk.put(key.as_ref(), value).await,
+                Ok(false) => bulk.add(Verb::Put, key.as_ref(), &value).await,
                 Err(error) => Err(error),
             };
             if outcome.is_err() {
@@ -92,9 +102,8 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
 
     /// See [`swap`](Self::swap).
     pub async fn swap_async(&self, key: &K, value: &V) -> Result<Option<V::Owned>> {
-        self.decode(
-            self.raw.write(key.encode().as_ref(), Some(value.encode()), WriteMode::Swap).await?,
-        )
+        let value = self.encode(value, Time::NEVER)?;
+        self.decode(self.raw.write(key.encode().as_ref(), Some(&value), WriteMode::Swap).await?)
     }
 
     /// Removes the key, and returns its value. As with [`swap`](Self::swap), an error in reading a
@@ -121,9 +130,9 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
         expected: Option<&V>,
         new: Option<&V>,
     ) -> Result<bool> {
-        self.raw
-            .compare_and_swap(key.encode().as_ref(), expected.map(V::encode), new.map(V::encode))
-            .await
+        let expected = self.encode_optional(expected, ANY_DEADLINE)?;
+        let new = self.encode_optional(new, Time::NEVER)?;
+        self.raw.compare_and_swap(key.encode().as_ref(), expected.as_deref(), new.as_deref()).await
     }
 
     /// Replaces the key's value with what `change` makes of it, and returns that. `None` stands
@@ -131,7 +140,8 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     ///
     /// This is a [transaction](crate::Engine::transact) on one key, so it stays fast however many
     /// callers want that key. `change` is its closure: it runs on the calling thread, may run more
-    /// than once, and may be shown a value that is not durable yet.
+    /// than once, and may be shown a value that is not durable yet. Unlike other writes, it keeps
+    /// the deadline of an entry that has one.
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;
@@ -167,6 +177,10 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
         move |tx| {
             let new = change(tx.get(self, key)?.as_ref().map(Borrow::borrow));
             match &new {
+                Some(value) if self.raw.entry.is_expiring => {
+                    let time_left = tx.time_left(self, key)?.unwrap_or(Duration::MAX);
+                    tx.put_for(self, key, value.borrow(), time_left)?;
+                }
                 Some(value) => tx.put(self, key, value.borrow())?,
                 None => tx.delete(self, key)?,
             }

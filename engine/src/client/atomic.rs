@@ -9,7 +9,7 @@ use super::{Core, RawCollection, name_dropped};
 use crate::error::{Error, Result};
 use crate::format::journal::{BATCH_BYTES_MAX, ENTRY_HEADER_WORDS};
 use crate::format::slot::{BlobRef, Shape, Stored};
-use crate::ids::{ShardId, ShardSet};
+use crate::ids::{ShardId, ShardSet, Time};
 use crate::link::barrier::Author;
 use crate::link::ops::{Op, Ops, Verb};
 use crate::link::reply::{self, Receipt};
@@ -44,6 +44,9 @@ pub struct Atomic {
     shares: Vec<Share>,
     large: Vec<Large>,
     conditions: usize,
+    clears: bool,
+    /// What times to live are counted from, once one has been given.
+    time: Option<Time>,
     count: usize,
     journal_bytes: usize,
     large_bytes: usize,
@@ -73,6 +76,36 @@ impl Atomic {
         self.conditions += 1;
     }
 
+    /// Empties a collection. Call this first, and write nothing else to that collection.
+    pub fn clear(&mut self, raw: &RawCollection) {
+        self.enter(raw, true);
+        let op = Op::keyless(Verb::Clear, raw.entry.id);
+        self.shares.iter_mut().for_each(|share| share.writes.push(op));
+        (self.clears, self.count) = (true, self.count + 1);
+    }
+
+    /// Counts a write or a condition that cannot be made.
+    pub fn refuse(&mut self, error: Error) {
+        self.count += 1;
+        self.error.get_or_insert(error);
+    }
+
+    pub fn time(&mut self, raw: &RawCollection) -> Time {
+        *self.time.get_or_insert_with(|| raw.core.clock().now())
+    }
+
+    #[inline]
+    fn enter(&mut self, raw: &RawCollection, writes: bool) {
+        match self.collections.iter_mut().find(|(known, _)| Arc::ptr_eq(&known.entry, &raw.entry)) {
+            Some((_, is_written)) => *is_written |= writes,
+            None => {
+                self.collections.push((raw.clone(), writes));
+                let count = self.shares.len().max(raw.entry.partitions.len());
+                self.shares.resize_with(count, Share::default);
+            }
+        }
+    }
+
     #[inline]
     fn push(&mut self, raw: &RawCollection, verb: Verb, key: &[u8], value: Option<&[u8]>) {
         self.count += 1;
@@ -90,14 +123,7 @@ impl Atomic {
         value: Option<&[u8]>,
     ) -> Result<()> {
         let writes = matches!(verb, Verb::Put | Verb::Delete);
-        match self.collections.iter_mut().find(|(known, _)| Arc::ptr_eq(&known.entry, &raw.entry)) {
-            Some((_, is_written)) => *is_written |= writes,
-            None => {
-                self.collections.push((raw.clone(), writes));
-                let count = self.shares.len().max(raw.entry.partitions.len());
-                self.shares.resize_with(count, Share::default);
-            }
-        }
+        self.enter(raw, writes);
         value.map_or(Ok(()), |value| raw.entry.check_value(value))?;
         let value = value.unwrap_or_default();
         let (shard, mut op) = raw.op(verb, key, Stored::Inline(value))?;
@@ -105,8 +131,8 @@ impl Atomic {
         if raw.is_large(value) {
             self.large_bytes += value.len();
             check_limit("large values", self.large_bytes, LARGE_BYTES_MAX + self.headroom_bytes)?;
-            let position = (self.large.len() as u64).into();
-            op.value = Stored::Blob(BlobRef { offset: position, bytes: 0.into(), crc: 0.into() });
+            let deadline = if raw.entry.is_expiring { Time::NEVER } else { Time(0) };
+            op.value = Stored::Blob(BlobRef::new(self.large.len() as u64, 0, 0, deadline));
             self.large.push(Large {
                 raw: raw.clone(),
                 shard,
@@ -115,7 +141,7 @@ impl Atomic {
                 condition,
             });
         }
-        self.journal_bytes += journal_bytes(raw.entry.schema.shape, &op);
+        self.journal_bytes += journal_bytes(raw.entry.shape, &op);
         check_limit("slots", self.journal_bytes, BATCH_BYTES_MAX + self.headroom_bytes)?;
         let share = &mut self.shares[shard.index()];
         share.numbers.extend(condition);
@@ -184,7 +210,8 @@ impl Atomic {
             let Some(index) = *condition else { continue };
             *lease = match raw.fetch(key, None).await? {
                 Some(Fetched::Blob(blob))
-                    if raw.load(*shard, Fetched::Blob(blob.clone())).await? == *value =>
+                    if raw.own_bytes(&raw.load(*shard, Fetched::Blob(blob.clone())).await?)
+                        == raw.own_bytes(value) =>
                 {
                     Some(blob)
                 }
@@ -223,7 +250,10 @@ impl Atomic {
         };
         match shards.iter().collect::<SmallVec<[_; 2]>>()[..] {
             [] => return if core.is_closing() { Err(Error::Closed) } else { Ok(None) },
-            [only] => core.ports()[only.index()].post_task(write(only, WriteMode::Atomic)).await?,
+            // A clear always has a marker, so that it is never withdrawn.
+            [only] if !self.clears => {
+                core.ports()[only.index()].post_task(write(only, WriteMode::Atomic)).await?
+            }
             _ => {
                 core.dispatcher.admit(shards).await?;
                 core.dispatcher.post(shards, Some(Author::Plain), |shard, participant| {

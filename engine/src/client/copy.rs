@@ -15,6 +15,8 @@ use super::{Core, RawCollection};
 use crate::config::{Config, Durability, Pinning};
 use crate::error::{Damage, Error, Result};
 use crate::format::PAGE_BYTES;
+use crate::format::manifest::Schema;
+use crate::link::ops::Verb;
 use crate::link::wait::block_on;
 use crate::shard::recovery::DamageReport;
 
@@ -58,8 +60,8 @@ impl Core {
     ) -> Result<u64> {
         let (view, collections) = self.snapshot_with_collections().await?;
         let (view, mut copied) = (Arc::new(view), 0);
-        for raw in collections.iter().filter(|raw| !raw.entry.schema.is_hidden()) {
-            copied += match raw.copy_into(&view, target, losses.as_deref_mut()).await {
+        for (raw, schema) in collections.iter().filter(|(_, schema)| !schema.is_hidden()) {
+            copied += match raw.copy_into(schema, &view, target, losses.as_deref_mut()).await {
                 Err(Error::NoSuchCollection(name)) => Err(Error::Invalid(format!(
                     "collection {name:?} was dropped during the backup; take it again"
                 ))),
@@ -102,12 +104,8 @@ impl Core {
     /// Gives names to what recovery had to leave out.
     pub fn describe_losses(self: &Arc<Self>, losses: Vec<DamageReport>) -> Result<Vec<Loss>> {
         let collections = self.collections()?;
-        let name = |id| {
-            collections
-                .iter()
-                .find(|raw| raw.entry.id == id)
-                .map(|raw| raw.entry.schema.name.clone())
-        };
+        let name =
+            |id| collections.iter().find(|raw| raw.entry.id == id).map(|raw| raw.entry.name());
         let describe = |loss: DamageReport| Loss {
             damage: loss.damage,
             collection: loss.collection.and_then(name),
@@ -121,11 +119,12 @@ impl Core {
 impl RawCollection {
     async fn copy_into(
         &self,
+        schema: &Schema,
         view: &Arc<SnapshotView>,
         target: &Arc<Core>,
         mut losses: Option<&mut Vec<Loss>>,
     ) -> Result<u64> {
-        let copy = target.open_collection(&self.entry.schema)?;
+        let copy = target.open_collection(schema, true)?;
         let (mut bulk, mut copied) = (copy.bulk(view.len(self))?, 0);
         let mut lister = Lister::new(Some(Arc::clone(view)));
         while let Some((key, value)) = match lister.try_next() {
@@ -134,7 +133,7 @@ impl RawCollection {
         } {
             match (value, &mut losses) {
                 (Ok(value), _) => {
-                    bulk.put(&key, &value).await?;
+                    bulk.add(Verb::Put, &key, &value).await?;
                     copied += 1;
                 }
                 (Err(Error::Damaged(damage)), Some(losses)) => losses.push(self.loss(damage, &key)),
@@ -145,7 +144,7 @@ impl RawCollection {
     }
 
     fn loss(&self, damage: Damage, key: &[u8]) -> Loss {
-        let collection = Some(self.entry.schema.name.clone());
+        let collection = Some(self.entry.name());
         Loss { damage, collection, key: Some(key.into()), doubtful: Vec::new() }
     }
 }

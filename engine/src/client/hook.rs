@@ -162,15 +162,15 @@ impl Installed {
         }
     }
 
-    async fn show_existing(
+    /// Shows each entry as the change that `to_call` makes of it.
+    async fn show_all(
         &self,
-        view: SnapshotView,
+        mut lister: Lister,
+        to_call: fn(KeyBytes, Bytes) -> HookCall,
         call: &mut impl AsyncFnMut(HookCall) -> Result<()>,
     ) {
-        let mut lister = Lister::new(Some(Arc::new(view)));
         while let Some(entry) = lister.next(&self.raw).await.transpose() {
-            let change =
-                entry.and_then(|(key, new)| Ok(HookCall { key, old: None, new: Some(new?) }));
+            let change = entry.and_then(|(key, value)| Ok(to_call(key, value?)));
             self.show(change, call).await;
         }
     }
@@ -181,7 +181,7 @@ impl Installed {
         call: &mut impl AsyncFnMut(HookCall) -> Result<()>,
     ) {
         if let Err(error) = async { call(change?).await }.await {
-            let collection = &self.raw.entry.schema.name;
+            let collection = self.raw.entry.name();
             tracing::error!(collection, %error, "a hook missed a change");
             self.queue.note_error(error);
         }
@@ -213,9 +213,15 @@ impl Runner {
         }
         installed.send(outcome);
         if let Some(view) = existing {
-            hook.show_existing(view, &mut call).await;
+            let insertion = |key, value| HookCall { key, old: None, new: Some(value) };
+            hook.show_all(Lister::new(Some(Arc::new(view))), insertion, &mut call).await;
         }
-        while let Some(Delivery { events, blobs }) = queue.next().await {
+        while let Some(Delivery { cleared, events, blobs }) = queue.next().await {
+            if let Some((shard, entries)) = cleared {
+                let lister = Lister::of_shard(Arc::new(SnapshotView::of(entries)), shard);
+                let removal = |key, value| HookCall { key, old: Some(value), new: None };
+                hook.show_all(lister, removal, &mut call).await;
+            }
             for event in events {
                 hook.show(load(event, blobs.as_ref()), &mut call).await;
             }

@@ -16,6 +16,9 @@ use crate::memory::ordered::KeyBytes;
 pub struct Lister {
     view: Option<Arc<SnapshotView>>,
     start: Cursor,
+    /// Only this shard is listed.
+    only: Option<ShardId>,
+    includes_expired: bool,
     /// `None` when every shard has been listed.
     next: Option<(ShardId, Option<Cursor>)>,
     buffered: VecDeque<(KeyBytes, Fetched)>,
@@ -26,12 +29,23 @@ impl Lister {
     /// order of the files, which is much the cheapest for data on disk.
     pub fn new(view: Option<Arc<SnapshotView>>) -> Self {
         let start = if view.is_some() { Cursor::Slots(SlotId(0)) } else { Cursor::Tags(Tag(0)) };
-        Self { view, start, next: Some((ShardId(0), None)), buffered: VecDeque::new() }
+        let (next, (only, includes_expired, buffered)) =
+            (Some((ShardId(0), None)), Default::default());
+        Self { view, start, only, includes_expired, next, buffered }
     }
 
-    /// The live collection, cheaply. This misses a key that moves to a lower slot meanwhile.
+    pub fn of_shard(view: Arc<SnapshotView>, shard: ShardId) -> Self {
+        Self { only: Some(shard), next: Some((shard, None)), ..Self::new(Some(view)) }
+    }
+
+    /// The live collection, with the expired entries that have yet to be removed.
+    pub fn of_stored() -> Self {
+        Self { includes_expired: true, ..Self::new(None) }
+    }
+
+    /// The same, cheaply. This misses a key that moves to a lower slot meanwhile.
     pub fn in_file_order() -> Self {
-        Self { start: Cursor::Slots(SlotId(0)), ..Self::new(None) }
+        Self { start: Cursor::Slots(SlotId(0)), ..Self::of_stored() }
     }
 
     /// The next entry, if it is at hand.
@@ -52,6 +66,14 @@ impl Lister {
         Ok(Some((key, value)))
     }
 
+    /// The next entry. A large value is not read.
+    pub async fn next_unloaded(
+        &mut self,
+        raw: &RawCollection,
+    ) -> Result<Option<(KeyBytes, Fetched)>> {
+        self.fill(raw).await.map(|()| self.buffered.pop_front())
+    }
+
     /// The keys of one shard's next listing. None means the end.
     #[cfg(feature = "replication")]
     pub async fn next_keys(&mut self, raw: &RawCollection) -> Result<Vec<KeyBytes>> {
@@ -62,7 +84,8 @@ impl Lister {
     /// After an error there is nothing more.
     async fn fill(&mut self, raw: &RawCollection) -> Result<()> {
         while let Some((shard, from)) = self.next.filter(|_| self.buffered.is_empty()) {
-            let listing = self.list(raw, shard, from).await.inspect_err(|_| self.next = None)?;
+            let listing =
+                self.list_live(raw, shard, from).await.inspect_err(|_| self.next = None)?;
             self.buffered = listing.entries.into();
             self.next = match listing.next {
                 Some(cursor) => Some((shard, Some(cursor))),
@@ -70,10 +93,29 @@ impl Lister {
                     .entry
                     .partitions
                     .get(shard.index() + 1)
+                    .filter(|_| self.only.is_none())
                     .map(|partition| (partition.port.id, None)),
             };
         }
         Ok(())
+    }
+
+    async fn list_live(
+        &self,
+        raw: &RawCollection,
+        shard: ShardId,
+        from: Option<Cursor>,
+    ) -> Result<Listing> {
+        let snapshot = self.view.as_ref().map(|view| &view.changed);
+        let time = raw.read_time(shard, snapshot).filter(|_| !self.includes_expired);
+        let mut listing = self.list(raw, shard, from).await?;
+        let Some(mut time) = time else { return Ok(listing) };
+        if listing.entries.iter().any(|(_, value)| time.is_due(raw.deadline_of(value))) {
+            time = Box::pin(raw.expire_due(shard)).await;
+            listing = Box::pin(self.list(raw, shard, from)).await?;
+        }
+        listing.entries.retain(|(_, value)| !time.has_expired(raw.deadline_of(value)));
+        Ok(listing)
     }
 
     async fn list(

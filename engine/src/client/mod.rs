@@ -4,12 +4,14 @@
 pub mod atomic;
 pub mod catalog;
 pub mod copy;
+mod expiry;
 mod generation;
 pub mod hook;
 pub mod listing;
 pub mod open;
 pub mod range;
 mod read;
+mod removal;
 #[cfg(feature = "replication")]
 pub mod replica;
 pub mod running;
@@ -23,11 +25,13 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 use std::sync::{Arc, Mutex};
 
+use arc_swap::ArcSwap;
 use crossbeam_utils::CachePadded;
 use pinslot_ring::Process;
 
 use crate::config::Config;
 use crate::error::{Error, Result};
+use crate::format::deadline::DEADLINE_BYTES;
 use crate::format::lineage::Role;
 use crate::format::manifest::Schema;
 use crate::format::routing::Router;
@@ -62,6 +66,10 @@ pub struct Core {
     /// A [`Role`]. It changes only while the catalog is locked.
     role: AtomicU8,
     generation: generation::GenerationCounter,
+    /// The manifest has been saved in the second format.
+    is_upgraded: AtomicBool,
+    /// The store has had an expiring collection since it was opened.
+    has_expiring: AtomicBool,
     /// `None` once the engine has closed, which unlocks the directory.
     catalog: Mutex<Option<catalog::Catalog>>,
 }
@@ -69,7 +77,10 @@ pub struct Core {
 /// A collection, whichever handles it has.
 pub struct CollectionState {
     pub id: CollectionId,
-    pub schema: Arc<Schema>,
+    /// It is replaced only while the catalog is locked.
+    schema: Arc<ArcSwap<Schema>>,
+    pub shape: Shape,
+    pub is_expiring: bool,
     pub router: Router,
     /// By shard.
     pub partitions: Box<[Partition]>,
@@ -77,6 +88,8 @@ pub struct CollectionState {
     state: AtomicU8,
     /// A transaction has used it, and all of its partitions have been told so.
     is_watched: AtomicBool,
+    /// Its shards have been told to remove what expires.
+    is_swept: AtomicBool,
     /// The engine's, kept beside the state because every read checks both.
     process: Process,
     /// Replication's own way in, which writes whatever the store's role.
@@ -123,6 +136,8 @@ impl Core {
             arenas,
             role,
             generation,
+            is_upgraded: false.into(),
+            has_expiring: false.into(),
             catalog,
         }
     }
@@ -161,10 +176,7 @@ impl Core {
         if Arc::ptr_eq(&raw.core, self) {
             return raw.entry.check_alive();
         }
-        Err(Error::Invalid(format!(
-            "collection {:?} belongs to another engine",
-            raw.entry.schema.name
-        )))
+        Err(Error::Invalid(format!("collection {:?} belongs to another engine", raw.entry.name())))
     }
 
     /// Sends a task to every shard, and waits for them all.
@@ -188,13 +200,29 @@ impl Core {
         self.ask_all(Task::Flush).await
     }
 
-    pub async fn shrink(&self) -> Result<()> {
+    /// It first removes the expired entries of `collections`.
+    pub async fn shrink(&self, collections: &[RawCollection]) -> Result<()> {
         self.check_writable()?;
+        self.sweep(collections).await?;
         self.ask_all(Task::Compact).await
     }
 }
 
 impl CollectionState {
+    pub fn schema(&self) -> Arc<Schema> {
+        self.schema.load_full()
+    }
+
+    pub fn name(&self) -> String {
+        self.schema.load().name.clone()
+    }
+
+    /// How much of the end of each stored value is not the caller's.
+    #[inline(always)]
+    pub fn deadline_bytes(&self) -> usize {
+        if self.is_expiring { DEADLINE_BYTES } else { 0 }
+    }
+
     #[inline(always)]
     pub fn is_alive(&self) -> bool {
         self.state.load(Ordering::Acquire) == 0 && self.process.is_current()
@@ -220,7 +248,7 @@ impl CollectionState {
 
     #[cold]
     fn no_such_collection(&self) -> Error {
-        Error::NoSuchCollection(self.schema.name.clone())
+        Error::NoSuchCollection(self.name())
     }
 
     /// Puts the collection's name into an error from a shard that has forgotten it.
@@ -233,36 +261,34 @@ impl CollectionState {
 
     #[inline(always)]
     pub fn check_key(&self, key: &[u8]) -> Result<()> {
-        match self.schema.shape {
-            Shape::Fixed { key_bytes, .. } => {
-                self.check_size("key", key, key_bytes.into(), key_bytes.into())
-            }
-            Shape::Variable => self.check_size("key", key, 1, KEY_BYTES_MAX),
-        }
-    }
-
-    #[inline(always)]
-    pub fn check_value(&self, value: &[u8]) -> Result<()> {
-        match self.schema.shape {
-            Shape::Fixed { value_bytes: bytes, .. } => {
-                self.check_size("value", value, bytes.into(), bytes.into())
-            }
-            Shape::Variable => self.check_size("value", value, 0, VALUE_BYTES_MAX),
-        }
-    }
-
-    #[inline(always)]
-    fn check_size(&self, what: &str, given: &[u8], least: usize, most: usize) -> Result<()> {
-        if (least..=most).contains(&given.len()) {
+        let (least, most) = match self.shape {
+            Shape::Fixed { key_bytes, .. } => (key_bytes.into(), key_bytes.into()),
+            Shape::Variable => (1, KEY_BYTES_MAX),
+        };
+        if (least..=most).contains(&key.len()) {
             return Ok(());
         }
-        Err(self.wrong_size(what, given.len(), least, most))
+        Err(self.wrong_size("key", key.len(), least, most))
+    }
+
+    #[inline(always)]
+    pub fn check_value(&self, stored: &[u8]) -> Result<()> {
+        let (least, most) = match self.shape {
+            Shape::Fixed { value_bytes, .. } => (value_bytes.into(), value_bytes.into()),
+            Shape::Variable => (self.deadline_bytes(), VALUE_BYTES_MAX + self.deadline_bytes()),
+        };
+        if (least..=most).contains(&stored.len()) {
+            return Ok(());
+        }
+        let [given, least, most] =
+            [stored.len(), least, most].map(|it| it.saturating_sub(self.deadline_bytes()));
+        Err(self.wrong_size("value", given, least, most))
     }
 
     #[cold]
     pub fn wrong_size(&self, what: &str, given: usize, least: usize, most: usize) -> Error {
         let allowed = if least == most { format!("{most}") } else { format!("{least} to {most}") };
-        let name = &self.schema.name;
+        let name = self.name();
         Error::Invalid(format!(
             "a {what} of collection {name:?} takes {allowed} bytes, not {given}"
         ))

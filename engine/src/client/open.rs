@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use pinslot_ring::{Access, Directory};
+use pinslot_ring::{Access, Directory, MemoryDirectory};
 
 use super::Core;
 use super::catalog::Catalog;
@@ -16,6 +16,7 @@ use crate::format::journal::Salt;
 use crate::format::name::{CREATING_MARKER, INCOMPLETE_MARKER};
 use crate::host::{self, AllowedMemory, Placement, Placer};
 use crate::ids::{HashSeed, ShardId, StoreId};
+use crate::link::clock::Clock;
 use crate::link::dispatcher::Dispatcher;
 use crate::link::memory_pool::MemoryPool;
 use crate::link::port::Port;
@@ -93,7 +94,8 @@ pub fn prepare(
         (Limits::new(&config, shard_count, memory, pool), config.durability.is_batched());
     let seed = HashSeed(random());
     let write_buffer = || batched.then(|| WriteBuffer::new(limits.write_buffer_cells(), seed));
-    let new_port = |id| Port::new(id, limits.allowance_bytes, write_buffer());
+    let clock = Arc::new(Clock::new(config.clock.clone()));
+    let new_port = |id| Port::new(id, limits.allowance_bytes, write_buffer(), Arc::clone(&clock));
     let (ports, inboxes): (Vec<_>, Vec<_>) = ShardId::all(shard_count).map(new_port).unzip();
     let arenas = (0..shard_count).map(|_| Arena::reserve(limits.arena_frames()).map(Arc::new));
     let arenas = arenas.collect::<std::io::Result<Vec<_>>>().map_err(|cause| {
@@ -103,6 +105,7 @@ pub fn prepare(
         ))
     })?;
     let dispatcher = Dispatcher::new(ports, batched);
+    config.clock.iter().for_each(|clock| clock.attach(&dispatcher.coordinator));
     let path = store.directory.path().to_owned();
     let role = manifest.document.lineage.role;
     let core = Core::new(path, config, dispatcher, seed, limits.cache_pages(), arenas, role);
@@ -122,7 +125,7 @@ pub fn prepare(
         arena: Arc::clone(&core.arenas[at]),
         collections: entries
             .iter()
-            .map(|e| (e.id, e.schema.clone(), e.partitions[at].shared.clone()))
+            .map(|e| (e.id, e.schema(), e.partitions[at].shared.clone()))
             .collect(),
         seed: core.seed,
         salt: Salt(random()),
@@ -130,7 +133,7 @@ pub fn prepare(
         salvage: mode == OpenMode::Salvage,
     });
     let setups = setups.collect();
-    let entries = entries.into_iter().map(|entry| (entry.schema.name.clone(), entry)).collect();
+    let entries = entries.into_iter().map(|entry| (entry.name(), entry)).collect();
     let next_unspent = manifest.document.next_collection;
     *lock(&core.catalog) = Some(Catalog { store, manifest, entries, next_unspent });
     Ok((Arc::new(core), setups))
@@ -179,22 +182,38 @@ impl Running {
     pub fn start(path: &Path, config: Config, mode: OpenMode) -> Result<(Self, Vec<DamageReport>)> {
         config.validate()?;
         let placer = Placer::new(&config.pinning)?;
-        store::with_directory(path, &config.clone(), |directory| {
-            let (memory, pool) = (AllowedMemory::of_process(), MemoryPool::of_process());
-            let random = &mut host::random;
-            let (core, setups) =
-                prepare(Surroundings { directory, memory, pool, random }, config, mode)?;
-            let placements = placer.place(setups.len(), core.config.sqpoll);
-            let running = Self::new(core);
-            match running.recover(setups, placements, mode) {
-                Ok(losses) => Ok((running, losses)),
-                Err(error) => match (error, running.close()) {
-                    // A shard that gave up knows why.
-                    (Error::Closed, Err(cause)) => Err(cause),
-                    (error, _) => Err(error),
-                },
-            }
-        })
+        store::with_directory(path, &config.clone(), |it| Self::start_in(it, config, &placer, mode))
+    }
+
+    /// A new store that is only in memory.
+    pub fn start_temporary(config: Config) -> Result<Self> {
+        config.validate()?;
+        let placer = Placer::new(&config.pinning)?;
+        let directory = MemoryDirectory::new()
+            .map_err(|cause| Error::io("create", "a temporary store".as_ref(), cause))?;
+        Ok(Self::start_in(Arc::new(directory), config, &placer, OpenMode::Use)?.0)
+    }
+
+    fn start_in(
+        directory: Arc<dyn Directory>,
+        config: Config,
+        placer: &Placer,
+        mode: OpenMode,
+    ) -> Result<(Self, Vec<DamageReport>)> {
+        let (memory, pool) = (AllowedMemory::of_process(), MemoryPool::of_process());
+        let random = &mut host::random;
+        let (core, setups) =
+            prepare(Surroundings { directory, memory, pool, random }, config, mode)?;
+        let placements = placer.place(setups.len(), core.config.sqpoll);
+        let running = Self::new(core);
+        match running.recover(setups, placements, mode) {
+            Ok(losses) => Ok((running, losses)),
+            Err(error) => match (error, running.close()) {
+                // A shard that gave up knows why.
+                (Error::Closed, Err(cause)) => Err(cause),
+                (error, _) => Err(error),
+            },
+        }
     }
 
     /// Starts a thread for each shard, and waits until all have recovered.

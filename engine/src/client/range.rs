@@ -205,7 +205,7 @@ impl RangeScan {
         };
         let Some(run) = run else { return Ok(None) };
         let cursor = ShardCursor { shard, run, fetched: VecDeque::new(), fetch_entries };
-        let shape = raw.entry.schema.shape;
+        let shape = raw.entry.shape;
         (0..PREFETCH_ENTRIES).for_each(|ahead| prefetch(raw, &cursor, direction, shape, ahead));
         Ok(Some(cursor))
     }
@@ -310,7 +310,7 @@ fn prefetch(
     shape: Shape,
     ahead: usize,
 ) {
-    if let Some(position) = cursor.position(direction, ahead) {
+    if let Some(position) = cursor.position(direction, ahead).filter(|_| !raw.entry.is_expiring) {
         let shared = &raw.entry.partitions[cursor.shard.index()].shared;
         shared.pages.prefetch(shared.span(shape, cursor.run.leaf.slot(position)));
     }
@@ -332,6 +332,7 @@ fn peek<T>(
         (&raw.entry.partitions[cursor.shard.index()], view.map(|view| &view.changed));
     if let Some(position) = cursor.position(direction, 0)
         && shape != Shape::Variable
+        && !raw.entry.is_expiring
         && partition.port.barrier.is_lowered()
         && let Some(value) =
             partition.shared.glance_at(shape, cursor.run.leaf.slot(position), key, take)

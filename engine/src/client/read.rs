@@ -1,10 +1,10 @@
 //! Point reads: from the shard's memory where that can be done without waiting, else by asking it.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use pinslot_ring::Buffer;
 
+use super::expiry::ReadTime;
 use super::{Partition, RawCollection};
 use crate::bytes::Bytes;
 use crate::error::{Damage, DamageKind, Error, Result};
@@ -33,8 +33,16 @@ pub type AsOf<'a> = Option<&'a Arc<ChangedKeys>>;
 /// Keys to ask a shard for, and the positions in the result that they fill.
 type Lookup = (ShardId, Ops, Vec<usize>);
 
+/// Keys that a shard has been asked for.
+struct Asked {
+    receipt: Receipt<Vec<Option<Fetched>>>,
+    /// If their collection is expiring: when they were, and the keys, to ask again.
+    expiry: Option<(ReadTime, Ops)>,
+}
+
 impl RawCollection {
-    /// The fastest read of the live collection, which gives up on anything unusual.
+    /// The fastest read of the live collection, which gives up on anything unusual. The collection
+    /// must not be expiring.
     #[inline(always)]
     pub fn glance<T>(
         &self,
@@ -54,7 +62,7 @@ impl RawCollection {
         self.entry.is_alive().then_some(value)
     }
 
-    /// Reads without waiting, or gives up. `shape` is the collection's.
+    /// Reads without waiting, or gives up. `shape` is the collection's, unless that is expiring.
     #[inline]
     pub fn peek<T>(
         &self,
@@ -87,9 +95,35 @@ impl RawCollection {
         if !partition.port.barrier.is_lowered() {
             return Peek::Unknown;
         }
+        if self.entry.is_expiring {
+            return self.peek_expiring(partition, op, snapshot, touch, take);
+        }
         self.peek_past_barrier(partition, shape, op, snapshot, touch, take)
     }
 
+    #[inline(never)]
+    fn peek_expiring<T>(
+        &self,
+        partition: &Partition,
+        op: Op<'_>,
+        snapshot: AsOf<'_>,
+        touch: Touch,
+        take: impl Fn(Stored<'_>) -> Option<T>,
+    ) -> Peek<T> {
+        let time = self.read_time(partition.port.id, snapshot).expect("it is expiring");
+        let judge = |value: Stored<'_>| match value.deadline() {
+            deadline if time.has_expired(deadline) => Some(None),
+            deadline if time.is_due(deadline) => None,
+            _ => take(value).map(Some),
+        };
+        match self.peek_past_barrier(partition, self.entry.shape, op, snapshot, touch, judge) {
+            Peek::Found(Some(value)) => Peek::Found(value),
+            Peek::Found(None) | Peek::Absent => Peek::Absent,
+            Peek::Unknown => Peek::Unknown,
+        }
+    }
+
+    /// This finds even an entry that has expired.
     #[inline(always)]
     pub(super) fn peek_past_barrier<T>(
         &self,
@@ -125,13 +159,7 @@ impl RawCollection {
     pub async fn fetch(&self, key: &[u8], snapshot: AsOf<'_>) -> Result<Option<Fetched>> {
         let (shard, op) = self.op(Verb::Get, key, Stored::EMPTY)?;
         for _ in 0..ATTEMPTS {
-            match self.peek(
-                self.entry.schema.shape,
-                key,
-                snapshot,
-                Touch::Reference,
-                Fetched::inline,
-            ) {
+            match self.peek(self.entry.shape, key, snapshot, Touch::Reference, Fetched::inline) {
                 Peek::Found(value) => return Ok(Some(value)),
                 Peek::Absent => return Ok(None),
                 // The shard that has a batch to publish may be waiting for this very core.
@@ -160,11 +188,11 @@ impl RawCollection {
         // Everything is asked for before anything is awaited, to fill the device's queue.
         let mut requests = Vec::new();
         for (shard, keys, positions) in unknown {
-            requests.push((shard, self.request(shard, keys, snapshot).await?, positions));
+            requests.push((shard, self.ask(shard, keys, snapshot).await?, positions));
         }
         let mut downloads = Vec::new();
-        for (shard, receipt, positions) in requests {
-            for (at, fetched) in positions.into_iter().zip(self.answer(shard, receipt).await?) {
+        for (shard, asked, positions) in requests {
+            for (at, fetched) in positions.into_iter().zip(self.collect(shard, asked).await?) {
                 match fetched {
                     None => {}
                     Some(Fetched::Inline(bytes)) => {
@@ -190,7 +218,7 @@ impl RawCollection {
         snapshot: AsOf<'_>,
         take: impl Fn(&[u8]) -> Option<T>,
     ) -> (Vec<Option<T>>, Vec<Lookup>) {
-        let (shape, partitions) = (self.entry.schema.shape, &self.entry.partitions);
+        let (shape, partitions) = (self.entry.shape, &self.entry.partitions);
         let (mut values, mut cursor) = (Vec::with_capacity(shards.len()), Default::default());
         let (mut unknown, mut filling) = (Vec::new(), vec![None; partitions.len()]);
         for shards in shards.chunks(PREFETCH_KEYS) {
@@ -227,8 +255,34 @@ impl RawCollection {
         snapshot: AsOf<'_>,
     ) -> Result<Vec<Option<Fetched>>> {
         let began = self.core.generation.current();
-        let values = self.answer(shard, self.request(shard, keys, snapshot).await?).await?;
+        let values = self.collect(shard, self.ask(shard, keys, snapshot).await?).await?;
         self.core.generation.check(began).map(|()| values)
+    }
+
+    /// The same for the live collection, with even the entries that have expired.
+    pub async fn look_up_stored(&self, shard: ShardId, keys: Ops) -> Result<Vec<Option<Fetched>>> {
+        let began = self.core.generation.current();
+        let values = self.answer(shard, self.request(shard, keys, None).await?).await?;
+        self.core.generation.check(began).map(|()| values)
+    }
+
+    async fn ask(&self, shard: ShardId, keys: Ops, snapshot: AsOf<'_>) -> Result<Asked> {
+        let expiry = self.read_time(shard, snapshot).map(|time| (time, keys.clone()));
+        Ok(Asked { receipt: self.request(shard, keys, snapshot).await?, expiry })
+    }
+
+    async fn collect(&self, shard: ShardId, asked: Asked) -> Result<Vec<Option<Fetched>>> {
+        let mut values = self.answer(shard, asked.receipt).await?;
+        let Some((mut time, keys)) = asked.expiry else { return Ok(values) };
+        // Nothing is due in a snapshot.
+        if values.iter().flatten().any(|value| time.is_due(self.deadline_of(value))) {
+            time = Box::pin(self.expire_due(shard)).await;
+            values = Box::pin(self.look_up_stored(shard, keys)).await?;
+        }
+        for value in &mut values {
+            value.take_if(|value| time.has_expired(self.deadline_of(value)));
+        }
+        Ok(values)
     }
 
     async fn request(
@@ -309,9 +363,9 @@ impl RawCollection {
     /// If a shard cannot catch up, it counts with what it has.
     pub async fn len(&self) -> usize {
         let (began, mut total) = (self.core.generation.current(), 0);
-        for Partition { port, shared } in &self.entry.partitions {
-            let _ = self.catch_up(port.id).await;
-            total += shared.len.load(Ordering::Acquire) as usize;
+        for shard in self.core.all_shards().iter() {
+            let _ = self.catch_up(shard).await;
+            total += self.len_on(shard).await as usize;
         }
         if self.is_alive_since(began) { total } else { 0 }
     }

@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::atomic::Atomic;
+use super::expiry::HOOK_GRACE;
 use super::{CollectionState, Core, INCOMPLETE, Partition, RawCollection};
 use crate::error::Result;
 use crate::format::history::History;
 use crate::format::journal::{BATCH_BYTES_MAX, RECORD_BYTES_MAX};
 use crate::format::lineage::{Lineage, Role};
 use crate::format::manifest::{HIDDEN_PREFIX, Schema};
-use crate::format::slot::Shape;
+
 use crate::ids::ChangeNo;
 
 /// Room beside a leader's largest batch for the writes that travel with it, and for a position.
@@ -39,6 +40,13 @@ impl Core {
             }
             Ok(())
         })
+    }
+
+    /// A leader removes what expires even if nothing has opened the collection, since its followers
+    /// may not. This blocks.
+    pub fn sweep_for_followers(self: &Arc<Self>) -> Result<()> {
+        self.collections()?.iter().for_each(|raw| self.start_sweeping(&raw.entry, HOOK_GRACE));
+        Ok(())
     }
 
     /// This store's own: that of its list of collections, then each shard's as far as `changes`.
@@ -70,16 +78,7 @@ impl Core {
 
     /// Opens or creates a map of byte strings that callers do not see. This blocks.
     pub fn open_hidden(self: &Arc<Self>, name: &str) -> Result<RawCollection> {
-        let [key_type, value_type] = ["[u8]"; 2].map(String::from);
-        let (name, shape) = (format!("{HIDDEN_PREFIX}{name}"), Shape::Variable);
-        self.open_privileged(&Schema {
-            name,
-            shape,
-            ordered: false,
-            prefix_bits: 0,
-            key_type,
-            value_type,
-        })
+        self.open_privileged(&Schema::of_bytes(format!("{HIDDEN_PREFIX}{name}")))
     }
 
     /// Opens or creates a collection, even a hidden one, whatever the store's role. This blocks.
@@ -104,10 +103,13 @@ impl RawCollection {
         let entry = CollectionState {
             id: *id,
             schema: Arc::clone(schema),
+            shape: self.entry.shape,
+            is_expiring: self.entry.is_expiring,
             router: *router,
             partitions: partitions.iter().map(share).collect(),
             state: 0.into(),
             is_watched: false.into(),
+            is_swept: false.into(),
             throttle: Arc::clone(&self.entry.throttle),
             process: self.entry.process,
             is_privileged: true,

@@ -106,7 +106,7 @@ impl Core {
                 found.note(store.open_file(FileName::Journal(shard, side)))?;
             }
             for entry in catalog.entries.values() {
-                found.note(TableFiles::gather(shard, entry.id, entry.schema.shape, |name| {
+                found.note(TableFiles::gather(shard, entry.id, entry.shape, |name| {
                     store.open_file(name)
                 }))?;
             }
@@ -131,7 +131,7 @@ impl RawCollection {
                 next = scrubbed.next;
             }
         }
-        if self.entry.schema.shape == Shape::Variable {
+        if self.entry.shape == Shape::Variable {
             let relocations = || -> u64 {
                 self.core.ports().iter().map(|port| port.counters.relocations.get()).sum()
             };
@@ -139,7 +139,7 @@ impl RawCollection {
             self.verify_blobs(Lister::in_file_order(), found, pace).await?;
             if relocations() != relocations_before {
                 // A key may have moved behind the cursor. This order is slower, and misses none.
-                self.verify_blobs(Lister::new(None), found, pace).await?;
+                self.verify_blobs(Lister::of_stored(), found, pace).await?;
             }
         }
         Ok(())

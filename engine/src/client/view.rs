@@ -2,16 +2,19 @@
 //! time.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 
 use super::{Core, RawCollection};
 use crate::error::{Error, Result};
+use crate::format::manifest::Schema;
 use crate::ids::{ChangeNo, CollectionId, ShardId};
 use crate::link::changed::ChangedKeys;
-use crate::link::coordinator::Coordinator;
 use crate::link::hook_queue::Producer;
+use crate::link::rendezvous::Rendezvous;
 use crate::link::reply::{self, Receipt};
 use crate::link::request::{Observe, Observed, Summary, Task};
+use crate::link::retainer::Retainer;
 use crate::memory::ordered::Node;
 
 pub struct SnapshotView {
@@ -21,20 +24,16 @@ pub struct SnapshotView {
     pub cut: Vec<ChangeNo>,
     /// A collection that is missing here was created later, and so was empty.
     tables: BTreeMap<(CollectionId, ShardId), Summary>,
-    _expiry: Expiry,
-}
-
-/// Ends a view when it is dropped, and wakes the shards so that even an idle one lets go of it.
-struct Expiry(Arc<ChangedKeys>, Arc<Coordinator>);
-
-impl Drop for Expiry {
-    fn drop(&mut self) {
-        self.0.expire();
-        self.1.wake_all();
-    }
+    _retainer: Arc<Retainer>,
 }
 
 impl SnapshotView {
+    /// One that can only be listed.
+    pub fn of(retainer: Arc<Retainer>) -> Self {
+        let (cut, tables) = Default::default();
+        Self { changed: Arc::clone(&retainer.changed), cut, tables, _retainer: retainer }
+    }
+
     pub fn len(&self, raw: &RawCollection) -> usize {
         let shards = (raw.entry.id, ShardId(0))..=(raw.entry.id, ShardId(u8::MAX));
         self.tables.range(shards).map(|(_, summary)| summary.len as usize).sum()
@@ -49,7 +48,7 @@ impl SnapshotView {
 
 /// A view that the shards have been asked for.
 struct Requested {
-    expiry: Expiry,
+    retainer: Retainer,
     receipts: Vec<Receipt<Option<Observed>>>,
 }
 
@@ -64,15 +63,19 @@ impl Core {
         self.generation.check(began).map(|()| view)
     }
 
-    /// A snapshot, and the collections that there were at its moment. Some of its steps block.
+    /// A snapshot, and the collections as they were at its moment. Some of its steps block.
     pub async fn snapshot_with_collections(
         self: &Arc<Self>,
-    ) -> Result<(SnapshotView, Vec<RawCollection>)> {
+    ) -> Result<(SnapshotView, Vec<(RawCollection, Arc<Schema>)>)> {
         let began = self.generation.current();
         self.check_complete()?;
         self.dispatcher.admit(self.all_shards()).await?;
         let (requested, collections) = self.with_catalog(|catalog| {
-            Ok((self.request_view(true, None)?, self.collections_in(catalog)))
+            let described = self.collections_in(catalog).into_iter().map(|raw| {
+                let schema = raw.entry.schema();
+                (raw, schema)
+            });
+            Ok((self.request_view(true, None)?, described.collect()))
         })?;
         let view = self.await_view(requested).await?;
         self.check_complete()?;
@@ -91,27 +94,35 @@ impl Core {
     }
 
     fn request_view(&self, keep_versions: bool, hook: Option<NewHook>) -> Result<Requested> {
-        let expiry = Expiry(
-            Arc::new(ChangedKeys::new(self.ports().len())),
-            Arc::clone(&self.dispatcher.coordinator),
-        );
+        let (count, coordinator) = (self.ports().len(), &self.dispatcher.coordinator);
+        let (retainer, mut rendezvous) = (Retainer::new(count, coordinator), Vec::new());
+        if keep_versions && hook.is_none() {
+            retainer.changed.set_time(self.clock().now());
+            if self.has_expiring.load(Ordering::Acquire) {
+                rendezvous = Rendezvous::arrange(count, &self.ports()[0].clock, coordinator);
+            }
+        }
         let mut receipts = Vec::new();
         self.dispatcher.post(self.all_shards(), None, |_, participant| {
             let (reply, receipt) = reply::pair();
             receipts.push(receipt);
-            let changed = keep_versions.then(|| Arc::clone(&expiry.0));
+            let changed = keep_versions.then(|| Arc::clone(&retainer.changed));
             Task::Observe(Box::new(Observe {
                 participant,
                 changed,
                 hook: hook.clone(),
+                rendezvous: rendezvous.pop(),
                 pause: None,
                 reply,
             }))
         })?;
-        Ok(Requested { expiry, receipts })
+        Ok(Requested { retainer, receipts })
     }
 
-    async fn await_view(&self, Requested { expiry, receipts }: Requested) -> Result<SnapshotView> {
+    async fn await_view(
+        &self,
+        Requested { retainer, receipts }: Requested,
+    ) -> Result<SnapshotView> {
         let (mut tables, mut cut) = (BTreeMap::new(), Vec::new());
         for (port, receipt) in self.ports().iter().zip(receipts) {
             let Some(Observed { change, summaries }) = port.answer(receipt).await? else {
@@ -124,6 +135,6 @@ impl Core {
         if was_abandoned {
             return Err(Error::Closed);
         }
-        Ok(SnapshotView { changed: Arc::clone(&expiry.0), cut, tables, _expiry: expiry })
+        Ok(SnapshotView { cut, tables, ..SnapshotView::of(Arc::new(retainer)) })
     }
 }

@@ -8,7 +8,7 @@ use super::RawCollection;
 use crate::bytes::Bytes;
 use crate::error::Result;
 use crate::format::slot::{INLINE_BYTES_MAX, Shape, Stored};
-use crate::ids::ShardId;
+use crate::ids::{ShardId, Time};
 use crate::link::ops::{Op, Ops, Verb};
 use crate::link::port::Lane;
 use crate::link::reply::{self, Receipt};
@@ -34,7 +34,7 @@ impl RawCollection {
     /// Whether a value goes to the blob file.
     #[inline]
     pub fn is_large(&self, value: &[u8]) -> bool {
-        value.len() > INLINE_BYTES_MAX && self.entry.schema.shape == Shape::Variable
+        value.len() > INLINE_BYTES_MAX && self.entry.shape == Shape::Variable
     }
 
     /// Starts to write a large value. It is durable when the receipt is answered.
@@ -43,8 +43,16 @@ impl RawCollection {
         port.admit(Lane::Write).await?;
         let (contents, crc) = (Buffer::padded(value), crc32fast::hash(value));
         let (reply, receipt) = reply::pair();
-        let upload =
-            Upload { collection: self.entry.id, contents, bytes: value.len() as u32, crc, reply };
+        let deadline =
+            if self.entry.is_expiring { Stored::Inline(value).deadline() } else { Time(0) };
+        let upload = Upload {
+            collection: self.entry.id,
+            contents,
+            bytes: value.len() as u32,
+            crc,
+            deadline,
+            reply,
+        };
         port.send(Request::Upload(upload)).map(|()| receipt)
     }
 
@@ -102,7 +110,7 @@ impl RawCollection {
             .await
     }
 
-    /// Gathers many puts into few requests. `expected` is a guess at how many there will be.
+    /// Gathers many writes into few requests. `expected` is a guess at how many there will be.
     pub fn bulk(&self, expected: usize) -> Result<Bulk<'_>> {
         self.check_writable()?;
         let partitions = &self.entry.partitions;
@@ -118,7 +126,7 @@ impl RawCollection {
     }
 }
 
-/// Puts on their way. Those to one key apply in the order given.
+/// Writes on their way. Those to one key apply in the order given.
 pub struct Bulk<'a> {
     raw: &'a RawCollection,
     request_bytes: usize,
@@ -129,20 +137,23 @@ pub struct Bulk<'a> {
 }
 
 impl Bulk<'_> {
-    /// Adds a put if that needs no waiting. If this returns `false`, call `put`.
+    /// Adds a write if that needs no waiting. If this returns `false`, call `add`. Only a put has a
+    /// value.
     #[inline(always)]
-    pub fn try_put(&mut self, key: &[u8], value: &[u8]) -> Result<bool> {
-        self.raw.entry.check_value(value)?;
+    pub fn try_add(&mut self, verb: Verb, key: &[u8], value: &[u8]) -> Result<bool> {
+        if verb == Verb::Put {
+            self.raw.entry.check_value(value)?;
+        }
         if self.raw.is_large(value) || !self.uploads.is_empty() {
             return Ok(false);
         }
-        let (shard, op) = self.raw.op(Verb::Put, key, Stored::Inline(value))?;
+        let (shard, op) = self.raw.op(verb, key, Stored::Inline(value))?;
         let ops = &mut self.filling[shard.index()].0;
         if ops.size_bytes() >= self.request_bytes {
             return Ok(false);
         }
         if ops.count() == 0 {
-            if self.raw.try_buffer(shard, &op) {
+            if verb != Verb::Sweep && self.raw.try_buffer(shard, &op) {
                 return Ok(true);
             }
             ops.reserve(op, self.expected_per_shard, self.request_bytes);
@@ -151,8 +162,8 @@ impl Bulk<'_> {
         Ok(true)
     }
 
-    pub async fn put(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
-        while !self.try_put(key, value)? {
+    pub async fn add(&mut self, verb: Verb, key: &[u8], value: &[u8]) -> Result<()> {
+        while !self.try_add(verb, key, value)? {
             self.raw.entry.check_key(key)?;
             let shard = self.raw.entry.router.shard_of(key);
             if self.raw.is_large(value) {

@@ -5,7 +5,7 @@ use super::geometry::SLAB_SLOTS;
 use super::history::Openings;
 use super::journal::{LAP_START, Place, Salt};
 use super::slot::Shape;
-use crate::ids::{BatchId, ChangeNo, CollectionId, RecordNo, Side, SlotId};
+use crate::ids::{BatchId, ChangeNo, CollectionId, RecordNo, Side, SlotId, Time};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Checkpoint {
@@ -22,6 +22,8 @@ pub struct Checkpoint {
     /// The shard closed here, and the journal need not be read.
     pub clean: bool,
     pub tables: Vec<TableImage>,
+    /// The time of the last tick before `start`. It is not stored if there has been none.
+    pub horizon: Time,
 }
 
 /// One slot file's bookkeeping.
@@ -78,8 +80,8 @@ impl Checkpoint {
     /// That of a new shard.
     pub fn initial() -> Self {
         let start = Place { side: Side::A, offset: LAP_START, number: RecordNo(1) };
-        let (last_batch, changes, openings, tables) = Default::default();
-        Self { salt: Salt(0), start, last_batch, changes, openings, clean: true, tables }
+        let (last_batch, changes, openings, tables, horizon) = Default::default();
+        Self { salt: Salt(0), start, last_batch, changes, openings, clean: true, tables, horizon }
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -93,6 +95,9 @@ impl Checkpoint {
             out.list(&table.slab_words);
             out.list(&table.occupied);
             out.list(&table.digests);
+        }
+        if self.horizon > Time(0) {
+            out.put(self.horizon.0);
         }
         out.0
     }
@@ -115,7 +120,11 @@ impl Checkpoint {
                 digests: input.list()?,
             });
         }
+        let horizon = match input.0 {
+            [] => Time(0),
+            _ => Time(input.get().filter(|time| (1..Time::NEVER.0).contains(time))?),
+        };
         let start = Place { side, offset: LAP_START, number };
-        input.finish(Self { salt, start, last_batch, changes, openings, clean, tables })
+        input.finish(Self { salt, start, last_batch, changes, openings, clean, tables, horizon })
     }
 }

@@ -11,7 +11,16 @@ use super::name::FileName;
 use crate::error::DamageKind;
 use crate::ids::StoreId;
 
-pub const FORMAT_VERSION: u32 = 1;
+/// A store's format is that of its manifest, whose header alone says so. The other files keep
+/// the first in theirs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Format {
+    First = 1,
+    /// Adds expiry, recorded fields, and collections that have been cleared or renamed.
+    Second = 2,
+}
+
+pub const FORMAT_VERSION: u32 = Format::Second as u32;
 pub const HEADER_BYTES: usize = size_of::<Header>();
 const MAGIC: [u8; 8] = *b"pinslot\0";
 
@@ -38,9 +47,19 @@ pub enum Refusal {
 impl Header {
     /// The whole of a file that holds `body`, padded to a block.
     pub fn encode(store: StoreId, name: FileName, generation: u64, body: &[u8]) -> Buffer {
+        Self::encode_in(Format::First, store, name, generation, body)
+    }
+
+    pub fn encode_in(
+        format: Format,
+        store: StoreId,
+        name: FileName,
+        generation: u64,
+        body: &[u8],
+    ) -> Buffer {
         let mut header = Self::new_zeroed();
         header.magic = MAGIC;
-        header.version.set(FORMAT_VERSION);
+        header.version.set(format as u32);
         header.body_crc.set(crc32fast::hash(body));
         header.body_bytes.set(body.len() as u64);
         header.generation.set(generation);
@@ -63,8 +82,9 @@ impl Header {
             return Err(Refusal::Damaged(DamageKind::Checksum));
         }
         match header.version.get() {
-            FORMAT_VERSION if header.name == padded(name) => Ok(header),
-            FORMAT_VERSION => Err(Refusal::Damaged(DamageKind::Misplaced)),
+            1..=FORMAT_VERSION if header.name == padded(name) => Ok(header),
+
+            1..=FORMAT_VERSION => Err(Refusal::Damaged(DamageKind::Misplaced)),
             0 => Err(Refusal::Damaged(DamageKind::Malformed)),
             newer => Err(Refusal::Newer(newer)),
         }

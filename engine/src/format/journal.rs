@@ -9,7 +9,7 @@ use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::PAGE_BYTES;
-use crate::ids::{BatchId, CollectionId, RecordNo, ShardSet, Side, SlotId};
+use crate::ids::{BatchId, CollectionId, RecordNo, ShardSet, Side, SlotId, Time};
 
 /// A journal file is never shorter than this.
 pub const FILE_BYTES_MIN: u64 = 64 << 10;
@@ -23,6 +23,7 @@ pub const RECORD_BYTES_MAX: usize = 10 << 20;
 pub const RECORD_HEADER_BYTES: usize = size_of::<RecordHeader>();
 pub const ENTRY_HEADER_WORDS: usize = size_of::<EntryHeader>() / 8;
 pub const MARKER_WORDS: usize = ENTRY_HEADER_WORDS + 5;
+pub const EVENT_WORDS: usize = ENTRY_HEADER_WORDS + 1;
 
 /// Tells this opening's records from all others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -136,8 +137,9 @@ impl RecordHeader {
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 struct EntryHeader {
-    /// Zero for a batch marker.
+    /// Zero for a batch marker or an event.
     collection: U32,
+    /// An event has its kind here.
     slot: U32,
     digest_delta: U32,
     slot_words: U16,
@@ -188,10 +190,48 @@ impl Marker {
     }
 }
 
+/// An entry that changes many keys, and writes no slot. Only the second format has these.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// Moves the shard's *horizon* to this time: every entry whose deadline is no later has expired.
+    Tick(Time),
+    /// Frees every slot that the collection has on the shard.
+    Clear(CollectionId),
+}
+
+impl Event {
+    const TICK: u32 = 1;
+    const CLEAR: u32 = 2;
+
+    pub fn encode(self) -> [u64; EVENT_WORDS] {
+        let (kind, word) = match self {
+            Self::Tick(time) => (Self::TICK, time.0),
+            Self::Clear(collection) => (Self::CLEAR, collection.0.into()),
+        };
+        let header = SlotWrite {
+            collection: CollectionId(0),
+            slot: SlotId(kind),
+            slot_words: 0,
+            digest_delta: 0,
+        };
+        let [first, second] = header.encode(1);
+        [first, second, word]
+    }
+
+    fn decode(kind: u32, word: u64) -> Option<Self> {
+        match kind {
+            Self::TICK => Some(Self::Tick(Time(word))).filter(|_| Time(word) < Time::NEVER),
+            Self::CLEAR => Some(Self::Clear(CollectionId(word.try_into().ok()?))),
+            _ => None,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum JournalEntry<'a> {
     Slot(SlotWrite, &'a [u64]),
     Batch(Marker),
+    Event(Event),
 }
 
 impl<'a> JournalEntry<'a> {
@@ -206,6 +246,7 @@ impl<'a> JournalEntry<'a> {
             (0, &[id @ 1..super::COUNTER_END, a, b, c, d]) => {
                 Some(Self::Batch(Marker { id: BatchId(id), shards: ShardSet([a, b, c, d]) }))
             }
+            (0, &[word]) => Event::decode(header.slot.get(), word).map(Self::Event),
             (0, _) | (_, [] | [_]) => None,
             (collection, _) => {
                 let write = SlotWrite {

@@ -5,6 +5,7 @@
 
 pub mod checkpoint;
 pub mod codec;
+pub mod deadline;
 pub mod geometry;
 pub mod header;
 pub mod history;

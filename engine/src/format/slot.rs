@@ -9,9 +9,9 @@
 //! value derived from the slot's place, so an image is valid nowhere else.
 
 use zerocopy::little_endian::{U32, U64};
-use zerocopy::{FromBytes, Immutable, IntoBytes};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
-use crate::ids::{CollectionId, ShardId, SlotId, StoreId};
+use crate::ids::{CollectionId, ShardId, SlotId, StoreId, Time};
 
 pub const KEY_BYTES_MAX: usize = 1024;
 pub const VALUE_BYTES_MAX: usize = 16 << 20;
@@ -122,7 +122,7 @@ impl<'a> Stored<'a> {
     pub fn bytes(&self) -> &[u8] {
         match self {
             Self::Inline(bytes) => bytes,
-            Self::Blob(blob) => blob.as_bytes(),
+            Self::Blob(blob) => blob.encode(),
         }
     }
 }
@@ -136,19 +136,45 @@ pub struct BlobRef {
     pub bytes: U32,
     /// Of the value alone.
     pub crc: U32,
+    /// A copy of the value's last word, if its collection is expiring. Otherwise this is zero, and
+    /// is not stored.
+    pub deadline: U64,
 }
 
 impl BlobRef {
+    pub fn new(offset: u64, bytes: u32, crc: u32, deadline: Time) -> Self {
+        Self {
+            offset: offset.into(),
+            bytes: bytes.into(),
+            crc: crc.into(),
+            deadline: deadline.0.into(),
+        }
+    }
+
+    #[inline]
+    fn encode(&self) -> &[u8] {
+        let unused_bytes = if self.deadline == 0 { size_of::<U64>() } else { 0 };
+        &self.as_bytes()[..size_of::<Self>() - unused_bytes]
+    }
+
+    /// Reads a reference without checking what it refers to.
+    pub fn read(bytes: &[u8]) -> Option<Self> {
+        let mut blob = Self::new_zeroed();
+        blob.as_mut_bytes().get_mut(..bytes.len())?.copy_from_slice(bytes);
+        (blob.encode().len() == bytes.len()).then_some(blob)
+    }
+
     /// The space that the value takes.
     pub fn padded_bytes(&self) -> u64 {
         u64::from(self.bytes.get()).next_multiple_of(super::PAGE_BYTES as u64)
     }
 
     fn decode(bytes: &[u8]) -> Option<Self> {
-        let blob = Self::read_from_bytes(bytes).ok()?;
+        let blob = Self::read(bytes)?;
+        let bytes_max = VALUE_BYTES_MAX + if blob.deadline == 0 { 0 } else { size_of::<U64>() };
         let (block, offset) = (super::PAGE_BYTES as u64, blob.offset.get());
         let placed = offset.is_multiple_of(block) && (block..1 << 56).contains(&offset);
-        let sized = (INLINE_BYTES_MAX + 1..=VALUE_BYTES_MAX).contains(&(blob.bytes.get() as usize));
+        let sized = (INLINE_BYTES_MAX + 1..=bytes_max).contains(&(blob.bytes.get() as usize));
         (placed && sized).then_some(blob)
     }
 }

@@ -10,7 +10,7 @@
 
 use std::sync::Arc;
 
-use crate::ids::{CollectionId, KeyHash, ShardId};
+use crate::ids::{CollectionId, KeyHash, ShardId, Time};
 use crate::sync::{ArcSwapOption, AtomicBool, AtomicU64, Ordering};
 
 /// A full layer then takes about one unchanged key in a thousand for a changed one.
@@ -22,6 +22,9 @@ const GROWTH_FACTOR: usize = 4;
 pub struct ChangedKeys {
     shards: Box<[ShardFilters]>,
     expired: AtomicBool,
+    /// It shows the entries whose deadlines are later than this. A hook's has zero, and so shows all
+    /// whose removal the hook has yet to hear of.
+    time: AtomicU64,
 }
 
 #[derive(Default)]
@@ -83,7 +86,17 @@ fn positions(layers: &[Layer], collection: CollectionId) -> std::ops::Range<usiz
 impl ChangedKeys {
     pub fn new(shard_count: usize) -> Self {
         let shards = std::iter::repeat_with(ShardFilters::default).take(shard_count).collect();
-        Self { shards, expired: AtomicBool::new(false) }
+        Self { shards, expired: AtomicBool::new(false), time: AtomicU64::new(0) }
+    }
+
+    #[inline]
+    pub fn time(&self) -> Time {
+        Time(self.time.load(Ordering::Relaxed))
+    }
+
+    /// Call this before the snapshot is taken.
+    pub fn set_time(&self, time: Time) {
+        self.time.store(time.0, Ordering::Relaxed);
     }
 
     /// Whether a live value that has just been read is also the snapshot's. Check afterwards that
@@ -162,6 +175,14 @@ impl FilterWriter {
         let mut layer = Layer { collection, words, keys: 0 };
         layer.insert(hash);
         self.layers.insert(own.end, layer);
+        self.publish();
+        self.shared().collections.fetch_or(collection_bit(collection), Ordering::Release);
+    }
+
+    /// Call this before a collection is cleared.
+    pub fn mark_all(&mut self, collection: CollectionId) {
+        let full = Layer { collection, words: Arc::from([AtomicU64::new(u64::MAX)]), keys: 0 };
+        self.layers.splice(positions(&self.layers, collection), [full]);
         self.publish();
         self.shared().collections.fetch_or(collection_bit(collection), Ordering::Release);
     }

@@ -135,7 +135,7 @@ mod tests {
     /// A waker may poll its task, and that may post a batch of its own.
     #[test]
     fn a_refused_batch_wakes_nobody_while_it_holds_the_lock() {
-        let (port, _inbox) = Port::new(ShardId(0), 0, None);
+        let (port, _inbox) = Port::new(ShardId(0), 0, None, Arc::default());
         let dispatcher = Arc::new(Dispatcher::new(vec![port], false));
         let noted = Arc::new(NotesPosting(Arc::clone(&dispatcher), OnceLock::new()));
         let (shards, waker) = (ShardId::all(1).collect(), Waker::from(Arc::clone(&noted)));
@@ -156,7 +156,9 @@ mod tests {
     /// the same caller's could still get ahead of it on another.
     #[test]
     fn no_part_of_a_snapshot_is_queued_until_every_write_buffer_is_paused() {
-        let port = |id| Port::new(id, 1 << 20, Some(WriteBuffer::new(1 << 16, HashSeed(0))));
+        let port = |id| {
+            Port::new(id, 1 << 20, Some(WriteBuffer::new(1 << 16, HashSeed(0))), Arc::default())
+        };
         let (ports, inboxes): (Vec<_>, Vec<_>) = ShardId::all(2).map(port).unzip();
         let dispatcher = Dispatcher::new(ports, true);
         let (verb, collection, hash) = (Verb::Put, CollectionId(1), KeyHash(0));
@@ -165,7 +167,14 @@ mod tests {
             || dispatcher.ports.iter().filter(|port| port.try_buffer(&put, || false)).count();
         let snapshot = |_, participant| {
             let (changed, hook, pause, reply) = (None, None, None, reply::pair().0);
-            Task::Observe(Box::new(Observe { participant, changed, hook, pause, reply }))
+            Task::Observe(Box::new(Observe {
+                participant,
+                changed,
+                hook,
+                rendezvous: None,
+                pause,
+                reply,
+            }))
         };
 
         std::thread::scope(|scope| {

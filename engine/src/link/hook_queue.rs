@@ -3,15 +3,18 @@
 //! - A shard never waits for a hook. What a hook has yet to see slows the writers of its own
 //!   collection instead, through that collection's [`Throttle`].
 //! - Changes that are in the queue need nothing more from their shard, so the hook sees them all
-//!   even if the collection is dropped or the engine closes first.
+//!   even if the collection is dropped or the engine closes first. The exception is a clear, whose
+//!   entries the hook has to fetch.
 
 use std::collections::LinkedList;
 use std::sync::{Arc, Mutex};
 
 use super::fetched::Fetched;
+use super::retainer::Retainer;
 use super::signal::Signal;
 use super::throttle::Throttle;
 use crate::error::{Error, Result};
+use crate::ids::ShardId;
 use crate::memory::account::{Account, Charge, Use};
 use crate::memory::ordered::KeyBytes;
 use crate::store::StoreFile;
@@ -20,6 +23,9 @@ use crate::sync::lock;
 /// How much one call of a hook may add to a collection's excess before the hook has to wait in the
 /// middle of that call.
 const CALL_EXCESS_BYTES_MAX: usize = 8 << 20;
+
+/// What a clear counts for, so that a hook which is behind cannot have very many of them waiting.
+const CLEAR_BYTES: usize = 64 << 10;
 
 #[derive(Clone)]
 pub struct Event {
@@ -30,6 +36,8 @@ pub struct Event {
 
 /// Changes from one shard, in the order in which it published them.
 pub struct Delivery {
+    /// The shard has cleared the collection. This is a snapshot of the entries that went.
+    pub cleared: Option<(ShardId, Arc<Retainer>)>,
     pub events: Vec<Event>,
     /// Where their large values are.
     pub blobs: Option<StoreFile>,
@@ -103,7 +111,8 @@ impl Delivery {
     /// The memory and the disk space that keeping it takes.
     fn cost(&self) -> usize {
         let values = self.events.iter().flat_map(|event| [&event.old, &event.new]).flatten();
-        values.map(Fetched::held_bytes).sum::<usize>()
+        self.cleared.as_ref().map_or(0, |_| CLEAR_BYTES)
+            + values.map(Fetched::held_bytes).sum::<usize>()
             + self.events.iter().map(|event| size_of::<Event>() + event.key.len()).sum::<usize>()
     }
 
@@ -178,6 +187,11 @@ impl HookQueue {
 
     pub fn delivered(&self) -> DeliveryNo {
         lock(&self.state).delivered
+    }
+
+    /// Whether any hook of its collection is too far behind.
+    pub fn is_collection_throttled(&self) -> bool {
+        self.throttle.excess_bytes() > 0
     }
 
     pub fn slows_writers(&self) -> bool {
@@ -291,7 +305,7 @@ mod tests {
         let (key, new) = (KeyBytes::from_slice(b"key"), Fetched::Inline(vec![0; 1000].into()));
         let mut events = Vec::with_capacity(100);
         events.push(Event { key, old: None, new: Some(new) });
-        Delivery { events, blobs: None }
+        Delivery { cleared: None, events, blobs: None }
     }
 
     #[test]

@@ -53,6 +53,12 @@ impl KeyLog {
 }
 
 impl Recorder<'_> {
+    /// For a change to more keys than are worth listing.
+    pub fn record_all(&mut self) {
+        self.1.keys = None;
+        self.record(std::iter::empty());
+    }
+
     pub fn record<'a>(&mut self, changed: impl Iterator<Item = Op<'a>>) {
         let Self(log, list) = self;
         if let Some(keys) = &mut list.keys {

@@ -8,6 +8,7 @@ pub mod caller;
 pub mod changed;
 #[cfg(test)]
 mod changed_tests;
+pub mod clock;
 pub mod contested;
 pub mod coordinator;
 pub mod counters;
@@ -21,8 +22,10 @@ pub mod memory_pool;
 pub mod ops;
 pub mod port;
 pub mod priority;
+pub mod rendezvous;
 pub mod reply;
 pub mod request;
+pub mod retainer;
 pub mod signal;
 pub mod sleep;
 pub mod spin;

@@ -24,11 +24,33 @@ pub enum Verb {
     Overwrite,
     /// The request fails unless a range of a tree has so many keys. See `KeyInterval`.
     RequireCount,
+    /// The request fails unless the key holds the op's value, and that has expired.
+    RequireExpired,
+    /// Deletes the key if it has expired.
+    Sweep,
+    /// Has everything expire that is due. It has no key.
+    Tick,
+    /// Empties the collection. It has no key, comes first in its request, and is that request's only op
+    /// on its collection.
+    Clear,
 }
 
-const VERBS: [Verb; 8] = {
+const VERBS: [Verb; 12] = {
     use Verb::*;
-    [Get, Put, Delete, RequireValue, RequireAbsent, Relocate, Overwrite, RequireCount]
+    [
+        Get,
+        Put,
+        Delete,
+        RequireValue,
+        RequireAbsent,
+        Relocate,
+        Overwrite,
+        RequireCount,
+        RequireExpired,
+        Sweep,
+        Tick,
+        Clear,
+    ]
 };
 
 #[derive(Clone, Copy, Debug)]
@@ -38,6 +60,12 @@ pub struct Op<'a> {
     pub hash: KeyHash,
     pub key: &'a [u8],
     pub value: Stored<'a>,
+}
+
+impl Op<'_> {
+    pub fn keyless(verb: Verb, collection: CollectionId) -> Self {
+        Self { verb, collection, hash: KeyHash(0), key: &[], value: Stored::EMPTY }
+    }
 }
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -59,6 +87,7 @@ pub struct OpCursor {
     pub passed: usize,
 }
 
+#[derive(Clone)]
 pub struct Ops {
     /// All of it is initialised, so that adding an op is a bounds check and three copies.
     room: SmallVec<[u8; INLINE_BYTES]>,
@@ -145,7 +174,7 @@ impl Ops {
             key,
             value: match header.is_blob {
                 0 => Stored::Inline(value),
-                _ => Stored::Blob(BlobRef::read_from_bytes(value).ok()?),
+                _ => Stored::Blob(BlobRef::read(value)?),
             },
         };
         Some((op, OpCursor { offset: self.used_bytes - rest.len(), passed: cursor.passed + 1 }))

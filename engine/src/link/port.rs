@@ -18,6 +18,7 @@ use pinslot_ring::Process;
 
 use super::barrier::{Author, ReadBarrier};
 use super::caller;
+use super::clock::{Clock, Horizon};
 use super::coordinator::Member;
 use super::counters::Counters;
 use super::futex::AWAITED_SHARD;
@@ -66,6 +67,9 @@ pub struct Port {
     pub write_buffer: Option<Arc<WriteBuffer>>,
     _write_buffer_charge: Charge,
     pub key_log: Arc<CachePadded<KeyLog>>,
+    pub clock: Arc<Clock>,
+    /// The time of the last tick that was published.
+    pub horizon: CachePadded<Horizon>,
     /// No task has been queued behind the last bundle.
     ends_with_bundle: CachePadded<AtomicBool>,
     used: [CachePadded<AtomicUsize>; 2],
@@ -90,6 +94,7 @@ impl Port {
         id: ShardId,
         allowance_bytes: usize,
         write_buffer: Option<WriteBuffer>,
+        clock: Arc<Clock>,
     ) -> (Self, Inbox) {
         let (sender, receiver) = crossbeam_channel::unbounded();
         let counters = Counters::default();
@@ -106,6 +111,8 @@ impl Port {
             write_buffer: write_buffer.map(Arc::new),
             _write_buffer_charge: charge,
             key_log: Arc::new(CachePadded::new(key_log)),
+            clock,
+            horizon: CachePadded::default(),
             ends_with_bundle: CachePadded::default(),
             used: Default::default(),
             allowance_bytes,
@@ -416,7 +423,8 @@ mod tests {
 
     #[test]
     fn a_write_buffer_is_charged_for_its_cells_and_chains() {
-        let (port, _inbox) = Port::new(ShardId(0), 0, Some(WriteBuffer::new(1024, HashSeed(0))));
+        let (port, _inbox) =
+            Port::new(ShardId(0), 0, Some(WriteBuffer::new(1024, HashSeed(0))), Arc::default());
         assert_eq!(port.stats().buffer_bytes, 1024 * 64 + 512 * 8);
     }
 }

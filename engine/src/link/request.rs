@@ -1,6 +1,7 @@
 //! What a caller can ask of a shard, and what comes back.
 
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use pinslot_ring::Buffer;
 
@@ -12,12 +13,13 @@ pub use super::fetched::{Fetched, Lease, Outcome};
 use super::hook_queue::{HookQueue, Producer};
 use super::ops::Ops;
 use super::priority::TermTimer;
+use super::rendezvous::Rendezvous;
 use super::reply::Reply;
 pub use super::sleep::REQUEST_BYTES;
 use super::write_buffer::{Pause, WriteBuffer};
 use crate::error::{Damage, Error};
 use crate::format::manifest::Schema;
-use crate::ids::{ChangeNo, CollectionId, SlotId};
+use crate::ids::{ChangeNo, CollectionId, SlotId, Time};
 use crate::memory::index::Tag;
 use crate::memory::ordered::{KeyBytes, Node};
 use crate::memory::shared_table::SharedTable;
@@ -36,6 +38,8 @@ pub enum Request {
     Subscribe(Weak<Backlog>),
     /// Is dropped when its term has passed.
     Time(TermTimer),
+    /// From so long after now, the shard is to remove the collection's expired entries.
+    StartSweeping(CollectionId, Duration),
 }
 
 pub enum Task {
@@ -124,6 +128,8 @@ pub struct Observe {
     pub changed: Option<Arc<ChangedKeys>>,
     /// Report changes to a hook. The snapshot then covers only the hook's collection.
     pub hook: Option<(CollectionId, Arc<Producer>)>,
+    /// Only if entries can expire, and only until the shard has passed it.
+    pub rendezvous: Option<Rendezvous>,
     pub pause: Option<Pause>,
     /// `None` if another shard has refused.
     pub reply: Reply<Option<Observed>>,
@@ -154,6 +160,12 @@ pub enum Read {
         reply: Reply<Buffer>,
     },
     Scrub(Scrub),
+    /// Counts the entries whose deadlines are later than `time`.
+    Count {
+        collection: CollectionId,
+        time: Time,
+        reply: Reply<u64>,
+    },
     /// Copies out occupied slots, upwards through the file.
     #[cfg_attr(not(feature = "replication"), expect(dead_code))]
     Excerpt {
@@ -212,6 +224,7 @@ pub struct Upload {
     pub contents: Buffer,
     pub bytes: u32,
     pub crc: u32,
+    pub deadline: Time,
     pub reply: Reply<Lease>,
 }
 
@@ -231,7 +244,11 @@ impl Request {
             Self::Task(task) => task.cost(),
             Self::Read(read) => read.cost(),
             Self::Upload(upload) => upload.cost(),
-            Self::Attach(_) | Self::Detach(_) | Self::Subscribe(_) | Self::Time(_) => REQUEST_BYTES,
+            Self::Attach(_)
+            | Self::Detach(_)
+            | Self::Subscribe(_)
+            | Self::Time(_)
+            | Self::StartSweeping(..) => REQUEST_BYTES,
         }
     }
 
@@ -256,6 +273,7 @@ impl Read {
         REQUEST_BYTES
             + match self {
                 Self::Get(get) => get.keys.size_bytes(),
+                Self::Count { .. } => 0,
                 Self::Download { blob, .. } => blob.padded_bytes() as usize,
                 Self::Scan(_) | Self::Scrub(_) | Self::Excerpt { .. } => 256 << 10,
             }

@@ -66,6 +66,32 @@ impl Bitmap {
         }
     }
 
+    /// Adds the members of `other`.
+    pub fn add_all(&mut self, other: &Self) {
+        self.words.resize(self.words.len().max(other.words.len()), 0);
+        self.combine(other, |ours, theirs| ours | theirs);
+    }
+
+    /// Removes the members of `other`.
+    pub fn remove_all(&mut self, other: &Self) {
+        self.combine(other, |ours, theirs| ours & !theirs);
+    }
+
+    fn combine(&mut self, other: &Self, merge: impl Fn(u64, u64) -> u64) {
+        let mut words = std::mem::take(&mut self.words);
+        words.iter_mut().zip(&other.words).for_each(|(ours, theirs)| *ours = merge(*ours, *theirs));
+        *self = Self::from_words(words);
+    }
+
+    /// The least member from `start` on that `other` lacks.
+    pub fn first_outside(&self, other: &Self, start: usize) -> Option<usize> {
+        (start / 64..self.words.len()).find_map(|at| {
+            let from = u64::MAX << start.saturating_sub(at * 64);
+            let word = self.words[at] & !other.words.get(at).unwrap_or(&0) & from;
+            (word != 0).then(|| at * 64 + word.trailing_zeros() as usize)
+        })
+    }
+
     /// Its members within `range`, in order.
     #[inline]
     pub fn within(&self, mut range: Range<usize>) -> impl Iterator<Item = usize> {

@@ -34,6 +34,8 @@ pub struct SharedTable {
     /// Empty unless the collection is a tree.
     pub root: CachePadded<Root>,
     pub len: CachePadded<AtomicU64>,
+    /// The earliest deadline of those entries. It is stored after `len`.
+    pub first_deadline: AtomicU64,
     /// Transactions use the collection, so the shard has to list the keys of its plain writes.
     pub is_watched: AtomicBool,
 }
@@ -46,6 +48,7 @@ impl SharedTable {
             slab_words: GrowableArray::default(),
             root: CachePadded::default(),
             len: CachePadded::default(),
+            first_deadline: AtomicU64::new(u64::MAX),
             is_watched: AtomicBool::new(false),
         }
     }

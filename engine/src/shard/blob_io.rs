@@ -53,7 +53,7 @@ pub struct BlobIo {
 impl BlobIo {
     pub fn upload(&mut self, cx: &mut Context, tables: &mut Tables, upload: Upload) {
         let cost = upload.cost();
-        let Upload { collection, contents, bytes, crc, reply } = upload;
+        let Upload { collection, contents, bytes, crc, deadline, reply } = upload;
         let blobs = match cx.failure().cloned().map_or_else(|| blobs_of(tables, collection), Err) {
             Ok(blobs) => blobs,
             Err(error) => {
@@ -61,7 +61,7 @@ impl BlobIo {
                 return reply.send(Err(error));
             }
         };
-        let (lease, growth) = blobs.allocate(bytes, crc);
+        let (lease, growth) = blobs.allocate(bytes, crc, deadline);
         let file = blobs.attached();
         if let Some(range) = growth {
             // If this fails, the writes find out for themselves.

@@ -169,7 +169,8 @@ mod tests {
     ) -> (Budget, [Charge; 2]) {
         let allowed = AllowedMemory::exactly(128 << 20);
         let limits = Limits::new(&config, 1, allowed, Arc::clone(pool));
-        let mut budget = Budget::new(&limits, &Arc::new(Port::new(ShardId(0), 0, None).0));
+        let mut budget =
+            Budget::new(&limits, &Arc::new(Port::new(ShardId(0), 0, None, Arc::default()).0));
         let mut charges = [Use::Cache, Use::Index].map(|used_for| budget.account.charge(used_for));
         charges[0].set(cache * MIB);
         charges[1].set(index * MIB);

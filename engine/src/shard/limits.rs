@@ -22,6 +22,7 @@ pub struct Limits {
     pub sync_method: SyncMethod,
     pub ring: RingOptions,
     pub direct_io: bool,
+    pub read_only: bool,
     pub spin: std::time::Duration,
     /// Its share of the memory budget.
     pub budget_bytes: usize,
@@ -99,6 +100,7 @@ impl Limits {
                 registered_buffer_bytes: transfer_bytes,
             },
             direct_io: config.direct_io,
+            read_only: config.read_only,
             spin: config.spin,
             budget_bytes: share(budget).min(CACHED_PAGE_BYTES << 28),
             index_bytes_max: share(config.index_bytes_max.unwrap_or(index_default))

@@ -24,6 +24,7 @@ mod read;
 pub mod recovery;
 mod snapshots;
 mod stop;
+mod sweeper;
 mod tables;
 #[cfg(test)]
 mod testing;

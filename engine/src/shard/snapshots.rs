@@ -13,7 +13,7 @@ use hashbrown::HashTable;
 
 use super::context::Context;
 use super::pipeline::SlotChange;
-use super::tables::{Table, TableMut};
+use super::tables::{Retirement, Table, TableMut};
 use crate::error::{Error, Result};
 use crate::format::slot::{Shape, Stored};
 use crate::ids::{CollectionId, KeyHash, SlotId};
@@ -37,6 +37,8 @@ pub struct TableVersion {
     blob_bytes: usize,
     /// The snapshot's scans hold this only weakly.
     _root: Option<Arc<Node>>,
+    /// Once the table has been cleared, this stands in for it, and no more is saved.
+    retirement: Option<Retirement>,
 }
 
 struct OpenSnapshot {
@@ -57,9 +59,15 @@ pub struct Snapshots {
     /// Old tree nodes that scans were holding before any of the open snapshots was taken. No expiry
     /// would free those, so they do not count towards the limit.
     scan_bytes: usize,
+    /// What a clear has retired may have lost its last reader.
+    has_let_go: bool,
 }
 
 impl TableVersion {
+    pub fn retirement(&self) -> Option<&Retirement> {
+        self.retirement.as_ref()
+    }
+
     /// The old value of a key that has changed.
     pub fn saved_value(&self, key: &[u8], hash: KeyHash) -> Option<&Fetched> {
         let slots = self.by_key.iter_hash(hash.0).filter(|(other, _)| *other == hash);
@@ -128,13 +136,15 @@ impl Snapshots {
         }
         let (mut versions, mut summaries) = (BTreeMap::new(), Vec::new());
         for table in tables {
-            let (collection, len) = (table.id(), table.key_count() as u64);
+            let (collection, len) = (table.id(), table.key_count_at(changed.time()) as u64);
             let (end, charge) = (table.slots_end(), account.charge(Use::Snapshots));
-            let ((saved, by_key, blob_bytes), _root) =
+            let ((saved, by_key, blob_bytes, retirement), _root) =
                 (Default::default(), table.tree_root().cloned());
             summaries.push(Summary { collection, len, root: _root.as_ref().map(Arc::downgrade) });
-            versions
-                .insert(collection, TableVersion { end, saved, by_key, charge, blob_bytes, _root });
+            versions.insert(
+                collection,
+                TableVersion { end, saved, by_key, charge, blob_bytes, _root, retirement },
+            );
         }
         let (filters, charge) =
             (FilterWriter::new(changed, cx.port.id), account.charge(Use::Snapshots));
@@ -160,10 +170,36 @@ impl Snapshots {
     #[inline]
     pub fn prune(&mut self, cx: &mut Context) {
         if self.open.iter().any(OpenSnapshot::is_expired) {
-            self.open.retain(|snapshot| !snapshot.is_expired());
+            for snapshot in self.open.extract_if(.., |snapshot| snapshot.is_expired()) {
+                self.has_let_go |= snapshot.tables.values().any(|it| it.retirement.is_some());
+            }
             self.count_blob_bytes();
             cx.progress();
         }
+    }
+
+    /// Clears a table. The snapshots go on with what it held.
+    pub fn clear(&mut self, collection: CollectionId, clear: impl FnOnce() -> Retirement) {
+        let is_affected = |snapshot: &&mut OpenSnapshot| {
+            snapshot.tables.get(&collection).is_some_and(|version| version.retirement.is_none())
+        };
+        let mut affected: Vec<_> = self.open.iter_mut().filter(is_affected).collect();
+        affected.iter_mut().for_each(|snapshot| snapshot.filters.mark_all(collection));
+        let retirement = clear();
+        for snapshot in affected {
+            snapshot
+                .tables
+                .entry(collection)
+                .and_modify(|it| it.retirement = Some(retirement.clone()));
+            snapshot.update_charge();
+        }
+        self.has_let_go = true;
+    }
+
+    /// Whether anything that was retired may have lost its last reader since the last call.
+    #[inline]
+    pub fn take_let_go(&mut self) -> bool {
+        std::mem::take(&mut self.has_let_go)
     }
 
     /// Frees all that was kept of a collection that has been dropped.
@@ -228,7 +264,9 @@ impl Snapshots {
             // A collection that is younger than a snapshot has to look empty, so it is marked too.
             // A hook reads no collection but its own.
             let is_read = version.is_some() || snapshot.can_expire;
-            if let Some(version) = version.filter(|version| version.is_unchanged(change.slot)) {
+            if let Some(version) =
+                version.filter(|it| it.retirement.is_none() && it.is_unchanged(change.slot))
+            {
                 self.blob_bytes += version.save(table, change);
             }
             if is_read {

@@ -66,7 +66,7 @@ impl Components {
         let disk = SimDisk::new(0);
         let store = Store::create(Arc::new(disk.clone()), StoreId(1), 1, CREATING_MARKER).unwrap();
         let limits = Limits::new(&config, 1, AllowedMemory::exactly(64 << 20), Arc::default());
-        let (port, inbox) = Port::new(SHARD, limits.allowance_bytes, None);
+        let (port, inbox) = Port::new(SHARD, limits.allowance_bytes, None, Arc::default());
         let Dispatcher { ports, coordinator, .. } = Dispatcher::new(vec![port], false);
         let (port, arena) = (&ports[0], Arc::new(Arena::reserve(limits.arena_frames()).unwrap()));
         port.openings.set(Default::default()).unwrap();
@@ -74,14 +74,12 @@ impl Components {
         let mut cx = Context::new(limits, Arc::clone(port), coordinator, io, Instant::now());
 
         let mut tables = Tables::new(&cx, store.id, Arc::clone(&arena));
-        let (name, key_type, value_type) = Default::default();
-        let shape = Shape::Variable;
-        let schema = Schema { name, shape, ordered: false, prefix_bits: 0, key_type, value_type };
+        let (schema, shape) = (Schema::of_bytes(String::new()), Shape::Variable);
         let (schema, shared) = (Arc::new(schema), Arc::new(SharedTable::new(arena)));
         let files = store.create_table(SHARD, TABLE, shape).unwrap();
         tables.attach(&mut cx, Attachment { id: TABLE, schema, shared, files });
 
-        let Checkpoint { salt, start, changes, last_batch, .. } = Checkpoint::initial();
+        let Checkpoint { salt, start, changes, last_batch, horizon, .. } = Checkpoint::initial();
         let journals = Side::BOTH.map(|side| store.open_file(FileName::Journal(SHARD, side)));
         let journals = journals.map(|file| cx.io.attach(file.unwrap()));
         let copies = TwoCopies::new(store.id, |side| FileName::Checkpoint(SHARD, side));
@@ -91,7 +89,7 @@ impl Components {
             disk,
             cx,
             tables,
-            pipeline: Pipeline::new(start, changes),
+            pipeline: Pipeline::new(start, changes, horizon),
             journal: Journal::new(journals, salt, u64::MAX / 4),
             writer: Writer::default(),
             snapshots: Snapshots::default(),

@@ -117,7 +117,7 @@ impl Context {
             .collections()
             .into_iter()
             .flatten()
-            .find(|raw| raw.entry.schema.name == self.world.borrow().collections[collection].name)
+            .find(|raw| raw.entry.name() == self.world.borrow().collections[collection].name)
             .expect("it is open");
         let events = Arc::new(Mutex::new(Vec::new()));
         let sink = Arc::clone(&events);
@@ -169,7 +169,7 @@ impl Context {
             let exists = self.world.borrow().transient.get(&name).copied().unwrap_or(Some(false));
             let note = |exists| self.world.borrow_mut().transient.insert(name.clone(), exists);
             match (random.u8(..4), exists) {
-                (0, _) => shrug(engine.running.core.shrink().await)?,
+                (0, _) => shrug(engine.running.core.shrink(&[]).await)?,
                 (1, _) => shrug(
                     engine
                         .running

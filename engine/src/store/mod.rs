@@ -20,7 +20,7 @@ pub use self::two_copies::{Loaded, TwoCopies};
 use crate::error::{Error, Result};
 use crate::format::PAGE_BYTES;
 use crate::format::checkpoint::Checkpoint;
-use crate::format::header::Header;
+use crate::format::header::{Format, Header};
 use crate::format::journal::FILE_BYTES_MIN;
 use crate::format::manifest::Manifest;
 use crate::format::name::{CREATING_MARKER, FileName, INCOMPLETE_MARKER};
@@ -65,11 +65,17 @@ impl Store {
             for side in Side::BOTH {
                 store.create_file(FileName::Journal(shard, side), FILE_BYTES_MIN as usize)?;
             }
-            TwoCopies::new(id, |side| FileName::Checkpoint(shard, side))
-                .save(directory, &Checkpoint::initial().encode())?;
+            TwoCopies::new(id, |side| FileName::Checkpoint(shard, side)).save(
+                directory,
+                Format::First,
+                &Checkpoint::initial().encode(),
+            )?;
         }
-        TwoCopies::new(id, FileName::Manifest)
-            .save(directory, &Manifest::new(shard_count).encode())?;
+        TwoCopies::new(id, FileName::Manifest).save(
+            directory,
+            Format::First,
+            &Manifest::new(shard_count).encode(),
+        )?;
         store.sync()?;
         Ok(store)
     }
@@ -106,12 +112,20 @@ impl Store {
     pub fn tidy(&self, manifest: &mut Loaded<Manifest>) -> Result<()> {
         if let Some(flaw) = manifest.flaw.take() {
             tracing::warn!(%flaw, "rewriting a copy of the manifest");
-            manifest.copies.save(&*self.directory, &manifest.document.encode())?;
+            self.save_manifest(manifest)?;
             self.sync()?;
         }
         self.remove_creating_marker()?;
         let listed = |id| manifest.document.collections.iter().any(|(other, _)| *other == id);
         self.remove_files(|name| name.collection().is_some_and(|id| !listed(id)))
+    }
+
+    /// After an error the files hold either version.
+    pub fn save_manifest(
+        &self,
+        Loaded { copies, document, .. }: &mut Loaded<Manifest>,
+    ) -> Result<()> {
+        copies.save(&*self.directory, document.format, &document.encode())
     }
 
     /// Opens a file and checks that it is the one that belongs under this name.

@@ -8,7 +8,7 @@ use pinslot_ring::{Access, Buffer, Directory};
 
 use super::file::StoreFile;
 use crate::error::{Damage, DamageKind, Error, Result};
-use crate::format::header::{HEADER_BYTES, Header};
+use crate::format::header::{Format, HEADER_BYTES, Header};
 use crate::format::name::FileName;
 use crate::ids::{Side, StoreId};
 
@@ -93,9 +93,9 @@ impl TwoCopies {
     }
 
     /// Which file to write and sync next, and its contents.
-    pub fn next_copy(&self, body: &[u8]) -> (Side, Buffer) {
+    pub fn next_copy(&self, format: Format, body: &[u8]) -> (Side, Buffer) {
         let name = self.names[self.spare.index()];
-        (self.spare, Header::encode(self.store, name, self.generation, body))
+        (self.spare, Header::encode_in(format, self.store, name, self.generation, body))
     }
 
     pub fn wrote_copy(&mut self) {
@@ -103,11 +103,11 @@ impl TwoCopies {
     }
 
     /// Writes a new version, blocking. After an error the files hold either version.
-    pub fn save(&mut self, directory: &dyn Directory, body: &[u8]) -> Result<()> {
+    pub fn save(&mut self, directory: &dyn Directory, format: Format, body: &[u8]) -> Result<()> {
         let files = self.files(directory)?;
         self.begin();
         for _ in Side::BOTH {
-            let (side, contents) = self.next_copy(body);
+            let (side, contents) = self.next_copy(format, body);
             files[side.index()].save(&contents)?;
             self.wrote_copy();
         }

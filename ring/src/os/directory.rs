@@ -132,19 +132,28 @@ impl Directory for OsDirectory {
     }
 
     fn ring(&self, options: &RingOptions) -> io::Result<Box<dyn Ring>> {
-        let mut shortfalls = Vec::new();
-        if options.backend != Backend::Blocking {
-            match UringRing::new(&self.lock, &self.cores, options) {
-                Ok(ring) => return Ok(Box::new(ring)),
-                Err(error) if options.backend == Backend::IoUring => return Err(error),
-                Err(error) => shortfalls.push(format!("using pread/pwrite because {error}")),
-            }
-        }
-        for (asked, feature) in [(options.sqpoll, "SQPOLL"), (options.iopoll, "IOPOLL")] {
-            shortfalls.extend(asked.then(|| format!("{feature} is off: it needs io_uring")));
-        }
-        Ok(Box::new(BlockingRing::new(Arc::clone(&self.lock), self.cores.clone(), shortfalls)?))
+        new_ring(&self.lock, &self.cores, options)
     }
+}
+
+/// An io_uring ring if that is wanted and allowed, and otherwise one that blocks.
+pub(super) fn new_ring(
+    lock: &Arc<DirectoryLock>,
+    cores: &Cores,
+    options: &RingOptions,
+) -> io::Result<Box<dyn Ring>> {
+    let mut shortfalls = Vec::new();
+    if options.backend != Backend::Blocking {
+        match UringRing::new(lock, cores, options) {
+            Ok(ring) => return Ok(Box::new(ring)),
+            Err(error) if options.backend == Backend::IoUring => return Err(error),
+            Err(error) => shortfalls.push(format!("using pread/pwrite because {error}")),
+        }
+    }
+    for (asked, feature) in [(options.sqpoll, "SQPOLL"), (options.iopoll, "IOPOLL")] {
+        shortfalls.extend(asked.then(|| format!("{feature} is off: it needs io_uring")));
+    }
+    Ok(Box::new(BlockingRing::new(Arc::clone(lock), cores.clone(), shortfalls)?))
 }
 
 /// Makes the missing part of an absolute path from the top down, syncing each new entry.

@@ -48,13 +48,12 @@ impl OsFile {
         if !direct {
             fcntl_setfl(&file, OFlags::empty())?;
         }
+        Ok(Self::new(file, direct))
+    }
+
+    pub(super) fn new(file: fs::File, opened_direct: bool) -> Self {
         let copy_on_write = CopyOnWrite::of(&file);
-        Ok(Self {
-            file,
-            opened_direct: direct,
-            stepped_down: AtomicBool::new(false),
-            copy_on_write,
-        })
+        Self { file, opened_direct, stepped_down: AtomicBool::new(false), copy_on_write }
     }
 
     fn write_once(&self, from: &[u8], offset: u64, sync: Option<SyncMethod>) -> io::Result<usize> {

@@ -90,6 +90,12 @@ impl DirectoryLock {
         Ok(Self { directory, files: Mutex::default(), terms, process: Process::current() })
     }
 
+    /// For a directory that nobody else can reach. `stand_in` is any file.
+    pub(crate) fn unneeded(stand_in: OwnedFd) -> Self {
+        let terms = LockTerms::new(false, Duration::ZERO);
+        Self { directory: stand_in, files: Mutex::default(), terms, process: Process::current() }
+    }
+
     pub(crate) fn add_file(&self, name: &str, create: bool) -> io::Result<()> {
         if self.has_file(name) {
             return Ok(());

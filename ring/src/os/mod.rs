@@ -4,6 +4,7 @@ mod cores;
 mod directory;
 mod file;
 mod lock;
+mod memory;
 mod overwrite;
 mod process;
 
@@ -11,4 +12,5 @@ pub(crate) use cores::Cores;
 pub use directory::{DirectoryOptions, OsDirectory};
 pub(crate) use file::OsFile;
 pub(crate) use lock::{DirectoryLock, LockTerms};
+pub use memory::MemoryDirectory;
 pub use process::Process;

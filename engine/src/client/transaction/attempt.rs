@@ -88,10 +88,7 @@ impl Attempt {
         let written = Written {
             value: large.is_none().then(|| value.and_then(|_| Fetched::inline(stored))),
             large: large.map(|large| Box::new(large.into())),
-            journal_bytes: journal_bytes(
-                raw.entry.schema.shape,
-                &Op { value: stored, ..self.op(at) },
-            ),
+            journal_bytes: journal_bytes(raw.entry.shape, &Op { value: stored, ..self.op(at) }),
         };
         self.footprint.write(at, Some(written));
         self.footprint.check_limits().map_err(|error| self.stop(error.into()))
@@ -146,7 +143,7 @@ impl Attempt {
             Halt::Wait(Need::Values(fetch)) if fetch.key == at => Halt::fetch(at, true),
             other => other,
         })?;
-        let Access { read: Some(Some(Fetched::Blob(blob))), loaded, .. } =
+        let Access { read: Some(Some(Fetched::Blob(blob))), has_expired: false, loaded, .. } =
             &mut self.footprint.keys[at.0]
         else {
             return Ok(());
@@ -176,8 +173,16 @@ impl Attempt {
         if self.footprint.keys[at.0].read.is_some() {
             return Ok(());
         }
+        if raw.entry.is_expiring {
+            // Its own time comes before its reads, so that all that it sees has some time left.
+            self.time();
+        }
+        let time = raw.read_time(self.footprint.keys[at.0].shard, None);
         let mut sequencer = raw.core.sequencer();
         let value = self.current(&mut sequencer, at)?;
+        let expiry = time.zip(value.as_ref()).map(|(time, value)| (time, raw.deadline_of(value)));
+        self.footprint.keys[at.0].has_expired =
+            expiry.map_or(Ok(false), |it| self.judge(at, it))?;
         let value_bytes = stored(&value).map_or(0, |value| value.bytes().len());
         // The shards of its earlier reads. A first read has nothing to disagree with.
         let (earlier, access) = (self.footprint.read_shards, &mut self.footprint.keys[at.0]);

@@ -154,6 +154,7 @@ impl<'a> Call<'a> {
             Halt::Conflict(author) => {
                 Box::pin(self.contention.lose(attempt, author)).await.map(|()| Verdict::RunAgain)
             }
+            Halt::Expired => self.contention.outlive(attempt).map(|()| Verdict::RunAgain),
             Halt::Fail(error) => {
                 attempt.reset();
                 Err(error)

@@ -217,10 +217,12 @@ impl Attempt {
                 overlay.hold_again(entry);
                 flight.used.push(entry);
                 if let Some(read) = &access.read {
-                    push(
-                        if read.is_some() { Verb::RequireValue } else { Verb::RequireAbsent },
-                        read,
-                    );
+                    let verb = match read {
+                        None => Verb::RequireAbsent,
+                        Some(_) if access.has_expired => Verb::RequireExpired,
+                        Some(_) => Verb::RequireValue,
+                    };
+                    push(verb, read);
                 }
             }
             let Some(written) = &mut access.written else { continue };

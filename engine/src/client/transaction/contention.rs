@@ -26,6 +26,9 @@ const TERM_MAX: Duration = Duration::from_secs(64);
 /// A closure that changes what it has read, through the engine, can never commit.
 const SELF_CONFLICTS_MAX: u32 = 1000;
 
+/// No priority can hold back the clock.
+const EXPIRIES_MAX: u32 = 100;
+
 pub struct Contention {
     losses: u32,
     losses_within_term: u32,
@@ -37,6 +40,8 @@ pub struct Contention {
     /// Its last closure wrote past a transaction with priority.
     pub has_passed_priority: bool,
     self_conflicts: u32,
+    /// How many of its runs in a row have outlived an entry that they had seen.
+    expiries: u32,
 }
 
 impl Contention {
@@ -50,6 +55,7 @@ impl Contention {
             term: TERM_MIN,
             has_passed_priority: false,
             self_conflicts: 0,
+            expiries: 0,
         }
     }
 
@@ -107,6 +113,19 @@ impl Contention {
         Ok(())
     }
 
+    /// Gets ready for the next attempt, after one in which an entry expired that it had seen.
+    pub fn outlive(&mut self, attempt: &mut Attempt) -> Result<()> {
+        attempt.reset();
+        self.expiries = (self.expiries + 1) % EXPIRIES_MAX;
+        if self.expiries > 0 {
+            return Ok(());
+        }
+        Err(Error::Invalid(format!(
+            "the transaction cannot commit: {EXPIRIES_MAX} times, an entry that it had read expired \
+before it ended; read fewer in it, or read them from a snapshot"
+        )))
+    }
+
     /// Returns the priority that is then in force, which is its own unless a senior call has it.
     fn claim(&mut self, attempt: &mut Attempt) -> Arc<Priority> {
         let mut sequencer = attempt.core.sequencer();
@@ -131,6 +150,7 @@ impl Contention {
     /// those are held back until the shards have answered.
     #[inline]
     pub fn note_queued(&mut self, attempt: &mut Attempt) {
+        self.expiries = 0;
         if !self.has_lost_to_plain_writes {
             attempt.give_way();
         }

@@ -6,9 +6,10 @@ use smallvec::SmallVec;
 use super::overlay::{EntryId, Value};
 use crate::bytes::Bytes;
 use crate::client::atomic::LARGE_BYTES_MAX;
+use crate::client::expiry::ReadTime;
 use crate::error::{Error, Result};
 use crate::format::journal::BATCH_BYTES_MAX;
-use crate::ids::{CollectionId, KeyHash, ShardId, ShardSet};
+use crate::ids::{CollectionId, KeyHash, ShardId, ShardSet, Time};
 use crate::link::fetched::Lease;
 use crate::link::key_interval::KeyInterval;
 use crate::memory::ordered::KeyBytes;
@@ -37,6 +38,8 @@ pub struct Access {
     pub registered_at: Option<u64>,
     /// What the key held before the transaction.
     pub read: Option<Value>,
+    /// That had expired, so the closure is not shown it.
+    pub has_expired: bool,
     pub loaded: Option<Box<Loaded>>,
     pub written: Option<Written>,
 }
@@ -45,7 +48,8 @@ impl Access {
     /// What it has written, or else read. That is `None` for a large value that is not uploaded yet.
     #[inline]
     pub fn value(&self) -> Option<&Value> {
-        self.written.as_ref().map_or(self.read.as_ref(), |written| written.value.as_ref())
+        let read = self.read.as_ref().map(|read| if self.has_expired { &None } else { read });
+        self.written.as_ref().map_or(read, |written| written.value.as_ref())
     }
 
     /// Whether it has been read or written, and not just fetched ahead.
@@ -92,6 +96,12 @@ pub struct Footprint {
     pub read_shards: ShardSet,
     /// It has read a value that a queued transaction wrote.
     pub has_read_queued: bool,
+    /// What times to live are counted from, once that has been needed.
+    pub time: Option<Time>,
+    /// When the first of the entries that it has seen will expire, if any will.
+    pub first_deadline: Option<Time>,
+    /// The shards on which it has had all expire that was due.
+    pub expired_on: SmallVec<[(ShardId, ReadTime); 2]>,
     pub read_bytes: usize,
     pub journal_bytes: usize,
     pub large_bytes: usize,
@@ -124,6 +134,7 @@ impl Footprint {
             entry: None,
             registered_at: None,
             read: None,
+            has_expired: false,
             loaded: None,
             written: None,
         });
@@ -200,7 +211,8 @@ impl Footprint {
         self.keys.clear();
         self.index.clear();
         self.scans.clear();
-        self.emptied = None;
+        self.expired_on.clear();
+        (self.emptied, self.time, self.first_deadline) = (None, None, None);
         (self.held_keys, self.read_shards) = (0, ShardSet::default());
         (self.has_read_queued, self.read_bytes, self.journal_bytes, self.large_bytes) =
             Default::default();

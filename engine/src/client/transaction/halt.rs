@@ -21,6 +21,8 @@ pub(super) enum Halt {
     Wait(Need),
     /// It has lost to such a write.
     Conflict(Author),
+    /// An entry that it has seen has expired since.
+    Expired,
     Fail(Error),
 }
 
@@ -30,6 +32,8 @@ pub(super) enum Need {
     /// The end of a suspect bundle that writes the key.
     Bundle(KeyNo, Arc<Bundle>),
     Values(Fetch),
+    /// The expiry of a key that is due.
+    Expiry(KeyNo),
 }
 
 /// A key's value that has to come from its shard.

@@ -19,6 +19,7 @@
 //! | `footprint` | what one transaction has read and written, and the limits on that |
 //! | `attempt`, `scan` | the reads and writes of one run of a closure |
 //! | `validation` | keeps what that sees consistent |
+//! | `expiry` | what deadlines mean to it |
 //! | `halt`, `waiting` | why it cannot go on, and getting what it lacks |
 //! | `contention` | when to ask for priority |
 //! | `call` | runs closures until they have committed |
@@ -27,6 +28,7 @@ mod attempt;
 mod call;
 mod commit;
 mod contention;
+mod expiry;
 mod footprint;
 mod halt;
 mod overlay;

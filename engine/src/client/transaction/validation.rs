@@ -44,7 +44,7 @@ impl Attempt {
                 self.footprint.has_read_queued |= entry.writers.count > 0;
                 return Ok(value);
             }
-            let (partition, shape) = (&raw.entry.partitions[shard.index()], raw.entry.schema.shape);
+            let (partition, shape) = (&raw.entry.partitions[shard.index()], raw.entry.shape);
             entry.value = match raw.peek_past_barrier(
                 partition,
                 shape,
@@ -76,6 +76,7 @@ impl Attempt {
         shards: ShardSet,
     ) -> Result<(), Halt> {
         let Some(reader) = self.reader else { return Ok(()) };
+        self.check_deadlines()?;
         self.follow(sequencer, shards)?;
         if let Some(author) = sequencer.reader(reader).is_stale.take() {
             let outcome = self.read_again(sequencer, author);

@@ -76,6 +76,7 @@ impl Attempt {
                 port.check_caller()?;
                 port.await_shard(bundle.await_fate()).await?;
             }
+            Need::Expiry(key) => self.expire_due(key).await,
             Need::Values(Fetch { key, ahead, with_blobs }) => {
                 self.fetch(&[key]).await?;
                 if with_blobs {
@@ -107,7 +108,7 @@ impl Attempt {
         if unknown.is_empty() {
             return Ok(());
         }
-        let values = raw.look_up(shard, ops, None).await?;
+        let values = raw.look_up_stored(shard, ops).await?;
         let mut sequencer = raw.core.sequencer();
         for ((id, version), value) in unknown.into_iter().zip(values) {
             let entry = &mut sequencer.overlay[id];

@@ -151,6 +151,24 @@ impl IndexWriter {
         self.charge.set(0);
     }
 
+    /// Leaves `index` empty, and returns one that has its entries and that only the shard can see.
+    pub fn hand_over(
+        &mut self,
+        index: &Index,
+        frames: &mut Frames,
+        account: &Arc<Account>,
+    ) -> (Self, Index) {
+        let (mut old, private) = (std::mem::replace(self, Self::new(account)), Index::default());
+        if !old.segments.is_empty() {
+            let directory = std::mem::take(&mut old.directory);
+            old.install_directory(&private, directory);
+            old.update_charge(&private);
+            self.lay_out(index, frames, &[0]);
+            frames.arena.recycler.recycle();
+        }
+        (old, private)
+    }
+
     /// Replaces a full segment with two, or with one if dead entries were what filled it.
     #[inline(never)]
     fn rebuild(&mut self, index: &Index, frames: &mut Frames, number: usize) {

@@ -95,7 +95,7 @@ fn inherited_keys(shared: &SharedFollower, name: &str) -> Result<Vec<KeyBytes>> 
         return Err(Error::Unrelated("it is part of a pinslot history".into()));
     }
     for raw in shared.replica.collections()? {
-        let found = &raw.entry.schema.name;
+        let found = &raw.entry.name();
         if found != name || (role == Role::Leader && block_on(raw.len()) > 0) {
             return Err(Error::Unrelated(format!("it has a collection {found:?} of its own")));
         }
@@ -142,10 +142,9 @@ impl<'a> Session<'a> {
         wanted.prefix_bits = usize::from(info.prefix_bits).min(8 * widths.0) as u16;
         let schema = wanted.to_schema()?;
         // One that is there already keeps its kind, its types and its routing.
-        if let Some(raw) =
-            replica.collections()?.pop().filter(|it| it.entry.schema.shape != schema.shape)
+        if let Some(raw) = replica.collections()?.pop().filter(|it| it.entry.shape != schema.shape)
         {
-            let stored = CollectionInfo::from_schema(&raw.entry.schema).to_string();
+            let stored = CollectionInfo::from_schema(&raw.entry.schema()).to_string();
             return Err(Error::WrongType {
                 name: name.into(),
                 stored,
@@ -170,7 +169,7 @@ impl<'a> Session<'a> {
 
     fn receive(&self, shard: ShardId, connection: Connection, mirror: &mut Mirror) -> Result<()> {
         let Connection { mut inbound, mut out, version, info } = connection;
-        let (replica, widths) = (&self.shared.replica, self.raw.entry.schema.shape.widths());
+        let (replica, widths) = (&self.shared.replica, self.raw.entry.shape.widths());
         let layout = |Router { shard_count, prefix_bits }| (shard_count, prefix_bits);
         if [info.key_bytes.get(), info.value_bytes.get()] != widths
             || layout(router(info)) != layout(self.router)
@@ -231,7 +230,7 @@ impl<'a> Session<'a> {
         tally: &mut Tally,
         socket: &Socket,
     ) -> Result<()> {
-        let (core, shape) = (&self.shared.replica.0, self.raw.entry.schema.shape);
+        let (core, shape) = (&self.shared.replica.0, self.raw.entry.shape);
         // A frame can name more slots than a batch can hold, since a deletion comes with no value.
         let writes_max = (BATCH_BYTES_MAX / 2 / (8 * shape.image_words(0, 0))).min(BATCH_WRITES);
         let (mut batch, mut applied) = (Atomic::default(), 0);

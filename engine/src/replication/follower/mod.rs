@@ -1,5 +1,6 @@
 //! The follower: a store that refuses writes, and a thread that keeps it connected to its leader.
 
+mod alignment;
 mod armdb;
 mod loader;
 mod mirror;

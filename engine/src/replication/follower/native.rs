@@ -11,8 +11,8 @@ use std::thread;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 
+use super::alignment::Alignment;
 use super::loader::Loader;
-use super::replica::Collections;
 use super::{FollowerState, SharedFollower};
 use crate::client::RawCollection;
 use crate::client::atomic::Atomic;
@@ -54,10 +54,10 @@ pub fn follow(shared: &SharedFollower) -> Result<()> {
             outcome.inspect_err(|error| out.hang_up(error))
         })?;
         let known = from.map(|position| position.catalog.next_collection);
-        let (collections, forming) = (Collections::new(), ReceivedBatch::new());
+        let ((alignment, last_end), forming) = (Default::default(), ReceivedBatch::new());
         let loader = (!is_whole).then(|| Loader::new(&shared.replica.0));
-        let read =
-            StreamReader { shared, batches, known, collections, loader, forming }.run(&mut inbound);
+        let read = StreamReader { shared, batches, known, alignment, loader, forming, last_end }
+            .run(&mut inbound);
         inbound.socket.shut_down();
         match join(committer) {
             // Then the reader has the cause, or one as good.
@@ -74,10 +74,10 @@ fn greet(
     out: &mut Outbound,
 ) -> Result<(Option<Position>, u64)> {
     let SharedFollower { replica, options, stop, .. } = shared;
-    let (shard, version) = (ShardId(0), wire::NATIVE_VERSION);
+    let (shard, version) = (ShardId(0), wire::NEWEST_VERSION);
     out.send(&Message::SyncRequest { shard, version, is_empty: false })?;
     inbound.payload_bytes_max = wire::PAYLOAD_BYTES_MAX;
-    let Message::Offer(offer) = inbound.receive()? else { return Err(out.socket.out_of_turn()) };
+    let Message::Offer(_, offer) = inbound.receive()? else { return Err(out.socket.out_of_turn()) };
     inbound.clear_deadline();
 
     let (from, head) = (replica.answer(&offer, options.discard_diverged)?, total(&offer.head()));
@@ -104,16 +104,28 @@ struct ReceivedBatch {
     pages: usize,
     /// The position after its last cut, and the leader's total at the time.
     end: Option<(Position, u64)>,
+    /// It takes no other writes.
+    clears: bool,
+    /// The store's collections do not have the names yet that its position stands for, so nobody is
+    /// told of that.
+    is_provisional: bool,
 }
 
 impl ReceivedBatch {
     fn new() -> Self {
-        Self { writes: Atomic::with_headroom(), weight_bytes: 0, pages: 0, end: None }
+        Self {
+            writes: Atomic::with_headroom(),
+            weight_bytes: 0,
+            pages: 0,
+            end: None,
+            clears: false,
+            is_provisional: false,
+        }
     }
 
     #[inline]
     fn write(&mut self, raw: &RawCollection, write: ShippedWrite<'_>) {
-        let shape = raw.entry.schema.shape;
+        let shape = raw.entry.shape;
         self.pages += WRITE_PAGES + if shape == Shape::Variable { REPLACED_PAGES } else { 0 };
         self.weight_bytes += write.weight_bytes(shape);
         self.writes.write(raw, write.key, write.value);
@@ -124,10 +136,12 @@ struct StreamReader<'a> {
     shared: &'a SharedFollower,
     batches: Sender<ReceivedBatch>,
     known: Option<CollectionId>,
-    collections: Collections,
+    alignment: Alignment,
     /// Takes the writes instead, until the copy is whole.
     loader: Option<Loader<'a>>,
     forming: ReceivedBatch,
+    /// That of the last provisional batch.
+    last_end: Option<(Position, u64)>,
 }
 
 impl StreamReader<'_> {
@@ -136,7 +150,8 @@ impl StreamReader<'_> {
         // All of a batch's writes may be for one shard.
         let pages_max = core.cache_pages + GATHERED_PAGES_MIN;
         loop {
-            let is_full = self.forming.writes.count() >= BATCH_WRITES
+            let is_full = self.forming.clears
+                || self.forming.writes.count() >= BATCH_WRITES
                 || self.forming.weight_bytes >= BATCH_BYTES
                 || self.forming.pages >= pages_max;
             if is_full || !inbound.is_ready() {
@@ -159,17 +174,22 @@ impl StreamReader<'_> {
                     self.end_batch()?;
                     self.add(writes, &socket)?;
                 }
-                Message::Catalog(catalog) => {
-                    self.end_batch()?;
-                    let is_reserved = catalog.collections.iter().any(|(_, it)| it.is_hidden());
-                    if is_reserved || self.forming.writes.count() > 0 {
-                        return Err(socket.out_of_turn());
-                    }
-                    self.loader.iter_mut().try_for_each(Loader::finish)?;
-                    // The committer takes this only when it has finished with the one before.
-                    self.hand_over()?;
-                    self.collections = self.shared.replica.align(&catalog, self.known)?;
+                Message::Catalog(catalog)
+                    if !catalog.collections.iter().any(|(_, it)| it.is_hidden()) =>
+                {
+                    self.settle(&socket)?;
+                    self.alignment = self.shared.replica.align(&catalog, self.known)?;
                     self.known = Some(catalog.next_collection);
+                }
+                Message::CatalogReached if self.alignment.is_complete() => {}
+                Message::CatalogReached => {
+                    self.settle(&socket)?;
+                    self.alignment.complete(&self.shared.replica)?;
+                    self.forming.end = self.last_end.take();
+                }
+                Message::Clear(collection) if core.is_upgraded() => {
+                    self.settle(&socket)?;
+                    self.clear(collection, &socket)?;
                 }
                 Message::Heartbeat => {}
                 _ => return Err(socket.out_of_turn()),
@@ -181,14 +201,38 @@ impl StreamReader<'_> {
         while !writes.is_empty() {
             let write = ShippedWrite::take(&mut writes)
                 .ok_or_else(|| socket.fault("a write is cut short"))?;
-            let raw = self.collections.get(&write.collection);
-            let raw = raw.ok_or_else(|| socket.fault("a write is for an unknown collection"))?;
+            let raw = find(&self.alignment, write.collection, socket)?;
             match &mut self.loader {
+                _ if self.forming.clears => return Err(socket.out_of_turn()),
                 Some(loader) => loader.write(raw, write.key, write.value)?,
                 None => self.forming.write(raw, write),
             }
         }
         Ok(())
+    }
+
+    fn clear(&mut self, collection: CollectionId, socket: &Socket) -> Result<()> {
+        self.forming.writes.clear(find(&self.alignment, collection, socket)?);
+        self.forming.clears = true;
+        // A copy has no position for it to be committed with.
+        match self.loader {
+            Some(_) => self
+                .shared
+                .replica
+                .commit(std::mem::replace(&mut self.forming, ReceivedBatch::new()).writes),
+            None => Ok(()),
+        }
+    }
+
+    /// Waits until all that has arrived is applied. That has to end at a cut.
+    fn settle(&mut self, socket: &Socket) -> Result<()> {
+        self.end_batch()?;
+        if self.forming.writes.count() > 0 {
+            return Err(socket.out_of_turn());
+        }
+        self.loader.iter_mut().try_for_each(Loader::finish)?;
+        // The committer takes this only when it has finished with the one before.
+        self.hand_over()
     }
 
     /// Has the forming batch committed, if it ends at a cut.
@@ -197,11 +241,26 @@ impl StreamReader<'_> {
     }
 
     fn hand_over(&mut self) -> Result<()> {
-        let batch = std::mem::replace(&mut self.forming, ReceivedBatch::new());
+        let mut batch = std::mem::replace(&mut self.forming, ReceivedBatch::new());
+        batch.is_provisional = !self.alignment.is_complete();
+        if batch.is_provisional && batch.end.is_some() {
+            self.last_end.clone_from(&batch.end);
+        }
         let gone =
             || socket::network_error(&self.shared.leader, std::io::ErrorKind::BrokenPipe.into());
         self.batches.send(batch).map_err(|_| gone())
     }
+}
+
+fn find<'a>(
+    alignment: &'a Alignment,
+    id: CollectionId,
+    socket: &Socket,
+) -> Result<&'a RawCollection> {
+    alignment
+        .collections
+        .get(&id)
+        .ok_or_else(|| socket.fault("a write is for an unknown collection"))
 }
 
 /// Such a cut may need all the memory that there is, and so joins no others.
@@ -220,9 +279,9 @@ fn commit(
     let (replica, bookmark) = (&shared.replica, shared.replica.bookmark()?);
     loop {
         out.keep_alive(HEARTBEAT / 2)?;
-        let (mut writes, position, head) = match batches.recv_timeout(HEARTBEAT) {
-            Ok(ReceivedBatch { writes, end: Some((position, head)), .. }) => {
-                (writes, position, head)
+        let (mut writes, (position, head), is_provisional) = match batches.recv_timeout(HEARTBEAT) {
+            Ok(ReceivedBatch { writes, end: Some(end), is_provisional, .. }) => {
+                (writes, end, is_provisional)
             }
             Err(RecvTimeoutError::Disconnected) => return Ok(()),
             _ if replica.is_closing() => return Err(Error::Closed),
@@ -237,6 +296,9 @@ fn commit(
             )),
             other => other,
         })?;
+        if is_provisional {
+            continue;
+        }
         if !std::mem::replace(&mut is_whole, true) {
             replica.set_role(Role::Follower)?;
         }

@@ -5,7 +5,6 @@
 //! on it is committed in one batch with the writes that lead up to it. The manifest has the
 //! leader's histories before any position that refers to them.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::loader::Loader;
@@ -15,9 +14,9 @@ use crate::client::{Core, RawCollection};
 use crate::error::{Error, Result};
 use crate::format::codec::{Decoder, Encoder};
 use crate::format::lineage::{Lineage, PROMOTIONS_MAX, Role};
-use crate::format::manifest::Manifest;
+
 use crate::host;
-use crate::ids::{ChangeNo, CollectionId, StoreId};
+use crate::ids::{ChangeNo, StoreId};
 use crate::link::wait::block_on;
 use crate::replication::history::{Mark, Offer, Position, Standing};
 
@@ -25,11 +24,8 @@ const POSITION: &str = "position";
 
 pub struct Replica(pub Arc<Core>);
 
-/// The follower's collections, by the leader's ids.
-pub type Collections = BTreeMap<CollectionId, RawCollection>;
-
 /// Where the position is kept.
-pub struct Bookmark(RawCollection);
+pub struct Bookmark(pub RawCollection);
 
 impl Bookmark {
     pub fn set(&self, position: &Position, batch: &mut Atomic) {
@@ -75,7 +71,7 @@ impl Replica {
         let all = self.0.collections()?;
         Ok(all
             .iter()
-            .filter(|raw| !raw.entry.schema.is_hidden())
+            .filter(|raw| !raw.entry.schema().is_hidden())
             .map(RawCollection::privileged)
             .collect())
     }
@@ -116,7 +112,7 @@ impl Replica {
         // Writes of a copy that was cut short may still be on their way.
         block_on(self.0.flush())?;
         for raw in self.collections()? {
-            let mut lister = Lister::new(None);
+            let mut lister = Lister::of_stored();
             while let keys @ [_, ..] = &block_on(lister.next_keys(&raw))?[..] {
                 self.delete(&raw, keys)?;
                 if is_stopped() {
@@ -133,31 +129,9 @@ impl Replica {
         loader.finish()
     }
 
-    /// Drops and creates collections to match `catalog`. The leader's ids below `known` have been
-    /// here before. One from there on is new even if its name is not, and has no committed write.
-    /// With no `known`, every collection here is empty.
-    pub fn align(&self, catalog: &Manifest, known: Option<CollectionId>) -> Result<Collections> {
-        self.anticipate(catalog.history.changes)?;
-        let is_known = |id| known.is_none_or(|known| id < known);
-        let old = catalog.collections.iter().filter(|(id, _)| is_known(*id));
-        let mut old: BTreeMap<_, _> = old.map(|(_, schema)| (&schema.name, schema)).collect();
-        for raw in self.collections()? {
-            if old.remove(&raw.entry.schema.name) != Some(&raw.entry.schema) {
-                self.0.remove_collection(&raw.entry.schema.name)?;
-            }
-        }
-        // A drop that failed on the leader can be undone when that is next opened.
-        if let Some(name) = old.keys().next().filter(|_| known.is_some()) {
-            self.set_role(Role::CatchingUp)?;
-            return Err(Error::NoSuchCollection(name.to_string()));
-        }
-        let open = |(id, schema): &(_, _)| Ok((*id, self.0.open_privileged(schema)?));
-        catalog.collections.iter().map(open).collect()
-    }
-
-    /// Counts the leader's creations and drops before they are made here, so that a leader which
-    /// has since lost them cannot pass for one that the position agrees with.
-    fn anticipate(&self, changes: ChangeNo) -> Result<()> {
+    /// Counts the leader's changes to its collections before they are made here, so that a leader
+    /// which has since lost them cannot pass for one that the position agrees with.
+    pub fn anticipate(&self, changes: ChangeNo) -> Result<()> {
         let position = self.position()?.filter(|position| position.catalog.changes < changes);
         let (Some(mut position), [history, ..]) = (position, &self.lineage()?.histories[..]) else {
             return Ok(());
@@ -191,6 +165,8 @@ impl Replica {
         lineage.histories.truncate(marks.len());
         lineage.histories.iter_mut().zip(marks).for_each(|(it, mark)| it.changes = mark.changes);
         lineage.promote(host::random());
-        self.0.set_lineage(lineage)
+        self.drop_incoming()?;
+        self.0.set_lineage(lineage)?;
+        self.0.sweep_for_followers()
     }
 }

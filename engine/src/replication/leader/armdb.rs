@@ -44,11 +44,14 @@ pub struct FollowRequest<'a> {
 /// The collection, if armdb can hold it.
 pub fn find(core: &Arc<Core>, name: &str) -> Result<RawCollection> {
     core.check_writable()?;
-    let raw = core.collections()?.into_iter().find(|raw| raw.entry.schema.name == name);
+    let raw = core.collections()?.into_iter().find(|raw| raw.entry.name() == name);
     let raw = raw.ok_or_else(|| Error::NoSuchCollection(name.into()))?;
-    if raw.entry.schema.shape == Shape::Variable || raw.entry.schema.prefix_bits > 255 {
+    if raw.entry.shape == Shape::Variable
+        || raw.entry.is_expiring
+        || raw.entry.router.prefix_bits > 255
+    {
         return Err(Error::Invalid(format!(
-            "armdb cannot hold {name:?}: it needs fixed widths, and at most 255 prefix bits"
+            "armdb cannot hold {name:?}: it needs fixed widths, no expiry, and at most 255 prefix bits"
         )));
     }
     Ok(raw)
@@ -66,7 +69,7 @@ pub fn serve(
     let Some(&start) = head.get(shard.index()) else {
         return Err(out.socket.fault(format!("the leader has no shard {shard}")));
     };
-    let (reach, shape) = (Reach::load(&raw, shard)?, raw.entry.schema.shape);
+    let (reach, shape) = (Reach::load(&raw, shard)?, raw.entry.shape);
     let [key_bytes, value_bytes] = shape.widths();
     out.send(&Message::ShardInfo(ShardInfo {
         shard_count: raw.entry.router.shard_count,
@@ -99,6 +102,9 @@ pub fn serve(
         sender.slots.out.keep_alive(HEARTBEAT)?;
         shared.idle(|| sender.tail.head() > sender.tail.next)?;
         sender.raw.entry.check_alive()?;
+        if sender.raw.entry.name() != name {
+            return Err(Error::NoSuchCollection(name.into()));
+        }
         // Heartbeats come whether or not a batch is waiting for its answer.
         sender.slots.inbound.skip_heartbeats()?;
     }
@@ -147,7 +153,7 @@ impl ArmdbSender<'_> {
         // In version 1 a deletion has to name the slot's key, which we do not know; but a write
         // evicts it. So a live entry passes through each slot, goes home, and is deleted there.
         let excerpt = self.excerpt(SlotId(0))?;
-        let (shape, vacant) = (self.raw.entry.schema.shape, vacant(&self.slots));
+        let (shape, vacant) = (self.raw.entry.shape, vacant(&self.slots));
         let live = tail::slots(&excerpt.images).next();
         let (key, value) = match live.and_then(|(_, image)| shape.decode(image)) {
             Some(record) => (record.key.to_vec(), record.value.bytes().to_vec()),
@@ -161,7 +167,7 @@ impl ArmdbSender<'_> {
 
     /// A key of this shard, to stand in for a live one when it has none.
     fn any_key(&self) -> Vec<u8> {
-        let key_bytes = self.raw.entry.schema.shape.widths()[0].into();
+        let key_bytes = self.raw.entry.shape.widths()[0].into();
         let key =
             |seed: u16| seed.to_le_bytes().into_iter().cycle().take(key_bytes).collect::<Vec<_>>();
         let is_ours = |key: &Vec<u8>| self.raw.entry.router.shard_of(key) == self.slots.shard;
@@ -175,6 +181,10 @@ impl ArmdbSender<'_> {
 
     fn drain(&mut self, end: ChangeNo) -> Result<()> {
         while self.tail.next < end {
+            if self.tail.clears()? == Some(self.raw.entry.id) {
+                // The protocol cannot say so, but the next connection clears every vacant slot.
+                return Err(self.slots.out.socket.fault("the collection has been cleared"));
+            }
             self.tail.step(&mut |write, image, _| self.slots.mirror(&self.raw, write, image))?;
         }
         Ok(())
@@ -211,7 +221,7 @@ impl Slots<'_> {
         if write.collection != raw.entry.id {
             return Ok(());
         }
-        let record = raw.entry.schema.shape.decode(image).expect("the shard encoded it");
+        let record = raw.entry.shape.decode(image).expect("the shard encoded it");
         match Head(image[0]).status() {
             Status::Occupied => {
                 self.write(write.slot, Status::Occupied, record.key, record.value.bytes())

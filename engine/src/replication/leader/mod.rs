@@ -91,6 +91,7 @@ impl Leader {
         if let Some(name) = &options.armdb {
             armdb::find(&source.core, name)?;
         }
+        source.core.sweep_for_followers()?;
         let (roster, stop) = Default::default();
         let shared = Arc::new(SharedLeader { listener, options, source, roster, stop });
         let for_thread = Arc::clone(&shared);
@@ -178,7 +179,7 @@ impl SharedLeader {
         };
         match (&self.options.armdb, version) {
             // A follower of a later release learns from the offer which version to speak.
-            (None, NATIVE_VERSION..) => native::serve(self, peer, inbound, out),
+            (None, NATIVE_VERSION..) => native::serve(self, peer, version, inbound, out),
             (Some(name), 1 | 2) => {
                 let request = armdb::FollowRequest { name, peer, shard, version, is_empty };
                 armdb::serve(self, request, inbound, out)

@@ -14,9 +14,10 @@ use std::thread;
 use super::SharedLeader;
 use super::roster::{Acknowledged, Identity, Registration};
 use super::source::{self, Source};
-use super::tail::{self, Tails};
+use super::tail::{self, Step, Tails};
 use crate::client::RawCollection;
 use crate::error::{Error, Result};
+use crate::format::header::Format;
 use crate::format::history::History;
 use crate::format::journal::SlotWrite;
 use crate::format::manifest::Manifest;
@@ -28,7 +29,7 @@ use crate::link::wait::block_on;
 use crate::replication::history::{Position, Revision, total};
 use crate::replication::socket::{HEARTBEAT, Inbound, Outbound};
 use crate::replication::threads::{join, spawn_scoped};
-use crate::replication::wire::{Message, ShippedWrite};
+use crate::replication::wire::{Message, NATIVE_VERSION, NEWEST_VERSION, ShippedWrite};
 
 /// A cut ends at the first chance after either of these. They keep what travels with a batch
 /// within the follower's headroom, and its pages within the smallest memory budget.
@@ -41,11 +42,14 @@ const PART_BYTES: usize = 256 << 10;
 pub fn serve(
     shared: &SharedLeader,
     peer: SocketAddr,
+    version_max: u8,
     inbound: &mut Inbound,
     out: &mut Outbound,
 ) -> Result<()> {
     let source = &shared.source;
-    out.send(&Message::Offer(source.offer()?))?;
+    let format = source.core.with_catalog(|catalog| Ok(catalog.manifest.document.format))?;
+    let version = version_for(format, version_max)?;
+    out.send(&Message::Offer(version, source.offer()?))?;
     let Message::Follow { store, from } = inbound.receive()? else {
         return Err(out.socket.out_of_turn());
     };
@@ -68,7 +72,9 @@ pub fn serve(
             count: 0,
             is_whole,
         },
+        format,
         revision: None,
+        owes_catalog_reached: false,
         announced: None,
     };
     let registration = shared.roster.register(peer, Identity::Store(store.0));
@@ -82,6 +88,15 @@ pub fn serve(
             sent
         }
     })
+}
+
+/// The oldest version of the protocol that can carry a store of this format.
+fn version_for(format: Format, version_max: u8) -> Result<u8> {
+    match format {
+Format::First => Ok(NATIVE_VERSION),
+Format::Second if version_max >= NEWEST_VERSION => Ok(NEWEST_VERSION),
+Format::Second => Err(Error::Invalid("the leader's store is in format 2, which the follower's release cannot follow; upgrade the follower".into())),
+}
 }
 
 fn listen(inbound: &mut Inbound, registration: Registration<'_>) -> Result<()> {
@@ -101,8 +116,11 @@ struct NativeSender<'a> {
     source: &'a Source,
     tails: Tails,
     packer: Packer<'a>,
+    /// The store's, when the connection's version was chosen.
+    format: Format,
     /// Of the last catalog that was sent.
     revision: Option<Revision>,
+    owes_catalog_reached: bool,
     /// The last position that was sent.
     announced: Option<Position>,
 }
@@ -130,7 +148,11 @@ impl NativeSender<'_> {
             self.packer.out.flush()?;
             self.packer.out.keep_alive(HEARTBEAT / 2)?;
             let source = self.source;
-            shared.idle(|| source.head() != head || source.revision().ok() != self.revision)?;
+            shared.idle(|| {
+                self.owes_catalog_reached
+                    || source.head() != head
+                    || source.revision().ok() != self.revision
+            })?;
         }
     }
 
@@ -174,26 +196,45 @@ impl NativeSender<'_> {
     fn drain(&mut self) -> Result<Vec<ChangeNo>> {
         // In this order, so that a collection which the catalog lacks can only have been dropped.
         let head = self.source.head();
-        self.send_catalog()?;
-        while self
-            .tails
-            .step(&head, &mut |write, image, images| self.packer.pack(write, image, images))?
-        {
-            if self.packer.is_full() {
-                self.cut(&head)?;
+        let is_catalog_new = self.send_catalog()?;
+        loop {
+            match self.step(&head)? {
+                Step::Nothing => break,
+                Step::Passed if !self.packer.is_full() => continue,
+                Step::Passed => {}
+                Step::AtClear(collection) => {
+                    self.cut(&head)?;
+                    self.step(&head)?;
+                    if self.packer.collections.contains_key(&collection) {
+                        self.packer.out.queue(&Message::Clear(collection))?;
+                        self.packer.count += 1;
+                    }
+                }
             }
+            self.cut(&head)?;
         }
-        self.cut(&head).map(|()| head)
+        self.cut(&head)?;
+        // This head was taken after the catalog, so it is past every write that came before that.
+        if !is_catalog_new && std::mem::take(&mut self.owes_catalog_reached) {
+            self.packer.out.queue(&Message::CatalogReached)?;
+        }
+        Ok(head)
     }
 
-    fn send_catalog(&mut self) -> Result<()> {
+    #[inline]
+    fn step(&mut self, head: &[ChangeNo]) -> Result<Step> {
+        self.tails.step(head, &mut |write, image, images| self.packer.pack(write, image, images))
+    }
+
+    /// Sends the catalog if it has changed, and says whether it had.
+    fn send_catalog(&mut self) -> Result<bool> {
         let core = &self.source.core;
         let changed = core.with_catalog(|catalog| {
             let manifest = &catalog.manifest.document;
             if self.revision.replace(Revision::of(manifest)) == Some(Revision::of(manifest)) {
                 return Ok(None);
             }
-            let shown = catalog.entries.values().filter(|entry| !entry.schema.is_hidden());
+            let shown = catalog.entries.values().filter(|entry| !entry.schema().is_hidden());
             let raws = shown
                 .map(|it| (it.id, RawCollection { core: Arc::clone(core), entry: it.clone() }));
             self.packer.collections = raws.collect();
@@ -203,7 +244,14 @@ impl NativeSender<'_> {
             shown.collections.retain(|(_, schema)| !schema.is_hidden());
             Ok(Some(shown))
         })?;
-        changed.map_or(Ok(()), |manifest| self.packer.out.queue(&Message::Catalog(manifest)))
+        let Some(manifest) = changed else { return Ok(false) };
+        if manifest.format != self.format {
+            let problem =
+                "the leader's store has moved to format 2, so the follower has to reconnect";
+            return Err(self.packer.out.socket.fault(problem));
+        }
+        self.owes_catalog_reached = manifest.format == Format::Second;
+        self.packer.out.queue(&Message::Catalog(manifest)).map(|()| true)
     }
 
     /// Ends the cut, unless it would tell the follower nothing.
@@ -232,7 +280,7 @@ impl Packer<'_> {
     #[inline]
     fn pack(&mut self, write: SlotWrite, image: &[u64], images: &Images) -> Result<()> {
         let Some(raw) = self.collections.get(&write.collection) else { return Ok(()) };
-        let record = raw.entry.schema.shape.decode(image).expect("the shard encoded it");
+        let record = raw.entry.shape.decode(image).expect("the shard encoded it");
         let loaded;
         let value = match (Head(image[0]).status(), record.value) {
             (Status::Deleted, _) => None,
@@ -261,7 +309,7 @@ impl Packer<'_> {
         }
         let write = ShippedWrite { collection: write.collection, key: record.key, value };
         write.encode(&mut self.writes);
-        self.weight_bytes += write.weight_bytes(raw.entry.schema.shape);
+        self.weight_bytes += write.weight_bytes(raw.entry.shape);
         self.count += 1;
         Ok(())
     }

@@ -18,7 +18,7 @@ pub struct Reach {
 impl Reach {
     /// It goes by name, since a follower cannot tell if the collection is dropped and made again.
     pub fn load(of: &RawCollection, shard: ShardId) -> Result<Self> {
-        let key = [&[shard.0], of.entry.schema.name.as_bytes()].concat();
+        let key = [&[shard.0], of.entry.name().as_bytes()].concat();
         let mut reach = Self { records: of.core.open_hidden("armdb")?, key, slots: 0 };
         reach.extend(1).map(|()| reach)
     }

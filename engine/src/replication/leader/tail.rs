@@ -7,8 +7,8 @@
 use std::sync::Arc;
 
 use crate::error::{Error, Result};
-use crate::format::journal::{JournalEntry, Marker, SlotWrite};
-use crate::ids::ChangeNo;
+use crate::format::journal::{Event, JournalEntry, Marker, SlotWrite};
+use crate::ids::{ChangeNo, CollectionId};
 use crate::link::backlog::{Backlog, ChargedGroup, Images};
 
 /// Is shown each slot that is written: its place, its image, and where to find a blob's lease.
@@ -48,7 +48,9 @@ pub fn slots(images: &Images) -> impl Iterator<Item = (SlotWrite, &[u64])> {
     let mut payload = &images.payload[..];
     std::iter::from_fn(move || match JournalEntry::take(&mut payload)? {
         JournalEntry::Slot(write, image) => Some((write, image)),
-        JournalEntry::Batch(_) => unreachable!("an excerpt has no markers"),
+        JournalEntry::Batch(_) | JournalEntry::Event(_) => {
+            unreachable!("an excerpt has only slots")
+        }
     })
 }
 
@@ -90,7 +92,18 @@ impl Tail {
     fn marker(&mut self) -> Result<Option<Marker>> {
         Ok(match take(&mut self.enter()?.rest()) {
             JournalEntry::Batch(marker) => Some(marker),
-            JournalEntry::Slot(..) => None,
+            JournalEntry::Slot(..) | JournalEntry::Event(_) => None,
+        })
+    }
+
+    /// The collection that the next step clears, if it does. That step has settled.
+    #[inline]
+    pub fn clears(&mut self) -> Result<Option<CollectionId>> {
+        let mut rest = self.enter()?.rest();
+        let follows_marker = matches!(take(&mut rest), JournalEntry::Batch(_));
+        Ok(match JournalEntry::take(&mut rest).filter(|_| follows_marker) {
+            Some(JournalEntry::Event(Event::Clear(collection))) => Some(collection),
+            _ => None,
         })
     }
 
@@ -114,16 +127,26 @@ fn seek(backlog: &Backlog, change: ChangeNo) -> Result<Within> {
     Ok(Within { group, words_passed, atomic_passed })
 }
 
+/// What a step has come to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Step {
+    Nothing,
+    Passed,
+    /// It has stopped in front of a clear, which the next step passes.
+    AtClear(CollectionId),
+}
+
 /// A reader's place in all of them.
 pub struct Tails {
     by_shard: Vec<Tail>,
     /// Moves on after each group, so that no shard falls behind while another is busy.
     turn: usize,
+    is_at_clear: bool,
 }
 
 impl Tails {
     pub fn new(by_shard: Vec<Tail>) -> Self {
-        Self { by_shard, turn: 0 }
+        Self { by_shard, turn: 0, is_at_clear: false }
     }
 
     /// For a follower that has every key, and whose hooks would take a move for a change. A copy
@@ -136,36 +159,42 @@ impl Tails {
         self.by_shard.iter().map(|tail| tail.next).collect()
     }
 
-    /// Passes one write or one whole batch, and says whether there was any before `head`.
+    /// Passes one write or one whole batch, if there is any before `head`.
     #[inline]
-    pub fn step(&mut self, head: &[ChangeNo], visit: &mut impl Visit) -> Result<bool> {
+    pub fn step(&mut self, head: &[ChangeNo], visit: &mut impl Visit) -> Result<Step> {
         for _ in 0..self.by_shard.len() {
-            let has_stepped = self.step_from(self.turn, head, visit)?;
-            if !has_stepped || self.by_shard[self.turn].within.is_none() {
+            let step = self.step_from(self.turn, head, visit)?;
+            if step == Step::Nothing || self.by_shard[self.turn].within.is_none() {
                 self.turn = (self.turn + 1) % self.by_shard.len();
             }
-            if has_stepped {
-                return Ok(true);
+            if step != Step::Nothing {
+                return Ok(step);
             }
         }
-        Ok(false)
+        Ok(Step::Nothing)
     }
 
     #[inline]
-    fn step_from(&mut self, at: usize, head: &[ChangeNo], visit: &mut impl Visit) -> Result<bool> {
+    fn step_from(&mut self, at: usize, head: &[ChangeNo], visit: &mut impl Visit) -> Result<Step> {
         if self.by_shard[at].next >= head[at] {
-            return Ok(false);
+            return Ok(Step::Nothing);
         }
         let Some(marker) = self.by_shard[at].marker()? else {
-            return self.by_shard[at].step(visit).map(|()| true);
+            return self.by_shard[at].step(visit).map(|()| Step::Passed);
         };
         for shard in marker.shards.iter() {
             let tail = &mut self.by_shard[shard.index()];
             if tail.next >= head[shard.index()] || tail.marker()? != Some(marker) {
-                return Ok(false);
+                return Ok(Step::Nothing);
+            }
+        }
+        if let Some(collection) = self.by_shard[at].clears()? {
+            self.is_at_clear = !self.is_at_clear;
+            if self.is_at_clear {
+                return Ok(Step::AtClear(collection));
             }
         }
         marker.shards.iter().try_for_each(|shard| self.by_shard[shard.index()].step(visit))?;
-        Ok(true)
+        Ok(Step::Passed)
     }
 }

@@ -33,6 +33,8 @@ pub enum Kind {
     Part = 35,
     Cut = 36,
     Applied = 37,
+    Clear = 38,
+    CatalogReached = 39,
     Error = 255,
 }
 

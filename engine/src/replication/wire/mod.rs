@@ -1,7 +1,7 @@
 //! The messages of both protocols. Nothing here does I/O, and no input can make it panic.
 //!
 //! A released version of our protocol never changes. The follower names the highest version that
-//! it speaks, and the leader's offer names the one that both then use, so either may be the newer.
+//! it speaks, and the leader's offer names the lowest that its store needs, so either may be the newer.
 
 mod entries;
 mod frame;
@@ -18,10 +18,12 @@ use super::history::{Offer, Position};
 use crate::format::codec::{Decoder, Encoder};
 use crate::format::manifest::Manifest;
 use crate::format::slot::VALUE_BYTES_MAX;
-use crate::ids::{ShardId, StoreId};
+use crate::ids::{CollectionId, ShardId, StoreId};
 
 /// The first version of our protocol. Those below it are armdb's, which count up from 1.
 pub const NATIVE_VERSION: u8 = 128;
+/// It adds what a store in the second format needs.
+pub const NEWEST_VERSION: u8 = 129;
 /// The limit on armdb's frames, and on all that a leader receives.
 pub const SMALL_PAYLOAD_BYTES_MAX: usize = 256 << 10;
 /// The limit on what a follower receives: the largest value, and the writes before it.
@@ -54,8 +56,8 @@ pub enum Message<'a> {
     Heartbeat,
     Error(&'a [u8]),
 
-    /// The answer to a request for [`NATIVE_VERSION`] or a later one.
-    Offer(Offer),
+    /// The answer to a request for [`NATIVE_VERSION`] or a later one, with the version to speak.
+    Offer(u8, Offer),
     /// The answer to an offer. With no position it asks for a copy of everything.
     Follow {
         store: StoreId,
@@ -74,6 +76,11 @@ pub enum Message<'a> {
     },
     /// All up to here is durable on the follower.
     Applied(Position),
+    /// Empties a collection. It comes between two cuts, of which the second has no writes.
+    Clear(CollectionId),
+    /// Every write that came before the last catalog has now been sent, so its new names can take
+    /// effect. Only a catalog in the second format is followed by this.
+    CatalogReached,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
@@ -118,8 +125,9 @@ impl<'a> Message<'a> {
             }
             Kind::Heartbeat => Self::Heartbeat,
             Kind::Offer => {
-                input.get::<u8>().filter(|&version| version == NATIVE_VERSION)?;
-                Self::Offer(Offer::decode(&mut input)?)
+                let version =
+                    input.get().filter(|it| (NATIVE_VERSION..=NEWEST_VERSION).contains(it))?;
+                Self::Offer(version, Offer::decode(&mut input)?)
             }
             Kind::Follow => {
                 Self::Follow { store: StoreId(input.get()?), from: optional(&mut input)? }
@@ -131,6 +139,8 @@ impl<'a> Message<'a> {
                 Self::Cut { position, head, writes: rest(&mut input) }
             }
             Kind::Applied => Self::Applied(Position::decode(&mut input)?),
+            Kind::Clear => Self::Clear(CollectionId(input.get()?)),
+            Kind::CatalogReached => Self::CatalogReached,
             Kind::Error => Self::Error(rest(&mut input)),
         };
         input.finish(message)
@@ -144,7 +154,9 @@ impl<'a> Message<'a> {
             Self::CaughtUp { .. } => Kind::CaughtUp,
             Self::Ack { .. } => Kind::Ack,
             Self::Heartbeat => Kind::Heartbeat,
-            Self::Offer(_) => Kind::Offer,
+            Self::Offer(..) => Kind::Offer,
+            Self::Clear(_) => Kind::Clear,
+            Self::CatalogReached => Kind::CatalogReached,
             Self::Follow { .. } => Kind::Follow,
             Self::Catalog(_) => Kind::Catalog,
             Self::Part(_) => Kind::Part,
@@ -183,10 +195,11 @@ impl<'a> Message<'a> {
                 out.put(*applied);
                 out.put(version.get());
             }
-            Self::Heartbeat => {}
+            Self::Heartbeat | Self::CatalogReached => {}
+            Self::Clear(collection) => out.put(collection.0),
             Self::Error(bytes) | Self::Part(bytes) => out.0.extend_from_slice(bytes),
-            Self::Offer(offer) => {
-                out.put(NATIVE_VERSION);
+            Self::Offer(version, offer) => {
+                out.put(*version);
                 offer.encode(out);
             }
             Self::Follow { store, from } => {

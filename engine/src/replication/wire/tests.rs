@@ -4,7 +4,7 @@ use super::*;
 use crate::format::history::{History, OpeningId};
 use crate::format::lineage::{Lineage, Promotion, Role};
 use crate::format::manifest::Schema;
-use crate::format::slot::{Shape, Status};
+use crate::format::slot::Status;
 use crate::ids::{ChangeNo, CollectionId, SlotId};
 use crate::replication::history::Revision;
 
@@ -12,15 +12,7 @@ use crate::replication::history::Revision;
 fn frames() -> Vec<Vec<u8>> {
     let (shard, changes) = (ShardId(1), vec![ChangeNo(7), ChangeNo(9)]);
     let mut manifest = Manifest { next_collection: CollectionId(3), ..Manifest::new(2) };
-    let [name, key_type, value_type] = ["blobs", "[u8]", "[u8]"].map(String::from);
-    let schema = Schema {
-        name,
-        shape: Shape::Variable,
-        ordered: true,
-        prefix_bits: 0,
-        key_type,
-        value_type,
-    };
+    let schema = Schema { ordered: true, ..Schema::of_bytes("blobs".into()) };
     manifest.collections.push((CollectionId(2), schema));
     let mut history = History { changes: ChangeNo(9), ..History::default() };
     history.openings.begin(OpeningId(5), ChangeNo(6));
@@ -43,7 +35,7 @@ fn frames() -> Vec<Vec<u8>> {
         Message::Ack { shard, applied: 1, version },
         Message::Heartbeat,
         Message::Error(b"no"),
-        Message::Offer(Offer { lineage, catalog, oldest: changes }),
+        Message::Offer(NATIVE_VERSION, Offer { lineage, catalog, oldest: changes }),
         Message::Follow { store: StoreId(8), from: Some(position.clone()) },
         Message::Catalog(manifest),
         Message::Part(&writes),
@@ -93,7 +85,7 @@ fn an_offer_of_another_version_is_refused() {
     let offer = frames().into_iter().find(|frame| frame[0] == Kind::Offer as u8).unwrap();
     let mut body = offer[Kind::Offer.envelope_bytes()..].to_vec();
     assert!(Message::decode_body(Kind::Offer, Decoder(&body)).is_some());
-    body[0] = NATIVE_VERSION + 1;
+    body[0] = NEWEST_VERSION + 1;
     assert_eq!(Message::decode_body(Kind::Offer, Decoder(&body)), None);
 }
 

@@ -8,7 +8,7 @@ use super::write_back::{Pace, WriteBack};
 use crate::error::{Error, Result};
 use crate::format::PAGE_BYTES;
 use crate::format::checkpoint::Checkpoint;
-use crate::format::header::HEADER_BYTES;
+use crate::format::header::{Format, HEADER_BYTES};
 use crate::format::journal::{Place, Salt};
 use crate::ids::{BatchId, ChangeNo, CollectionId, Side};
 use crate::link::reply::Reply;
@@ -173,6 +173,7 @@ impl Checkpointer {
             openings: cx.port.openings.get().expect("recovery has set them").clone(),
             clean: current.request.goal == Goal::Close,
             tables: tables.iter().map(Table::image).collect(),
+            horizon: cx.port.horizon.get(),
         };
         current.body = checkpoint.encode();
         tables.for_each_mut(|mut table| table.file_mut().mark_due());
@@ -253,7 +254,7 @@ impl Checkpointer {
                 Phase::Saving { copies_left: 2, is_in_flight: false }
             }
             &mut Phase::Saving { copies_left: copies_left @ 1.., is_in_flight: false } => {
-                let (side, buffer) = self.copies.next_copy(&current.body);
+                let (side, buffer) = self.copies.next_copy(Format::First, &current.body);
                 let write =
                     Operation::Write { offset: 0, buffer, sync: Some(SyncMethod::Fdatasync) };
                 cx.io.submit(&files[side.index()], write, Purpose::Checkpoint(CheckpointOp::Save));

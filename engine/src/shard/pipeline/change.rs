@@ -1,6 +1,7 @@
 //! A change to one slot, between being staged and being published.
 
 use crate::format::geometry::Span;
+use crate::format::journal::{ENTRY_HEADER_WORDS, Event, JournalEntry};
 use crate::ids::{ChangeNo, CollectionId, FrameId, KeyHash, SlotId};
 use crate::memory::pages::CachedSlot;
 
@@ -21,6 +22,8 @@ pub enum Effect {
     Vacate,
     /// A batch's marker, which belongs to no table.
     Marker,
+    /// Nor does a tick or a clear.
+    Event,
 }
 
 /// What publishing needs to know of a journal entry, besides its image.
@@ -73,6 +76,17 @@ impl SlotChange {
             image_start: 0,
             image_words: 0,
             earlier: Link(ChangeNo(0)),
+        }
+    }
+
+    /// What it is, if it is an event. `payload` is its group's.
+    pub fn event(&self, payload: &[u64]) -> Option<Event> {
+        if self.effect != Effect::Event {
+            return None;
+        }
+        match JournalEntry::take(&mut &payload[self.image_start as usize - ENTRY_HEADER_WORDS..]) {
+            Some(JournalEntry::Event(event)) => Some(event),
+            _ => unreachable!("the shard encoded it"),
         }
     }
 

@@ -3,9 +3,9 @@
 use std::ops::Range;
 use std::time::Instant;
 
-use super::change::SlotChange;
-use crate::format::journal::{ENTRY_HEADER_WORDS, Marker, Place, SlotWrite};
-use crate::ids::{BatchId, ChangeNo};
+use super::change::{Effect, SlotChange};
+use crate::format::journal::{ENTRY_HEADER_WORDS, Event, Marker, Place, SlotWrite};
+use crate::ids::{BatchId, ChangeNo, Time};
 use crate::link::request::Lease;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,6 +22,8 @@ pub struct Group {
     /// Somebody is waiting for it to be durable.
     pub is_urgent: bool,
     pub first: ChangeNo,
+    /// The pipeline's, when it was opened.
+    pub(super) horizon_before: Time,
     pub contents: GroupContents,
 }
 
@@ -74,6 +76,12 @@ impl GroupContents {
         self.payload.extend(marker.encode());
         self.batches.push(marker.id);
         self.changes.push(SlotChange::MARKER);
+    }
+
+    pub(super) fn push_event(&mut self, event: Event) {
+        let image_start = (self.payload.len() + ENTRY_HEADER_WORDS) as u32;
+        self.payload.extend(event.encode());
+        self.changes.push(SlotChange { effect: Effect::Event, image_start, ..SlotChange::MARKER });
     }
 
     pub(super) fn clear(&mut self) {

@@ -6,9 +6,9 @@ use std::time::Instant;
 use super::chains::Chains;
 use super::change::{Effect, SlotChange};
 use super::group::{Group, GroupContents, GroupState};
-use crate::format::journal::{Marker, Place};
+use crate::format::journal::{Event, Marker, Place};
 use crate::format::slot::Shape;
-use crate::ids::{BatchId, ChangeNo, KeyHash};
+use crate::ids::{BatchId, ChangeNo, KeyHash, Time};
 use crate::link::ops::Op;
 use crate::link::request::Lease;
 
@@ -27,13 +27,16 @@ pub struct Pipeline {
     settled: ChangeNo,
     last_batch: BatchId,
     index_bytes: usize,
+    horizon: Time,
+    /// The end of the last clear.
+    cleared: ChangeNo,
 }
 
 impl Pipeline {
     /// An empty one, which follows `changes` earlier changes.
-    pub fn new(tail: Place, changes: ChangeNo) -> Self {
+    pub fn new(tail: Place, changes: ChangeNo, horizon: Time) -> Self {
         let (groups, spare, chains, last_batch, index_bytes) = Default::default();
-        let [staged, durable, published, settled] = [changes; 4];
+        let [staged, durable, published, settled, cleared] = [changes; 5];
         Self {
             groups,
             spare,
@@ -45,6 +48,8 @@ impl Pipeline {
             settled,
             last_batch,
             index_bytes,
+            horizon,
+            cleared,
         }
     }
 
@@ -81,6 +86,18 @@ impl Pipeline {
     #[inline]
     pub fn index_bytes(&self) -> usize {
         self.index_bytes
+    }
+
+    /// The time of the last tick that was staged.
+    #[inline]
+    pub fn horizon(&self) -> Time {
+        self.horizon
+    }
+
+    /// Whether a clear has been staged, and has yet to reach the tables.
+    #[inline]
+    pub fn is_clearing(&self) -> bool {
+        self.cleared > self.published
     }
 
     pub fn is_empty(&self) -> bool {
@@ -153,6 +170,15 @@ impl Pipeline {
         self.last_batch = marker.id;
     }
 
+    pub fn stage_event(&mut self, now: Instant, event: Event) {
+        self.open(now).contents.push_event(event);
+        self.staged.0 += 1;
+        match event {
+            Event::Tick(time) => self.horizon = time,
+            Event::Clear(_) => self.cleared = self.staged,
+        }
+    }
+
     /// Notes that the changes staged since `first` have to appear together on a follower.
     pub fn note_atomic(&mut self, first: ChangeNo) {
         if self.staged.0 - first.0 > 1 {
@@ -170,6 +196,7 @@ impl Pipeline {
                 opened: now,
                 is_urgent: false,
                 first: self.staged,
+                horizon_before: self.horizon,
                 contents: self.spare.pop().unwrap_or_default(),
             });
         }
@@ -263,6 +290,7 @@ impl Pipeline {
         let kept = self.groups.partition_point(|group| group.state == GroupState::Durable);
         let withdrawn = self.groups.split_off(kept);
         (self.staged, self.tail) = (self.durable, withdrawn[0].place);
+        self.horizon = withdrawn[0].horizon_before;
         self.chains.rebuild(&mut self.groups);
         for group in &withdrawn {
             debug_assert!(group.contents.changes.iter().all(|it| it.effect != Effect::Marker));

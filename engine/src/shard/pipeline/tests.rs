@@ -11,7 +11,7 @@ use crate::shard::testing::op;
 const SHAPE: Shape = Shape::Variable;
 
 fn empty() -> Pipeline {
-    Pipeline::new(Checkpoint::initial().start, ChangeNo(0))
+    Pipeline::new(Checkpoint::initial().start, ChangeNo(0), Default::default())
 }
 
 /// Stages an insert that may add 10 bytes to the indexes.

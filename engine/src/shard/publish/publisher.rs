@@ -8,6 +8,7 @@ use crossbeam_utils::CachePadded;
 use super::action::{Action, Then};
 use super::subscribers::Subscribers;
 use crate::error::Error;
+use crate::format::journal::Event;
 use crate::ids::{BatchId, ChangeNo, CollectionId};
 use crate::link::backlog::Backlog;
 use crate::link::barrier::{Author, Raised};
@@ -16,12 +17,13 @@ use crate::link::futex;
 use crate::link::key_log::KeyLog;
 use crate::link::ops::Ops;
 use crate::link::reply::Reply;
-use crate::link::request::{Observe, Observed};
+use crate::link::request::{Lease, Observe, Observed};
+use crate::link::retainer::Retainer;
 use crate::shard::checkpoint::Checkpointer;
 use crate::shard::context::Context;
 use crate::shard::pipeline::{Effect, Pipeline};
 use crate::shard::snapshots::Snapshots;
-use crate::shard::tables::{BURST_OPS, Tables};
+use crate::shard::tables::{BURST_OPS, TableMut, Tables};
 
 /// The components that a round of publishing works on.
 pub struct Targets<'a> {
@@ -161,8 +163,21 @@ impl Publisher {
         let mut key_log = (author == Author::Plain).then(|| self.key_log.recorder());
         pipeline.publish_until(end, |changes, payload, replaced| {
             for run in changes.chunk_by(|a, b| a.collection == b.collection) {
-                // A marker has no table, and neither has a change to a dropped collection.
-                let Some(mut table) = tables.get_mut(run[0].collection) else { continue };
+                // Markers and events have no table, and neither has a change to a dropped collection.
+                let Some(mut table) = tables.get_mut(run[0].collection) else {
+                    for event in run.iter().filter_map(|change| change.event(payload)) {
+                        match event {
+                            Event::Tick(time) => cx.port.horizon.advance(time),
+                            Event::Clear(collection) => {
+                                let Some(table) = tables.get_mut(collection) else { continue };
+                                key_log.iter_mut().for_each(|key_log| key_log.record_all());
+                                clear(cx, snapshots, table, replaced);
+                            }
+                        }
+                    }
+                    continue;
+                };
+                let horizon = cx.port.horizon.get();
                 if self.touched.last() != Some(&table.id()) {
                     self.touched.push(table.id());
                 }
@@ -174,7 +189,7 @@ impl Publisher {
                     table.prefetch_changes(burst, payload);
                     for change in burst {
                         snapshots.preserve(cx, &mut table, change);
-                        table.apply(change, change.image(payload), replaced);
+                        table.apply(change, change.image(payload), horizon, replaced);
                         if matches!(change.effect, Effect::Relocate { .. }) {
                             cx.port.counters.relocations.add(1);
                         }
@@ -336,4 +351,23 @@ impl Publisher {
         self.actions.shrink_to_fit();
         self.answers.shrink_to_fit();
     }
+}
+
+/// Empties a table, and gives its hooks a snapshot from which to learn what has gone.
+#[cold]
+fn clear(
+    cx: &mut Context,
+    snapshots: &mut Snapshots,
+    mut table: TableMut<'_>,
+    replaced: &mut Vec<Lease>,
+) {
+    let account = Arc::clone(cx.budget.account());
+    table.finish_round(&account);
+    if table.has_hooks() && table.key_count() > 0 {
+        let entries = Retainer::new(cx.limits.shard_count.into(), &cx.coordinator);
+        snapshots.open(cx, Arc::clone(&entries.changed), std::iter::once(&*table), false);
+        table.hooks_mut().deliver_clear(cx.port.id, entries, &account);
+    }
+    snapshots.clear(table.id(), || table.clear(&account, replaced));
+    table.finish_round(&account);
 }

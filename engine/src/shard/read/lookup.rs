@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::format::journal::{ENTRY_HEADER_WORDS, SlotWrite};
 use crate::format::slot::Stored;
-use crate::ids::{ChangeNo, CollectionId, SlotId};
+use crate::ids::{ChangeNo, CollectionId, SlotId, Time};
 use crate::link::backlog::{Excerpt, Images};
 use crate::link::changed::ChangedKeys;
 use crate::link::ops::Op;
@@ -13,7 +13,7 @@ use crate::link::request::{Cursor, Fetched, Scan};
 use crate::memory::index::Tag;
 use crate::memory::ordered::KeyBytes;
 use crate::shard::context::Context;
-use crate::shard::snapshots::Snapshots;
+use crate::shard::snapshots::{Snapshots, TableVersion};
 use crate::shard::stop::Stop;
 use crate::shard::tables::{READAHEAD_PAGES, TableMut, Tables};
 
@@ -70,13 +70,21 @@ impl ReadPath<'_> {
         {
             return Ok(buffered.value().map(|value| table.fetch(value)));
         }
-        match table.find(op.key, op.hash) {
-            Ok(Some((slot, _))) if version.is_none_or(|version| version.is_unchanged(slot)) => {
+        let found = match version.and_then(TableVersion::retirement) {
+            Some(retirement) => table.find_retired(retirement, op.key, op.hash),
+            None => table.find(op.key, op.hash).map(|found| found.map(|(slot, _)| slot)),
+        };
+        match found {
+            Ok(Some(slot)) if version.is_none_or(|version| version.is_unchanged(slot)) => {
                 Ok(Some(table.value(slot)))
             }
             Ok(_) => Ok(None),
             Err(span) => Err(self.tables.load(self.cx, op.collection, span.pages())),
         }
+    }
+
+    pub(super) fn count(&mut self, collection: CollectionId, time: Time) -> Result<u64, Stop> {
+        Ok(self.table(collection)?.key_count_at(time) as u64)
     }
 
     /// Fills `listed`, and returns where the scan is to go on from.
@@ -137,11 +145,14 @@ impl ReadPath<'_> {
         from: &mut SlotId,
         listed: &mut Listed,
     ) -> Result<bool, Stop> {
-        let mut live = self.table(id)?.first_occupied_from(*from);
-        if let Some(snapshot) = snapshot {
-            let Some(version) = self.snapshots.table(snapshot, id).map_err(Stop::Refuse)? else {
-                return Ok(false);
-            };
+        let table = self.tables.get(id).ok_or_else(Stop::dropped)?;
+        let version = match snapshot.map(|snapshot| self.snapshots.table(snapshot, id)) {
+            None => None,
+            Some(Ok(None)) => return Ok(false),
+            Some(version) => version.map_err(Stop::Refuse)?,
+        };
+        let mut live = table.first_entry_from(version.and_then(TableVersion::retirement), *from);
+        if let Some(version) = version {
             live = live.filter(|&slot| version.covers(slot));
             if let Some((slot, saved)) = version.first_saved_from(*from)
                 && live.is_none_or(|live| slot <= live)
@@ -161,7 +172,7 @@ impl ReadPath<'_> {
     /// Copies out slots for a follower that has to catch up. It takes what is in memory, and waits
     /// for the disk only if that is nothing.
     pub(super) fn excerpt(&mut self, id: CollectionId, from: SlotId) -> Result<Excerpt, Stop> {
-        let mut next = self.table(id)?.first_occupied_from(from);
+        let mut next = self.table(id)?.first_entry_from(None, from);
         next.map_or(Ok(()), |slot| self.tables.require(self.cx, (id, slot), READAHEAD_PAGES))?;
 
         let (at, mut table) = (self.published, self.table(id)?);
@@ -181,7 +192,7 @@ impl ReadPath<'_> {
             {
                 leases.push(lease);
             }
-            next = table.first_occupied_from(SlotId(slot.0 + 1));
+            next = table.first_entry_from(None, SlotId(slot.0 + 1));
         }
         Ok(Excerpt { at, images: Images::new(payload, leases), next })
     }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use super::lookup::{Listed, ReadPath};
 use crate::error::Result;
-use crate::ids::{CollectionId, SlotId};
+use crate::ids::{CollectionId, SlotId, Time};
 use crate::link::backlog::Excerpt;
 use crate::link::ops::OpCursor;
 use crate::link::port::Lane;
@@ -26,6 +26,7 @@ enum Work {
     Get { get: Get, cursor: OpCursor, ahead: OpCursor, found: Vec<Option<Fetched>> },
     Scan { scan: Scan, listed: Listed, next: Option<Cursor> },
     Excerpt { collection: CollectionId, from: SlotId, taken: Excerpt, reply: Reply<Excerpt> },
+    Count { collection: CollectionId, time: Time, count: u64, reply: Reply<u64> },
 }
 
 #[derive(Default)]
@@ -57,6 +58,11 @@ impl Reader {
     ) {
         let work = Work::Excerpt { collection, from, taken: Excerpt::default(), reply };
         self.ready.push_back(ReadJob { cost, work });
+    }
+
+    pub fn count(&mut self, collection: CollectionId, time: Time, reply: Reply<u64>, cost: usize) {
+        self.ready
+            .push_back(ReadJob { cost, work: Work::Count { collection, time, count: 0, reply } });
     }
 
     pub fn handle_load(&mut self, cx: &Context, load: LoadId, result: &Result<()>) {
@@ -119,6 +125,9 @@ impl Work {
                 }
             }
             Self::Scan { scan, listed, next } => *next = path.scan(scan, listed)?,
+            Self::Count { collection, time, count, .. } => {
+                *count = path.count(*collection, *time)?
+            }
             Self::Excerpt { collection, from, taken, .. } => {
                 *taken = path.excerpt(*collection, *from)?;
             }
@@ -133,6 +142,7 @@ impl Work {
                 scan.reply.send(result.map(|()| Listing { entries: listed.entries, next }));
             }
             Self::Excerpt { taken, reply, .. } => reply.send(result.map(|()| taken)),
+            Self::Count { count, reply, .. } => reply.send(result.map(|()| count)),
         }
     }
 }

@@ -148,7 +148,7 @@ impl<'a> Rebuild<'a> {
             table.recount_digests(chunk, stretch.own);
             found.retain(|&(_, slot)| table.is_occupied(slot));
         }
-        if table.has_tree_or_blobs() {
+        if table.needs_records() {
             let record = |&(_, slot): &(Tag, SlotId)| {
                 let record = chunk.slot(table.span(slot)).and_then(|it| table.shape().decode(it));
                 (slot, record.expect("it passed inspection"))

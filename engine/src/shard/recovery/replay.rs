@@ -13,13 +13,13 @@ use crate::error::{DamageKind, Error, Result};
 use crate::format::as_words;
 use crate::format::checkpoint::Checkpoint;
 use crate::format::geometry::{Pages, SLAB_SLOTS, Span, slab_of};
-use crate::format::journal::{JournalEntry, Place, Salt, SlotWrite};
+use crate::format::journal::{Event, JournalEntry, Place, Salt, SlotWrite};
 use crate::format::slot::{Head, Shape, Status};
 use crate::ids::{BatchId, ChangeNo, CollectionId, PageNo, RecordNo};
 use crate::memory::bitmap::Bitmap;
 use crate::shard::checkpoint::{Pace, WriteBack};
 use crate::shard::context::Context;
-use crate::shard::io::{Attached, Io, Purpose};
+use crate::shard::io::{Attached, Purpose};
 use crate::shard::pipeline::Pipeline;
 use crate::shard::tables::{BURST_OPS, Chunk, Table, Tables};
 
@@ -89,6 +89,7 @@ impl Replay {
                 is_sound = match JournalEntry::take(&mut payload) {
                     None => false,
                     Some(JournalEntry::Batch(marker)) => evidence.add(marker),
+                    Some(JournalEntry::Event(_)) => true,
                     // A collection with no table has been dropped.
                     Some(JournalEntry::Slot(write, image)) => {
                         tables.get(write.collection).is_none_or(|table| {
@@ -136,11 +137,15 @@ impl Replay {
                         .into(),
                 ));
             }
-            self.apply(&mut cx.io, tables, slab_sizes.take(), end, verdict)?;
+            self.apply(cx, tables, slab_sizes.take(), end, verdict)?;
             if is_last {
                 break;
             }
-            write_all_pages(cx, &mut Pipeline::new(self.start, self.changes), tables)?;
+            write_all_pages(
+                cx,
+                &mut Pipeline::new(self.start, self.changes, cx.port.horizon.get()),
+                tables,
+            )?;
             tables.drop_cache();
         }
         Ok((self.changes, self.last_batch))
@@ -149,13 +154,13 @@ impl Replay {
     /// Copies the images that fall in cached pages. With `slab_sizes`, it also does the bookkeeping.
     fn apply(
         &mut self,
-        io: &mut Io,
+        cx: &mut Context,
         tables: &mut Tables,
         mut slab_sizes: Option<&mut SlabSizes>,
         end: RecordNo,
         verdict: Verdict,
     ) -> Result<()> {
-        let mut reader = JournalReader::new(&self.journals, io, self.salt, self.start)?;
+        let mut reader = JournalReader::new(&self.journals, &mut cx.io, self.salt, self.start)?;
         while reader.place.number < end {
             let mut payload = match reader.next()? {
                 Found::Record { payload, .. } => payload,
@@ -172,6 +177,11 @@ impl Replay {
                 match entry {
                     JournalEntry::Batch(marker) if marker.id > verdict.last => return Ok(()),
                     JournalEntry::Batch(marker) => self.last_batch = marker.id,
+                    JournalEntry::Event(Event::Tick(time)) => cx.port.horizon.advance(time),
+                    JournalEntry::Event(Event::Clear(collection)) => {
+                        let table = tables.get_mut(collection).filter(|_| slab_sizes.is_some());
+                        table.into_iter().for_each(|mut table| table.replay_clear());
+                    }
                     JournalEntry::Slot(write, image) => {
                         replay_write(tables, slab_sizes.as_deref_mut(), write, image);
                     }

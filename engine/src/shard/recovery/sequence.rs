@@ -58,6 +58,7 @@ impl Recovery {
             offset: HEADER_BYTES as u64,
             kind: DamageKind::Malformed,
         };
+        port.horizon.advance(checkpoint.horizon);
         let mut cx = Context::new(limits, port, coordinator, io, now);
         let mut tables = Tables::new(&cx, store.id, arena);
         for attachment in attachments {
@@ -108,6 +109,8 @@ impl Recovery {
             let slab_words = slab_sizes.remove(&collection).unwrap_or_default();
             rebuild.table(&mut tables, collection, &slab_words)?;
         }
+        let horizon = cx.port.horizon.get();
+        cx.port.clock.now_or(horizon);
         let (mut openings, opening) = self.openings;
         openings.begin(opening, changes);
         cx.port.openings.set(openings).expect("a shard recovers once");
@@ -115,7 +118,7 @@ impl Recovery {
         let (id, keys) = (cx.port.id.0, tables.iter().map(Table::key_count).sum::<usize>());
         let shard = Shard::open(Recovered {
             journal: Journal::new(self.journals, self.salt, lap_bytes(&cx.limits, &tables)),
-            pipeline: Pipeline::new(start, changes),
+            pipeline: Pipeline::new(start, changes, horizon),
             inbox: self.inbox,
             checkpointer: self.checkpointer,
             cx,

@@ -117,6 +117,11 @@ impl Allocator {
         }
     }
 
+    pub fn release_all(&mut self, slots: &Bitmap) {
+        self.taken.remove_all(slots);
+        *self = Self::new(self.shape, std::mem::take(&mut self.taken), &self.slab_words());
+    }
+
     /// Forgets the empty slabs at the end, and returns the highest slot that is taken.
     pub fn trim(&mut self) -> Option<SlotId> {
         let highest = self.taken.last_before(usize::MAX).map(|slot| SlotId(slot as u32));

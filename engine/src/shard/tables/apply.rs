@@ -9,7 +9,7 @@ use super::table::Table;
 use super::table_mut::{TableMut, fetch};
 use crate::format::geometry::Span;
 use crate::format::slot::{Shape, Stored};
-use crate::ids::SlotId;
+use crate::ids::{SlotId, Time};
 use crate::link::hook_queue::Event;
 use crate::link::ops::{Op, Ops, Verb};
 use crate::link::request::Lease;
@@ -20,11 +20,20 @@ use crate::shard::pipeline::{Effect, SlotChange};
 
 impl TableMut<'_> {
     /// Writes a change's image to its slot, and unpins that. If the change replaces a blob, a lease
-    /// on that is added to `replaced`.
+    /// on that is added to `replaced`. `horizon` is the last that was published.
     #[inline(always)]
-    pub fn apply(&mut self, change: &SlotChange, image: &[u64], replaced: &mut Vec<Lease>) {
+    pub fn apply(
+        &mut self,
+        change: &SlotChange,
+        image: &[u64],
+        horizon: Time,
+        replaced: &mut Vec<Lease>,
+    ) {
+        if self.is_expiring() {
+            self.note_deadline(change, image);
+        }
         if !self.hooks.is_empty() || self.blobs.is_some() {
-            replaced.extend(self.note_values(change, image));
+            replaced.extend(self.note_values(change, image, horizon));
         }
         let (table, frames) = (&mut *self.table, self.cache.frames_mut());
         let (slot, tag) = (change.slot, || Tag::of(change.hash));
@@ -38,7 +47,7 @@ impl TableMut<'_> {
                 arena.recycler.recycle();
             }
             Effect::Remove => table.index.remove(&shared.index, frames, tag(), slot),
-            Effect::Update | Effect::Vacate | Effect::Marker => {}
+            Effect::Update | Effect::Vacate | Effect::Marker | Effect::Event => {}
         });
         table.note_write(Span { words: image.len(), ..change.cached.span }, change.digest_delta);
         if change.effect != Effect::Update {
@@ -47,9 +56,22 @@ impl TableMut<'_> {
         self.unpin(change.cached);
     }
 
+    /// Call this before the change is applied.
+    fn note_deadline(&mut self, &SlotChange { slot, effect, .. }: &SlotChange, image: &[u64]) {
+        let table = &mut *self.table;
+        let is_freed = matches!(effect, Effect::Remove | Effect::Vacate);
+        let old = (is_freed || effect == Effect::Update).then(|| table.read(slot, self.scratch));
+        let new = table.shape.decode(image).filter(|_| !is_freed);
+        let [old, new] = [old, new].map(|it| it.map_or(Time::NEVER, |it| it.value.deadline()));
+        if let Some(deadlines) = table.deadlines.as_mut().filter(|_| old != new) {
+            deadlines.remove(old, slot);
+            deadlines.add(new, slot);
+        }
+    }
+
     /// Before a change is applied: notes it for hooks, and counts the references to blobs that it
     /// adds and removes. Returns a lease on a blob that it replaces.
-    fn note_values(&mut self, change: &SlotChange, image: &[u64]) -> Option<Lease> {
+    fn note_values(&mut self, change: &SlotChange, image: &[u64], horizon: Time) -> Option<Lease> {
         let table = &mut *self.table;
         let written = table.shape.decode(image).expect("the shard encoded it");
         let new = Some(written.value).filter(|_| change.effect != Effect::Remove);
@@ -58,19 +80,27 @@ impl TableMut<'_> {
             Effect::Resize { from } => Some(from),
             Effect::Insert => None,
             // The value stays as it was, or has been dealt with.
-            Effect::Relocate { .. } | Effect::Vacate | Effect::Marker => return None,
+            Effect::Relocate { .. } | Effect::Vacate | Effect::Marker | Effect::Event => {
+                return None;
+            }
         };
         let old = old.map(|slot| table.read(slot, self.scratch).value);
         if !table.hooks.is_empty() {
-            let [old, new] = [old, new].map(|it| it.map(|value| fetch(&mut table.blobs, value)));
+            let had_expired = table.is_expiring() && old.is_some_and(|it| it.deadline() <= horizon);
+            let [mut old, new] =
+                [old, new].map(|it| it.map(|value| fetch(&mut table.blobs, value)));
+            if had_expired && new.is_some() {
+                // The write has got there before the sweeper, and has found no value.
+                table.hooks.note(Event { key: written.key.into(), old: old.take(), new: None });
+            }
             table.hooks.note(Event { key: KeyBytes::from_slice(written.key), old, new });
         }
         let blobs = table.blobs.as_mut()?;
         if let Some(Stored::Blob(blob)) = new {
-            blobs.set_referenced(blob, true);
+            blobs.reference(blob);
         }
         let Some(Stored::Blob(blob)) = old else { return None };
-        Some(blobs.set_referenced(blob, false))
+        Some(blobs.unreference(blob))
     }
 
     /// Shows callers the length and the order of keys as they now are, and hands hooks the changes
@@ -167,15 +197,18 @@ impl Table {
         self.tree_mut().insert(key, slot);
     }
 
-    fn tree_mut(&mut self) -> &mut Tree {
+    pub(super) fn tree_mut(&mut self) -> &mut Tree {
         self.root.prepare(&self.shared.root, self.is_watched());
         self.tree.as_mut().expect("only trees have their keys in order")
     }
 
     pub(super) fn publish_summary(&mut self) {
-        let len = self.occupied.count() as u64;
+        let len = self.key_count() as u64;
         if self.shared.len.load(Ordering::Relaxed) != len {
             self.shared.len.store(len, Ordering::Release);
+        }
+        if let Some(deadlines) = &self.deadlines {
+            self.shared.first_deadline.store(deadlines.first().0, Ordering::Release);
         }
         self.publish_tree();
     }

@@ -13,6 +13,7 @@ use super::extents::Extents;
 use crate::error::{DamageKind, Result};
 use crate::format::PAGE_BYTES;
 use crate::format::slot::BlobRef;
+use crate::ids::Time;
 use crate::link::request::Lease;
 use crate::memory::bitmap::Bitmap;
 use crate::shard::io::Attached;
@@ -23,16 +24,13 @@ const HOLE_BYTES_MAX: u64 = 1 << 30;
 /// About what an entry of a B-tree here takes, with its lease.
 const ENTRY_BYTES: usize = 80;
 
-struct Leased {
-    lease: Lease,
-    is_referenced: bool,
-}
-
 pub struct Blobs {
     attached: Attached,
     extents: Extents,
     /// By offset. A blob that is not here is referenced, and has no lease.
-    leased: BTreeMap<u64, Leased>,
+    leased: BTreeMap<u64, Lease>,
+    /// Those that published slots refer to, by offset.
+    referenced: BTreeMap<u64, BlobRef>,
     sweep_at: usize,
     /// The length of the file, once what has been asked of it is done.
     file_bytes: u64,
@@ -45,8 +43,17 @@ pub struct Blobs {
 impl Blobs {
     pub(super) fn new(attached: Attached) -> Self {
         let extents = Extents::new();
-        let (leased, sweep_at, vacancies, holes) = Default::default();
-        Self { attached, file_bytes: extents.end(), extents, leased, sweep_at, vacancies, holes }
+        let (leased, referenced, sweep_at, vacancies, holes) = Default::default();
+        Self {
+            attached,
+            file_bytes: extents.end(),
+            extents,
+            leased,
+            referenced,
+            sweep_at,
+            vacancies,
+            holes,
+        }
     }
 
     /// Takes the space of the blobs that recovery has found in slots.
@@ -58,6 +65,7 @@ impl Blobs {
             if !self.extents.take_above(blob.offset.get(), blob.padded_bytes()) {
                 return Err(file.damage(blob.offset.get(), DamageKind::Malformed).into());
             }
+            self.referenced.insert(blob.offset.get(), blob);
         }
         if self.extents.end() > self.file_bytes {
             return Err(file.damage(self.file_bytes, DamageKind::Truncated).into());
@@ -70,29 +78,34 @@ impl Blobs {
     }
 
     pub fn lease(&mut self, blob: BlobRef) -> Lease {
-        Arc::clone(&self.entry(blob).lease)
-    }
-
-    pub(super) fn set_referenced(&mut self, blob: BlobRef, is_referenced: bool) -> Lease {
-        let entry = self.entry(blob);
-        entry.is_referenced = is_referenced;
-        Arc::clone(&entry.lease)
-    }
-
-    fn entry(&mut self, blob: BlobRef) -> &mut Leased {
         if self.leased.len() >= self.sweep_at && !self.leased.contains_key(&blob.offset.get()) {
             self.sweep();
         }
-        let fresh = || Leased { lease: Arc::new(blob), is_referenced: true };
-        self.leased.entry(blob.offset.get()).or_insert_with(fresh)
+        Arc::clone(self.leased.entry(blob.offset.get()).or_insert_with(|| Arc::new(blob)))
+    }
+
+    pub(super) fn reference(&mut self, blob: BlobRef) {
+        self.referenced.insert(blob.offset.get(), blob);
+    }
+
+    /// Its space is free once this lease and any others have ended.
+    pub(super) fn unreference(&mut self, blob: BlobRef) -> Lease {
+        let lease = self.lease(blob);
+        self.referenced.remove(&blob.offset.get());
+        lease
+    }
+
+    pub(super) fn unreference_all(&mut self) -> Vec<Lease> {
+        let blobs: Vec<_> = self.referenced.values().copied().collect();
+        blobs.into_iter().map(|blob| self.unreference(blob)).collect()
     }
 
     /// Forgets the leases that have ended, and frees what only they were keeping.
     pub(super) fn sweep(&mut self) {
-        self.leased.retain(|&offset, entry| {
-            let has_ended = Arc::get_mut(&mut entry.lease).is_some();
-            if has_ended && !entry.is_referenced {
-                self.extents.release(offset, entry.lease.padded_bytes());
+        self.leased.retain(|&offset, lease| {
+            let has_ended = Arc::get_mut(lease).is_some();
+            if has_ended && !self.referenced.contains_key(&offset) {
+                self.extents.release(offset, lease.padded_bytes());
             }
             !has_ended
         });
@@ -101,7 +114,12 @@ impl Blobs {
 
     /// Finds space for a new blob. Also returns a range to grow the file by, if it is time to:
     /// writes that extend a file go one at a time, so the space should be there before them.
-    pub fn allocate(&mut self, bytes: u32, crc: u32) -> (Lease, Option<Range<u64>>) {
+    pub fn allocate(
+        &mut self,
+        bytes: u32,
+        crc: u32,
+        deadline: Time,
+    ) -> (Lease, Option<Range<u64>>) {
         self.sweep();
         let padded_bytes = u64::from(bytes).next_multiple_of(PAGE_BYTES as u64);
         let offset = self.extents.take(padded_bytes);
@@ -112,13 +130,10 @@ impl Blobs {
         let start = self.file_bytes.max(end);
         let grows = end + step / 2 > self.file_bytes && step >= padded_bytes;
         self.file_bytes = if grows { start + step } else { start };
-        (self.lease_unreferenced(offset, bytes, crc), grows.then_some(start..self.file_bytes))
-    }
-
-    /// Leases out space that has just been taken from `extents`.
-    fn lease_unreferenced(&mut self, offset: u64, bytes: u32, crc: u32) -> Lease {
-        let blob = BlobRef { offset: offset.into(), bytes: bytes.into(), crc: crc.into() };
-        self.set_referenced(blob, false)
+        (
+            self.lease(BlobRef::new(offset, bytes, crc, deadline)),
+            grows.then_some(start..self.file_bytes),
+        )
     }
 
     /// Cuts the free space off the end of the file, and sets the rest aside to be punched out.
@@ -131,7 +146,7 @@ impl Blobs {
             if blocks(offset, bytes).all(|block| self.holes.contains(block)) {
                 self.extents.release(offset, bytes);
             } else {
-                let lease = self.lease_unreferenced(offset, bytes as u32, 0);
+                let lease = self.lease(BlobRef::new(offset, bytes as u32, 0, Time(0)));
                 self.vacancies.push(lease);
             }
         }
@@ -156,7 +171,8 @@ impl Blobs {
     }
 
     pub(super) fn bookkeeping_bytes(&self) -> usize {
-        (self.leased.len() + self.extents.hole_count()) * ENTRY_BYTES + self.holes.bytes()
+        (self.leased.len() + self.referenced.len() + self.extents.hole_count()) * ENTRY_BYTES
+            + self.holes.bytes()
     }
 }
 

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
+use crate::ids::ShardId;
 use crate::link::hook_queue::{Delivery, Event, HookQueue, Producer};
+use crate::link::retainer::Retainer;
 use crate::memory::account::Account;
 use crate::store::StoreFile;
 
@@ -17,6 +19,21 @@ impl Hooks {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.queues.is_empty()
+    }
+
+    pub fn is_lagging(&self) -> bool {
+        self.queues.first().is_some_and(|queue| queue.0.is_collection_throttled())
+    }
+
+    /// Call this between rounds. `entries` is a snapshot of the table just before it was cleared.
+    pub fn deliver_clear(&self, shard: ShardId, entries: Retainer, account: &Arc<Account>) {
+        let cleared = Some((shard, Arc::new(entries)));
+        for queue in &self.queues {
+            queue.0.deliver(
+                Delivery { cleared: cleared.clone(), events: Vec::new(), blobs: None },
+                account,
+            );
+        }
     }
 
     pub fn add(&mut self, queue: Arc<Producer>) {
@@ -41,7 +58,7 @@ impl Hooks {
         if !self.events.is_empty() {
             let copies = std::iter::repeat_n(self.take_events(), self.queues.len());
             for (queue, events) in self.queues.iter().zip(copies) {
-                queue.0.deliver(Delivery { events, blobs: blobs.cloned() }, account);
+                queue.0.deliver(Delivery { cleared: None, events, blobs: blobs.cloned() }, account);
             }
         }
     }

@@ -2,7 +2,7 @@
 //! that their pages are in.
 //!
 //! - A table's bitmap is the only authority on which slots hold keys. What a free slot contains is
-//!   never trusted.
+//!   never trusted. After a [clear], the bitmap may also have slots that are retired.
 //! - A page that is not in memory has its occupied slots current on disk, and matches its digest.
 //! - A page stays in memory, and in its frame, while it is pinned. A dirty one stays in memory,
 //!   unless it holds no slot and a checkpoint is about to give it back.
@@ -13,6 +13,8 @@ mod allocator;
 mod apply;
 mod blobs;
 mod cache;
+mod clear;
+mod deadlines;
 mod extents;
 mod hooks;
 mod inspect;
@@ -28,6 +30,7 @@ mod table;
 mod table_mut;
 
 pub use self::blobs::Blobs;
+pub use self::clear::Retirement;
 pub use self::inspect::{Chunk, Flaw, Stretch};
 pub use self::prefetch::{BURST_OPS, Burst, next_burst};
 pub use self::set::{READAHEAD_PAGES, Tables};

@@ -50,8 +50,8 @@ impl Table {
     }
 
     /// Whether its slots matter to more than the hash index.
-    pub fn has_tree_or_blobs(&self) -> bool {
-        self.tree.is_some() || self.blobs.is_some()
+    pub fn needs_records(&self) -> bool {
+        self.tree.is_some() || self.blobs.is_some() || self.is_expiring()
     }
 }
 
@@ -92,6 +92,12 @@ impl TableMut<'_> {
         self.extend_to(span.pages().end);
         let digest = &mut self.table.digests[span.first_page().index()];
         *digest = digest.wrapping_add(write.digest_delta);
+    }
+
+    /// Call this once for each clear in the journal.
+    pub fn replay_clear(&mut self) {
+        self.table.occupied = Bitmap::default();
+        self.table.digests.fill(0);
     }
 
     #[inline]
@@ -152,8 +158,11 @@ impl TableMut<'_> {
         !is_duplicate
     }
 
-    /// Adds keys to the table's tree, if it has one.
+    /// Adds entries to the table's tree and to its deadlines, if it has those.
     pub fn order_keys(&mut self, burst: &[(SlotId, Record<'_>)]) {
+        if let Some(deadlines) = &mut self.table.deadlines {
+            burst.iter().for_each(|(slot, record)| deadlines.add(record.value.deadline(), *slot));
+        }
         if let Some(tree) = &self.tree {
             tree.prefetch(burst.iter().map(|(_, record)| record.key));
             burst.iter().for_each(|(slot, record)| self.table.add_to_tree(record.key, *slot));

@@ -46,6 +46,8 @@ pub struct Tables {
     pub(super) packing: Packing,
     /// As of the last count.
     bookkeeping_bytes: usize,
+    /// It has, or has had, an expiring table.
+    has_expiring: bool,
 }
 
 impl Tables {
@@ -53,8 +55,19 @@ impl Tables {
         let mut cache = Cache::new(arena, cx.budget.account());
         cache.set_capacity(cx.budget.cache_pages(0));
         let scratch = vec![0; SLOT_WORDS_MAX].into();
-        let (by_id, loads, wants_write_back, packing, bookkeeping_bytes) = Default::default();
-        Self { store, by_id, cache, loads, scratch, wants_write_back, packing, bookkeeping_bytes }
+        let (by_id, loads, wants_write_back, packing, bookkeeping_bytes, has_expiring) =
+            Default::default();
+        Self {
+            store,
+            by_id,
+            cache,
+            loads,
+            scratch,
+            wants_write_back,
+            packing,
+            bookkeeping_bytes,
+            has_expiring,
+        }
     }
 
     /// Takes on a collection, with no keys.
@@ -62,6 +75,7 @@ impl Tables {
         let crc_seed = CrcSeed::new(self.store, cx.port.id, attachment.id);
         let table = Table::new(attachment, crc_seed, &mut cx.io, cx.budget.account());
         self.cache.accommodate(table.shape);
+        self.has_expiring |= table.is_expiring();
         self.by_id.insert(table.id, Box::new(table));
     }
 
@@ -72,6 +86,7 @@ impl Tables {
         self.loads.cancel_from(collection, PageNo(0));
         table.shared.root.clear();
         table.index.release(self.cache.frames_mut());
+        table.retired.contents.iter_mut().for_each(|it| it.writer.release(self.cache.frames_mut()));
         cx.io.detach(table.file.attached());
         table.blobs.iter().for_each(|blobs| cx.io.detach(blobs.attached()));
     }
@@ -86,6 +101,16 @@ impl Tables {
     pub fn get_mut(&mut self, collection: CollectionId) -> Option<TableMut<'_>> {
         let table = self.by_id.get_mut(&collection)?;
         Some(TableMut { table, cache: &mut self.cache, scratch: &mut self.scratch })
+    }
+
+    /// The table, if it is expiring. A store with no such table pays one branch for this.
+    #[inline(always)]
+    pub fn get_expiring(&mut self, collection: CollectionId) -> Option<TableMut<'_>> {
+        if self.has_expiring {
+            self.get_mut(collection).filter(|it| it.is_expiring())
+        } else {
+            None
+        }
     }
 
     /// In order of id.

@@ -42,7 +42,8 @@ pub struct Hole {
 impl Table {
     /// The highest occupied slot below `end` that could move to a lower one.
     pub fn last_misplaced_before(&self, end: SlotId) -> Option<SlotId> {
-        let mut end = end.index();
+        // Retired slots cannot move, and will soon leave room enough.
+        let mut end = self.retired.contents.is_empty().then_some(end.index())?;
         loop {
             let slot = SlotId(self.occupied.last_before(end)? as u32);
             if self.has_room_below(slot, self.span(slot).words) {
@@ -179,9 +180,14 @@ impl Tables {
         let start = end.0.saturating_sub(FRAMES_PER_STEP as u32).max(bound.0).min(end.0);
         (start..end.0).rev().for_each(|frame| self.cache.lower(&self.by_id, FrameId(frame)));
         let mut moves_left = FRAMES_PER_STEP;
-        for Table { index, shared, .. } in self.by_id.values_mut().map(|table| &mut **table) {
-            moves_left -=
-                index.lower_frames(&shared.index, self.cache.frames_mut(), bound, moves_left);
+        for Table { index, shared, retired, .. } in
+            self.by_id.values_mut().map(|table| &mut **table)
+        {
+            let retired = retired.contents.iter_mut().map(|it| (&mut it.writer, &it.index));
+            for (writer, index) in retired.chain([(index, &shared.index)]) {
+                moves_left -=
+                    writer.lower_frames(index, self.cache.frames_mut(), bound, moves_left);
+            }
         }
         if start > bound.0 || moves_left == 0 {
             Packing::Below(FrameId(start))

@@ -6,17 +6,19 @@ use std::sync::atomic::Ordering;
 
 use super::allocator::Allocator;
 use super::blobs::Blobs;
+use super::clear::Retired;
+use super::deadlines::Deadlines;
 use super::hooks::Hooks;
 use super::slot_file::SlotFile;
 use crate::format::checkpoint::TableImage;
 use crate::format::geometry::{Pages, Span};
 use crate::format::manifest::Schema;
 use crate::format::slot::{CrcSeed, Head, Record, Shape};
-use crate::ids::{CollectionId, PageNo, SlotId};
+use crate::ids::{CollectionId, KeyHash, PageNo, SlotId, Time};
 use crate::link::request::Attachment;
 use crate::memory::account::Account;
 use crate::memory::bitmap::Bitmap;
-use crate::memory::index::{IndexWriter, Tag};
+use crate::memory::index::{Index, IndexWriter, Tag};
 use crate::memory::ordered::{self, Node, Tree};
 use crate::memory::pages::CachedSlot;
 use crate::memory::root::RootWriter;
@@ -45,7 +47,10 @@ pub struct Table {
     /// What its keys would take in a tree with nothing to spare.
     pub(super) tree_bytes_min: usize,
     pub(super) root: RootWriter,
+    /// Only if the collection is expiring.
+    pub(super) deadlines: Option<Deadlines>,
     pub(super) occupied: Bitmap,
+    pub(super) retired: Retired,
     pub(super) allocator: Allocator,
     /// One for each page in use. Pages beyond them are taken to be zero.
     pub(super) digests: Vec<u32>,
@@ -72,7 +77,9 @@ impl Table {
             tree: schema.ordered.then(|| Tree::new(account)),
             tree_bytes_min: 0,
             root: RootWriter::default(),
+            deadlines: schema.expiring.then(|| Deadlines::new(account)),
             occupied: Bitmap::default(),
+            retired: Retired::default(),
             allocator: Allocator::new(schema.shape, Bitmap::default(), &[]),
             digests: Vec::new(),
             file: SlotFile::new(io.attach(files.slots)),
@@ -113,7 +120,41 @@ impl Table {
 
     /// How many keys it has.
     pub fn key_count(&self) -> usize {
-        self.occupied.count()
+        self.occupied.count() - self.retired.slots.count()
+    }
+
+    /// How many of those have not expired by `time`.
+    pub fn key_count_at(&self, time: Time) -> usize {
+        self.key_count() - self.deadlines.as_ref().map_or(0, |it| it.count_until(time))
+    }
+
+    #[inline]
+    pub fn is_expiring(&self) -> bool {
+        self.deadlines.is_some()
+    }
+
+    /// The earliest of its entries' deadlines, as of the last round of publishing.
+    #[inline]
+    pub fn first_deadline(&self) -> Time {
+        Time(self.shared.first_deadline.load(Ordering::Relaxed))
+    }
+
+    /// Whether any entry expires after `earlier`, and by `later`.
+    pub fn expires_between(&self, earlier: Time, later: Time) -> bool {
+        self.deadlines.as_ref().is_some_and(|it| it.first_after(earlier) <= later)
+    }
+
+    /// The slots of the entries that have expired by `time`, the longest expired first.
+    pub fn expired_slots(&self, time: Time) -> impl Iterator<Item = SlotId> {
+        self.deadlines.iter().flat_map(move |deadlines| deadlines.slots_until(time))
+    }
+
+    pub fn has_hooks(&self) -> bool {
+        !self.hooks.is_empty()
+    }
+
+    pub fn has_lagging_hook(&self) -> bool {
+        self.hooks.is_lagging()
     }
 
     /// A tree's keys in order, as they are now and will stay for whoever holds this.
@@ -140,8 +181,25 @@ impl Table {
         self.occupied.contains(slot.index())
     }
 
-    pub fn first_occupied_from(&self, slot: SlotId) -> Option<SlotId> {
-        self.occupied.first_from(slot.index()).map(|slot| SlotId(slot as u32))
+    /// The slot that `index` has for the key, which is then in memory; or a span to load first.
+    #[inline(always)]
+    pub(super) fn find_in(
+        &self,
+        index: &Index,
+        key: &[u8],
+        hash: KeyHash,
+        scratch: &mut [u64],
+    ) -> Result<Option<(SlotId, CachedSlot)>, Span> {
+        let Self { shared, shape, .. } = self;
+        for slot in index.candidates(&shared.pages.arena, Tag::of(hash)) {
+            let cached = self.cached(slot)?;
+            let start = &mut scratch[..shape.key_words(key.len()).min(cached.span.words)];
+            shared.pages.read_cached(cached, start);
+            if shape.has_key(start, key) {
+                return Ok(Some((slot, cached)));
+            }
+        }
+        Ok(None)
     }
 
     /// The occupied slots that overlap `pages`.
@@ -200,7 +258,9 @@ impl Table {
     #[inline]
     pub fn index_bytes_max(&self, key: &[u8]) -> usize {
         let in_tree = self.tree.as_ref().map_or(0, |_| ordered::bytes_per_key_max(key.len()));
-        HASH_BYTES_PER_KEY_MAX + in_tree
+        HASH_BYTES_PER_KEY_MAX
+            + in_tree
+            + if self.is_expiring() { Deadlines::bytes_per_entry_max() } else { 0 }
     }
 
     /// The least that its keys could take in a hash index, and in a tree.
@@ -214,6 +274,7 @@ impl Table {
         size_of::<Self>()
             + size_of::<SharedTable>()
             + self.occupied.bytes()
+            + self.retired.bytes()
             + self.allocator.bytes()
             + self.digests.capacity() * size_of::<u32>()
             + self.shared.pages.bytes()
@@ -224,7 +285,8 @@ impl Table {
     /// What a checkpoint saves of it.
     pub fn image(&self) -> TableImage {
         let slab_words = self.allocator.slab_words();
-        let occupied = TableImage::pack(self.shape, &slab_words, self.occupied.words());
-        TableImage { collection: self.id, slab_words, occupied, digests: self.digests.clone() }
+        let (slots, digests) = self.live_slots();
+        let occupied = TableImage::pack(self.shape, &slab_words, slots.words());
+        TableImage { collection: self.id, slab_words, occupied, digests }
     }
 }

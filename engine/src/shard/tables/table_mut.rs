@@ -14,7 +14,6 @@ use crate::format::slot::{Record, Stored};
 use crate::ids::{KeyHash, PageNo, SlotId};
 use crate::link::request::Fetched;
 use crate::memory::bitmap::Bitmap;
-use crate::memory::index::Tag;
 use crate::memory::ordered::KeyBytes;
 use crate::memory::pages::{CachedSlot, Touch};
 
@@ -42,16 +41,7 @@ impl<'a> TableMut<'a> {
         key: &[u8],
         hash: KeyHash,
     ) -> Result<Option<(SlotId, CachedSlot)>, Span> {
-        let Table { shared, shape, .. } = &*self.table;
-        for slot in shared.index.candidates(&shared.pages.arena, Tag::of(hash)) {
-            let cached = self.table.cached(slot)?;
-            let start = &mut self.scratch[..shape.key_words(key.len()).min(cached.span.words)];
-            shared.pages.read_cached(cached, start);
-            if shape.has_key(start, key) {
-                return Ok(Some((slot, cached)));
-            }
-        }
-        Ok(None)
+        self.table.find_in(&self.table.shared.index, key, hash, self.scratch)
     }
 
     /// What is in an occupied slot that is in memory.

@@ -20,6 +20,7 @@ use super::publish::{Publisher, Targets, Then};
 use super::read::{ReadPath, Reader, Scrubber};
 use super::snapshots::Snapshots;
 use super::stop::Stop;
+use super::sweeper::Sweeper;
 use super::tables::Tables;
 use super::upkeep::{Interval, Upkeep};
 use super::write::{Admitted, WritePath, Writer};
@@ -51,6 +52,7 @@ pub struct Shard {
     tables: Tables,
     checkpointer: Checkpointer,
     compactor: Compactor,
+    sweeper: Sweeper,
     blob_io: BlobIo,
     snapshots: Snapshots,
     reader: Reader,
@@ -79,6 +81,7 @@ impl Shard {
             tables,
             checkpointer,
             compactor: Compactor::new(seed),
+            sweeper: Sweeper::new(seed),
             blob_io,
             snapshots,
             reader,
@@ -118,6 +121,7 @@ impl Shard {
         self.publish();
         self.refuse_obstructed();
         self.read();
+        self.sweep();
         self.maintain_files();
         self.maintain_memory();
         self.report_status();
@@ -226,6 +230,20 @@ impl Shard {
         });
         if !self.checkpointer.is_writing_back() {
             self.scrubber.advance(cx, tables);
+        }
+    }
+
+    /// Removes what callers can no longer see: entries that have expired, or have been cleared.
+    fn sweep(&mut self) {
+        if let Some((deletes, reply)) = self.sweeper.advance(&mut self.cx, &mut self.tables) {
+            self.compactor.note_change(deletes.size_bytes());
+            self.writer.push_own(deletes, reply);
+            self.cx.retry_disk();
+            self.cx.progress();
+        }
+        if self.snapshots.take_let_go() && self.tables.free_retired() {
+            self.compactor.note_change(0);
+            self.cx.progress();
         }
     }
 

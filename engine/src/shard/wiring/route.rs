@@ -42,6 +42,7 @@ impl Shard {
                     self.tables.detach(&mut self.cx, collection);
                     self.blob_io.detach(collection);
                     self.snapshots.detach(collection);
+                    self.sweeper.detach(collection);
                     self.compactor.note_change(0);
                     self.cx.finish_request(cost);
                 }
@@ -51,6 +52,10 @@ impl Shard {
                         let end = self.cx.now() + timer.0.term;
                         self.term = Some((timer, end));
                     }
+                    self.cx.finish_request(cost);
+                }
+                Request::StartSweeping(collection, delay) => {
+                    self.sweeper.start(collection, self.cx.now() + delay);
                     self.cx.finish_request(cost);
                 }
                 Request::Subscribe(backlog) => {
@@ -77,6 +82,7 @@ impl Shard {
     /// Tells the compactor of a write that is about to be queued, and lets its moves go first.
     #[inline]
     fn note_write(&mut self, bytes: usize) {
+        self.sweeper.note_write();
         self.compactor.note_change(bytes);
         self.queue_moves(Occasion::AheadOfWrite);
     }
@@ -104,6 +110,9 @@ impl Shard {
                     (collection, blob),
                     (reply, cost),
                 );
+            }
+            Read::Count { collection, time, reply } => {
+                self.reader.count(collection, time, reply, cost)
             }
             Read::Scrub(scrub) => self.scrubber.push(scrub, cost),
         }
@@ -146,6 +155,7 @@ impl Shard {
         }
         self.writer.handle_load(load, &result);
         self.reader.handle_load(&self.cx, load, &result);
+        self.sweeper.handle_load(&self.cx, load, &result);
         self.compactor.handle_load(&mut self.cx, &mut self.tables, load, &result);
     }
 }

@@ -69,7 +69,10 @@ impl Shard {
             !self.writer.is_empty() || !self.checkpointer.is_idle() || self.journal.is_stalled();
         let retry = self.cx.disk_retry_at().filter(|_| is_held_up);
         let sync = Journal::sync_deadline(&self.cx, &self.pipeline);
-        [for_callers, retry, sync, self.upkeep.due_at()].into_iter().flatten().min()
+        [for_callers, retry, sync, self.upkeep.due_at(), self.sweeper.due_at()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     /// How the shard has ended, once it has.

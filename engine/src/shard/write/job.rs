@@ -2,6 +2,7 @@
 
 use super::plan::Plan;
 use crate::error::Error;
+use crate::ids::Time;
 use crate::link::bundle::BundlePart;
 use crate::link::coordinator::Participant;
 use crate::link::ops::{OpCursor, Ops};
@@ -36,6 +37,8 @@ pub struct WriteJob {
     pub ahead: OpCursor,
     /// How many withdrawals there had been at its last turn.
     pub withdrawals_seen: u32,
+    /// The time that it is judged by, once it has met an expiring table.
+    pub time: Option<Time>,
     /// Most jobs never need this, and they are cheaper to move without it.
     pub held: Option<Box<Held>>,
 }
@@ -57,9 +60,9 @@ pub struct Held {
 impl WriteJob {
     #[inline]
     pub fn new(ops: Ops, mode: WriteMode, origin: Origin) -> Self {
-        let (cursor, ahead, withdrawals_seen, held) = Default::default();
+        let (cursor, ahead, withdrawals_seen, time, held) = Default::default();
         let standing = Standing::Waiting;
-        Self { ops, mode, origin, standing, cursor, ahead, withdrawals_seen, held }
+        Self { ops, mode, origin, standing, cursor, ahead, withdrawals_seen, time, held }
     }
 
     pub fn is_acknowledged(&self) -> bool {

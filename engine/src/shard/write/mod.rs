@@ -7,6 +7,7 @@
 //!   cannot fail. An atomic request plans all of its ops before it stages any.
 //! - Plans hold only while nothing else is staged, so a job with plans keeps the head of the queue.
 
+mod expiry;
 mod job;
 mod parked;
 mod plan;

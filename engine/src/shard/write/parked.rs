@@ -9,7 +9,7 @@ use hashbrown::HashTable;
 
 use super::job::{Standing, WriteJob};
 use crate::ids::{CollectionId, KeyHash};
-use crate::link::ops::{OpCursor, Ops};
+use crate::link::ops::{OpCursor, Ops, Verb};
 use crate::shard::io::LoadId;
 
 /// Two keys with one hash count as one key, which costs only a needless wait.
@@ -40,7 +40,9 @@ impl Parked {
 
     #[inline]
     fn shares_a_key_with(&self, ops: &Ops) -> bool {
-        !self.is_empty() && keys(ops).any(|key| self.keys.find(key.1.0, |it| *it == key).is_some())
+        let clears = || ops.iter().next().is_some_and(|op| op.verb == Verb::Clear);
+        !self.is_empty()
+            && (clears() || keys(ops).any(|key| self.keys.find(key.1.0, |it| *it == key).is_some()))
     }
 
     pub fn park(&mut self, load: LoadId, mut job: WriteJob) {

@@ -4,7 +4,7 @@
 //! slot's new image to the pipeline.
 
 use crate::error::Error;
-use crate::format::journal::ENTRY_HEADER_WORDS;
+use crate::format::journal::{ENTRY_HEADER_WORDS, EVENT_WORDS};
 use crate::format::slot::{Head, Record, Status, Stored};
 use crate::ids::{CollectionId, SlotId};
 use crate::link::key_interval::KeyInterval;
@@ -61,7 +61,7 @@ pub struct Plan {
 impl Plan {
     /// One that holds nothing.
     #[inline(always)]
-    fn new(collection: CollectionId) -> Self {
+    pub(super) fn new(collection: CollectionId) -> Self {
         Self { collection, old: None, new: None, words_max: 0, index_bytes: 0 }
     }
 }
@@ -154,6 +154,11 @@ impl WritePath<'_> {
         }
     }
 
+    pub(super) fn plan_clear(&self, op: &Op<'_>) -> Result<Plan, Stop> {
+        self.tables.get(op.collection).ok_or_else(Stop::dropped)?;
+        Ok(Plan { words_max: EVENT_WORDS, ..Plan::new(op.collection) })
+    }
+
     /// Counts the keys of a range, as of all that is staged. If that is as many as a transaction
     /// saw, and each of those is still there, no other has appeared.
     pub(super) fn plan_count(&self, op: &Op<'_>) -> Result<Option<Plan>, Stop> {
@@ -191,7 +196,7 @@ impl WritePath<'_> {
     }
 
     /// The value of `op`'s key, which is in `slot`, as of all that is staged.
-    fn value(&mut self, op: &Op<'_>, slot: SlotId) -> Fetched {
+    pub(super) fn value(&mut self, op: &Op<'_>, slot: SlotId) -> Fetched {
         let mut table = self.tables.get_mut(op.collection).expect("the key was just found");
         match self.pipeline.latest(op, table.shape()) {
             Some((_, image)) => {
@@ -259,7 +264,7 @@ impl WritePath<'_> {
         match (plan.old, plan.new) {
             (None, None) => {}
             (None, Some(new)) => stage(self, new, Effect::Insert, op.value),
-            (Some(old), None) if op.verb == Verb::Delete => {
+            (Some(old), None) if matches!(op.verb, Verb::Delete | Verb::Sweep) => {
                 stage(self, old, Effect::Remove, Stored::EMPTY);
             }
             (Some(old), None) => stage(self, old, Effect::Update, op.value),

@@ -5,7 +5,7 @@ use super::job::WriteJob;
 use super::plan::{Admission, WritePath};
 use crate::config::Durability;
 use crate::error::Error;
-use crate::format::journal::{MARKER_WORDS, Marker};
+use crate::format::journal::{Event, MARKER_WORDS, Marker};
 use crate::ids::{BatchId, ChangeNo};
 use crate::link::bundle::BundlePart;
 use crate::link::coordinator::{Decision, Participant};
@@ -30,6 +30,8 @@ impl WritePath<'_> {
     #[inline]
     pub(super) fn stage_job(&mut self, job: &mut WriteJob) -> Result<Staged, Stop> {
         match &job.mode {
+            // A plan would find the keys that are about to go.
+            _ if self.pipeline.is_clearing() => Err(Stop::Wait),
             WriteMode::Each | WriteMode::InOrder => {
                 self.stage_each(job).map(|()| self.nothing_atomic(Outcome::Applied(None)))
             }
@@ -55,7 +57,7 @@ impl WritePath<'_> {
         while let Some((op, next)) = job.ops.at(job.cursor) {
             self.look_ahead(&job.ops, job.cursor, &mut job.ahead);
             self.tables.await_clean_pages(self.cx)?;
-            if let Some(plan) = self.plan(&op, admission)? {
+            if let Some(plan) = self.plan_at(&op, admission, &mut job.time)? {
                 if let Err(stop) = self.journal.reserve(self.cx, self.pipeline, plan.words_max) {
                     self.abandon(plan);
                     return Err(stop);
@@ -88,9 +90,15 @@ impl WritePath<'_> {
         }
         for (op, plan) in job.ops.iter().zip(held.plans.drain(..)) {
             if matches!(job.mode, WriteMode::Swap) {
-                previous = self.previous(&op, &plan);
+                previous = self.previous(&op, &plan).filter(|it| !self.has_expired(&op, it));
             }
-            if op.verb == Verb::Overwrite { self.overwrite(op) } else { self.stage(&op, &plan) }
+            match op.verb {
+                Verb::Overwrite => self.overwrite(op),
+                Verb::Clear => {
+                    self.pipeline.stage_event(self.cx.now(), Event::Clear(op.collection))
+                }
+                _ => self.stage(&op, &plan),
+            }
         }
         if self.publisher.has_subscribers() {
             self.pipeline.note_atomic(first);
@@ -123,7 +131,8 @@ impl WritePath<'_> {
             let plan = match op.verb {
                 Verb::Overwrite => Some(self.plan_overwrite(&op)?),
                 Verb::RequireCount => self.plan_count(&op)?,
-                _ => self.plan(&op, admission)?,
+                Verb::Clear => Some(self.plan_clear(&op)?),
+                _ => self.plan_at(&op, admission, &mut job.time)?,
             };
             let Some(plan) = plan else { return Ok(Some(job.cursor.passed)) };
             held.words_max += plan.words_max;

@@ -118,8 +118,10 @@ impl Writer {
         if has_moved_on { Admitted::Write } else { Admitted::Nothing }
     }
 
-    fn pass_task(&mut self, path: &mut WritePath<'_>, task: Task) -> Admitted {
-        if !self.parked.is_empty() {
+    fn pass_task(&mut self, path: &mut WritePath<'_>, mut task: Task) -> Admitted {
+        let is_ready = self.parked.is_empty()
+            && if let Task::Observe(observe) = &mut task { path.fix_time(observe) } else { true };
+        if !is_ready {
             self.queue.push_front(Queued::Task(task));
             return Admitted::Nothing;
         }

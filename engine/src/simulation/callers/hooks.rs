@@ -71,7 +71,7 @@ impl Hooks {
         let open = |name| {
             let map = engine.bytes_map(name).unwrap();
             let mut all = engine.core().collections().unwrap().into_iter();
-            (map, all.find(|raw| raw.entry.schema.name == name).unwrap())
+            (map, all.find(|raw| raw.entry.name() == name).unwrap())
         };
         let (written, watches, news) = Default::default();
         let stuck = Cell::new([None, Some(0), Some(1)][random.usize(..3)]);

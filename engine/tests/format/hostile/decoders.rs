@@ -9,7 +9,7 @@ use super::forge::Forgery;
 use super::heap;
 use super::tape::Tape;
 use crate::format::checkpoint::Checkpoint;
-use crate::format::header::{HEADER_BYTES, Header};
+use crate::format::header::{Format, HEADER_BYTES, Header};
 use crate::format::journal::{JournalEntry, RECORD_BYTES_MAX, RECORD_HEADER_BYTES, RecordHeader};
 use crate::format::journal::{Salt, record_bytes};
 use crate::format::manifest::Manifest;
@@ -59,7 +59,8 @@ fn header(bytes: &[u8]) {
     assert!(Header::decode(bytes, NAME).is_err() || bytes.starts_with(&sealed));
     if let Ok(header) = Header::decode(&sealed, NAME) {
         // All but the fields that describe the body, and the CRC over them.
-        let again = Header::encode(header.store(), NAME, header.generation(), &[]);
+        let format = if sealed[8] == 1 { Format::First } else { Format::Second };
+        let again = Header::encode_in(format, header.store(), NAME, header.generation(), &[]);
         assert_eq!((&again[..12], &again[24..92]), (&sealed[..12], &sealed[24..92]));
     }
 }
@@ -98,6 +99,7 @@ fn entries(bytes: &[u8]) {
             }
             // A marker's header has fields that mean nothing.
             JournalEntry::Batch(marker) => assert_eq!(marker.encode()[2..], taken[2..]),
+            JournalEntry::Event(event) => assert_eq!(event.encode()[2..], taken[2..]),
         }
         before = rest;
     }

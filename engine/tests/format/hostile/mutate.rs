@@ -116,7 +116,7 @@ fn new_entry(store: &Forgery, shard: ShardId, tape: &mut Tape<'_>) -> Vec<u64> {
         4 => (BYTES, Stored::Inline(&inline)),
         _ => {
             let (offset, bytes) = (tape.number() << 12, 31_000 + tape.number() as u16 as u32);
-            let blob = BlobRef { offset: offset.into(), bytes: bytes.into(), crc: 0.into() };
+            let blob = BlobRef::new(offset, bytes, 0, Default::default());
             (BYTES, Stored::Blob(blob))
         }
     };

@@ -1,0 +1,134 @@
+//! What deadlines mean to a read.
+//!
+//! An entry has *expired* once its shard's horizon has passed its deadline. Until then it is *due*, if
+//! the clock has. A read may not show a due entry, and may not yet call it absent either: a write that
+//! renewed it in time may be on its way, and a crash could bring it back. So the read has the shard
+//! move its horizon, which takes a sync, and looks again.
+
+use std::borrow::Cow;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::read::AsOf;
+use super::{CollectionState, Core, RawCollection};
+use crate::error::{Error, Result};
+use crate::format::deadline::with_deadline;
+use crate::ids::{ShardId, Time};
+use crate::link::clock::Clock;
+use crate::link::fetched::Fetched;
+use crate::link::ops::{Op, Ops, Verb};
+use crate::link::request::{Read, Request, Task, WriteMode, WriteRequest};
+
+/// How long a collection that has just been opened is left alone, so that its hooks can be installed
+/// in time to hear of what expired while the store was closed.
+pub const HOOK_GRACE: Duration = Duration::from_secs(1);
+
+/// The times by which a read judges deadlines. Take these before the read.
+#[derive(Clone, Copy)]
+pub struct ReadTime {
+    horizon: Time,
+    now: Time,
+}
+
+impl ReadTime {
+    #[inline]
+    pub fn has_expired(self, deadline: Time) -> bool {
+        deadline <= self.horizon
+    }
+
+    #[inline]
+    pub fn is_due(self, deadline: Time) -> bool {
+        self.horizon < deadline && deadline <= self.now
+    }
+}
+
+impl Core {
+    #[inline]
+    pub fn clock(&self) -> &Clock {
+        &self.ports()[0].clock
+    }
+
+    /// Has the shards remove a collection's expired entries, from `delay` on, if they may.
+    pub(super) fn start_sweeping(&self, entry: &CollectionState, delay: Duration) {
+        let may_sweep = entry.is_expiring && self.check_writable().is_ok();
+        if may_sweep && !entry.is_swept.swap(true, Ordering::Relaxed) {
+            for port in self.ports() {
+                // A shard that has stopped has nothing more to remove.
+                let _ = port.send(Request::StartSweeping(entry.id, delay));
+            }
+        }
+    }
+}
+
+impl RawCollection {
+    /// A caller's value as it is stored. Only an expiring collection keeps the deadline.
+    #[inline(always)]
+    pub fn to_stored<'a>(&self, value: Cow<'a, [u8]>, deadline: Time) -> Cow<'a, [u8]> {
+        if self.entry.is_expiring { with_deadline(&value, deadline).into() } else { value }
+    }
+
+    /// The caller's part of a stored value.
+    #[inline(always)]
+    pub fn own_bytes<'a>(&self, stored: &'a [u8]) -> &'a [u8] {
+        &stored[..stored.len().saturating_sub(self.entry.deadline_bytes())]
+    }
+
+    pub fn check_expiring(&self) -> Result<()> {
+        if self.entry.is_expiring {
+            return Ok(());
+        }
+        Err(Error::Invalid(format!(
+            "the entries of collection {:?} cannot expire; create it with \
+             CollectionOptions::expiring",
+            self.entry.name()
+        )))
+    }
+
+    pub fn deadline_of(&self, value: &Fetched) -> Time {
+        if self.entry.is_expiring { value.as_stored().deadline() } else { Time::NEVER }
+    }
+
+    /// `None` if the collection is not expiring.
+    #[inline(always)]
+    pub fn read_time(&self, shard: ShardId, snapshot: AsOf<'_>) -> Option<ReadTime> {
+        self.entry.is_expiring.then(|| match snapshot {
+            Some(snapshot) => ReadTime { horizon: snapshot.time(), now: snapshot.time() },
+            None => {
+                ReadTime { horizon: self.port(shard).horizon.get(), now: self.core.clock().now() }
+            }
+        })
+    }
+
+    /// Has all expire on `shard` that is due. With the result, a second read finds nothing due.
+    pub async fn expire_due(&self, shard: ShardId) -> ReadTime {
+        let (port, now) = (self.port(shard), self.core.clock().now());
+        if self.core.config.read_only {
+            port.horizon.advance(now);
+        } else {
+            let tick = Ops::one(Op::keyless(Verb::Tick, self.entry.id));
+            let write = |reply| Task::Write(WriteRequest::new(tick, WriteMode::Each, None, reply));
+            // A store that cannot be written can still be read.
+            let _ = port.ask(write).await;
+        }
+        ReadTime { horizon: now, now }
+    }
+
+    /// How many of the shard's entries have not expired. A shard that cannot say counts them all.
+    pub(super) async fn len_on(&self, shard: ShardId) -> u64 {
+        let shared = &self.entry.partitions[shard.index()].shared;
+        let first_deadline = Time(shared.first_deadline.load(Ordering::Acquire));
+        if self.entry.is_expiring && first_deadline <= self.core.clock().now() {
+            let (collection, time) = (self.entry.id, self.expire_due(shard).await.now);
+            let count = self.port(shard).read(|reply| Read::Count { collection, time, reply });
+            if let Ok(count) = count.await {
+                return count;
+            }
+        }
+        shared.len.load(Ordering::Acquire)
+    }
+
+    pub async fn time_left(&self, key: &[u8], snapshot: AsOf<'_>) -> Result<Option<Duration>> {
+        let now = snapshot.map_or_else(|| self.core.clock().now(), |snapshot| snapshot.time());
+        Ok(self.fetch(key, snapshot).await?.map(|value| now.until(self.deadline_of(&value))))
+    }
+}
