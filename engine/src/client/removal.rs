@@ -1,6 +1,6 @@
 //! Removes many entries in one call.
 
-use std::ops::Bound;
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::atomic::Atomic;
@@ -12,11 +12,11 @@ use crate::ids::ShardId;
 use crate::link::key_interval::KeyInterval;
 use crate::link::ops::Verb;
 use crate::link::wait::yield_now;
-use crate::memory::ordered::{self, Direction, KeyBytes, Node};
+use crate::memory::ordered::{self, Direction, Node, Run};
 
-/// How many keys are taken from a tree at a time. It is not held meanwhile, or the shard would have
+/// How many leaves are taken from a tree at a time. It is not held meanwhile, or the shard would have
 /// to keep all that is deleted.
-const STRETCH_KEYS: usize = 2048;
+const STRETCH_LEAVES: usize = 32;
 
 impl RawCollection {
     /// The store has to be [upgraded](Core::upgrade) first.
@@ -27,31 +27,35 @@ impl RawCollection {
     }
 
     pub async fn delete_range(&self, range: KeyInterval) -> Result<()> {
-        let mut bulk = self.bulk(STRETCH_KEYS)?;
+        let mut bulk = self.bulk(0)?;
         let outcome = self.delete_stretches(&mut bulk, range).await;
         bulk.finish(outcome).await
     }
 
     async fn delete_stretches(&self, bulk: &mut Bulk<'_>, range: KeyInterval) -> Result<()> {
-        let mut left = std::collections::VecDeque::new();
+        let mut left = VecDeque::new();
         for shard in self.core.all_shards().iter() {
             self.catch_up(shard).await?;
             // It stops at the last key that there is now, so that no writer can keep it going.
             let end =
                 ordered::seek(&self.tree(shard).await?, range.bounds()[1], Direction::Backward);
-            let last = end.map(|run| run.leaf.key(run.positions.end - 1).to_bytes());
+            let last = end.map(|run| run.last_key().to_bytes());
             left.extend(last.map(|last| (shard, range.through(&last, Direction::Forward))));
         }
         // The shards take turns, so that all are kept busy.
         while let Some((shard, range)) = left.pop_front() {
-            let keys = first_keys(&self.tree(shard).await?, &range);
-            for key in &keys {
-                if !bulk.try_add(Verb::Delete, key, &[])? {
-                    bulk.add(Verb::Delete, key, &[]).await?;
+            let runs = first_runs(&self.tree(shard).await?, &range);
+            let last = runs.get(STRETCH_LEAVES - 1).map(|run| run.last_key().to_bytes());
+            for Run { leaf, positions } in runs {
+                for at in positions {
+                    let key = leaf.key(at).to_bytes();
+                    if !bulk.try_add(Verb::Delete, &key, &[])? {
+                        bulk.add(Verb::Delete, &key, &[]).await?;
+                    }
                 }
             }
-            if let Some(last) = keys.get(STRETCH_KEYS - 1) {
-                left.push_back((shard, range.beyond(last, Direction::Forward)));
+            if let Some(last) = last {
+                left.push_back((shard, range.beyond(&last, Direction::Forward)));
                 yield_now().await;
             }
         }
@@ -96,18 +100,6 @@ impl Core {
     }
 }
 
-fn first_keys(root: &Arc<Node>, range: &KeyInterval) -> Vec<KeyBytes> {
-    let mut keys: Vec<KeyBytes> = Vec::new();
-    let mut next = ordered::seek(root, range.bounds()[0], Direction::Forward);
-    while let Some(run) = next {
-        for key in run.positions.map(|at| run.leaf.key(at).to_bytes()) {
-            if keys.len() == STRETCH_KEYS || !range.contains(&key) {
-                return keys;
-            }
-            keys.push(key);
-        }
-        let last = keys.last().expect("a run is never empty");
-        next = ordered::seek(root, Bound::Excluded(last), Direction::Forward);
-    }
-    keys
+fn first_runs(root: &Arc<Node>, range: &KeyInterval) -> Vec<Run> {
+    ordered::runs(root, &range.start, range.end.as_deref()).take(STRETCH_LEAVES).collect()
 }

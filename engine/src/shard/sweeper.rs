@@ -17,7 +17,7 @@ use super::stop::Stop;
 use super::tables::Tables;
 use crate::error::{Error, Result};
 use crate::format::slot::Stored;
-use crate::ids::{CollectionId, HashSeed, SlotId, Time};
+use crate::ids::{CollectionId, HashSeed, Time};
 use crate::link::ops::{Op, Ops, Verb};
 use crate::link::reply::{self, Receipt, Reply};
 use crate::link::request::Outcome;
@@ -27,7 +27,9 @@ const ROUND_KEYS: usize = 256;
 /// It is larger by what the tables have gained, up to these.
 const ROUND_KEYS_MAX: usize = 8192;
 const ROUND_BYTES_MAX: usize = 256 << 10;
-const REST_FACTOR: u32 = 3;
+const REST_FACTOR: u32 = 4;
+/// A caller who has not written for a while may only be waiting for another shard.
+const COMPANY_LASTS: Duration = Duration::from_millis(100);
 /// Once it has caught up it waits this long, so that a trickle of expiries shares its syncs.
 const REST_CAUGHT_UP: Duration = Duration::from_millis(10);
 const REST_AFTER_ERROR: Duration = Duration::from_secs(1);
@@ -48,16 +50,16 @@ pub struct Sweeper {
     stage: Stage,
     /// How many entries the tables held when it last had nothing to do, or at any later low.
     entries_least: usize,
-    /// A caller has written since the last round began.
-    has_company: bool,
+    /// When a caller last wrote.
+    last_write: Option<Instant>,
     due_at: Option<Instant>,
 }
 
 impl Sweeper {
     pub fn new(seed: HashSeed) -> Self {
-        let (collections, entries_least, has_company, due_at) = Default::default();
+        let (collections, entries_least, last_write, due_at) = Default::default();
         let (last, stage) = (CollectionId(0), Stage::Ready);
-        Self { seed, collections, last, stage, entries_least, has_company, due_at }
+        Self { seed, collections, last, stage, entries_least, last_write, due_at }
     }
 
     pub fn start(&mut self, collection: CollectionId, from: Instant) {
@@ -69,8 +71,8 @@ impl Sweeper {
     }
 
     #[inline]
-    pub fn note_write(&mut self) {
-        self.has_company = true;
+    pub fn note_write(&mut self, now: Instant) {
+        self.last_write = Some(now);
     }
 
     /// When it next needs a step.
@@ -121,6 +123,7 @@ impl Sweeper {
         let (entries, horizon) = (self.entries(tables), cx.port.horizon.get());
         let mut swept = self.collections.keys().filter_map(|&id| tables.get(id));
         let is_behind = swept.any(|table| table.first_deadline() <= horizon);
+        let has_company = self.last_write.is_some_and(|at| cx.now() - at < COMPANY_LASTS);
         self.entries_least = self.entries_least.min(entries);
         match result {
             Err(error) if !matches!(error, Error::NoSuchCollection(_)) => REST_AFTER_ERROR,
@@ -128,7 +131,7 @@ impl Sweeper {
                 self.entries_least = entries;
                 REST_CAUGHT_UP
             }
-            _ if self.has_company && entries == self.entries_least => took * REST_FACTOR,
+            _ if has_company && entries == self.entries_least => took * REST_FACTOR,
             _ => Duration::ZERO,
         }
     }
@@ -147,8 +150,7 @@ impl Sweeper {
         self.last = collection;
         let table = tables.get(collection).expect("it was just chosen");
         let count = ROUND_KEYS + self.entries(tables).saturating_sub(self.entries_least);
-        let slots: Vec<SlotId> =
-            table.expired_slots(time).take(count.min(ROUND_KEYS_MAX)).collect();
+        let slots = table.expired_slots(time, count.min(ROUND_KEYS_MAX));
         let (mut ops, mut stop) = (Ops::default(), None);
         for slot in slots {
             if ops.size_bytes() >= ROUND_BYTES_MAX {
@@ -171,7 +173,7 @@ impl Sweeper {
             return None;
         }
         let (reply, receipt) = reply::pair();
-        (self.stage, self.has_company) = (Stage::Removing { receipt, since: cx.now() }, false);
+        self.stage = Stage::Removing { receipt, since: cx.now() };
         Some((ops, reply))
     }
 

@@ -1,6 +1,6 @@
 //! Times the chores that are too slow for every step, and hands freed heap back to the kernel.
 //!
-//! The timer runs only while there is work, and once more after it. An idle shard is never woken.
+//! The timer runs only while there is work, and once more after it. It never wakes an idle shard.
 
 use std::time::{Duration, Instant};
 

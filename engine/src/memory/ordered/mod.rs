@@ -202,21 +202,31 @@ pub struct Run {
     pub positions: Range<usize>,
 }
 
+impl Run {
+    pub fn last_key(&self) -> KeyRef<'_> {
+        self.leaf.key(self.positions.end - 1)
+    }
+}
+
 /// The nearest keys under `root` that lie in `direction` of `from`.
 pub fn seek(root: &Arc<Node>, from: Bound<&[u8]>, direction: Direction) -> Option<Run> {
     seek_under(root, from.map(KeyRef::new), direction)
 }
 
-/// How many keys under `root` are at least `start`, and less than any `end`.
+/// The keys under `root` that are at least `start`, and less than any `end`, in order.
+pub fn runs(root: &Arc<Node>, start: &[u8], end: Option<&[u8]>) -> impl Iterator<Item = Run> {
+    let first = seek(root, Bound::Included(start), Direction::Forward);
+    let next = |last: &Run| seek_under(root, Bound::Excluded(last.last_key()), Direction::Forward);
+    std::iter::successors(first, next).map_while(move |mut run| {
+        run.positions.end =
+            end.map_or(run.positions.end, |end| run.leaf.rank(KeyRef::new(end), false));
+        (!run.positions.is_empty()).then_some(run)
+    })
+}
+
+/// How many those are.
 pub fn count(root: &Arc<Node>, start: &[u8], end: Option<&[u8]>) -> usize {
-    let (mut count, mut next) = (0, seek(root, Bound::Included(start), Direction::Forward));
-    while let Some(Run { leaf, positions }) = next {
-        let stop = end.map_or(positions.end, |end| leaf.rank(KeyRef::new(end), false));
-        count += stop.saturating_sub(positions.start);
-        let last = Bound::Excluded(leaf.key(positions.end - 1));
-        next = if stop < positions.end { None } else { seek_under(root, last, Direction::Forward) };
-    }
-    count
+    runs(root, start, end).map(|run| run.positions.len()).sum()
 }
 
 fn seek_under(node: &Arc<Node>, from: Bound<KeyRef<'_>>, direction: Direction) -> Option<Run> {

@@ -48,12 +48,9 @@ impl Deadlines {
         }
     }
 
-    fn seek(&self, from: Bound<&[u8]>) -> Option<Run> {
-        ordered::seek(self.0.root(), from, Direction::Forward)
-    }
-
     fn first_from(&self, from: Bound<&[u8]>) -> Time {
-        self.seek(from).map_or(Time::NEVER, |run| deadline_of(run.leaf.key(run.positions.start)))
+        ordered::seek(self.0.root(), from, Direction::Forward)
+            .map_or(Time::NEVER, |run| deadline_of(run.leaf.key(run.positions.start)))
     }
 
     pub fn first(&self) -> Time {
@@ -69,14 +66,12 @@ impl Deadlines {
         ordered::count(self.0.root(), &[], Some(&key_after(time)))
     }
 
-    /// Their slots, the longest expired first.
-    pub fn slots_until(&self, time: Time) -> impl Iterator<Item = SlotId> {
-        let runs = std::iter::successors(self.seek(Bound::Unbounded), |last| {
-            self.seek(Bound::Excluded(&last.leaf.key(last.positions.end - 1).to_bytes()))
-        });
-        let entries = runs.flat_map(|Run { leaf, positions }| {
-            positions.map(move |at| (deadline_of(leaf.key(at)), leaf.slot(at)))
-        });
-        entries.take_while(move |&(deadline, _)| deadline <= time).map(|(_, slot)| slot)
+    /// The first `count` of their slots, the longest expired first.
+    pub fn slots_until(&self, time: Time, count: usize) -> Vec<SlotId> {
+        let slots = |Run { leaf, positions }| positions.map(move |at| leaf.slot(at));
+        ordered::runs(self.0.root(), &[], Some(&key_after(time)))
+            .flat_map(slots)
+            .take(count)
+            .collect()
     }
 }

@@ -144,9 +144,9 @@ impl Table {
         self.deadlines.as_ref().is_some_and(|it| it.first_after(earlier) <= later)
     }
 
-    /// The slots of the entries that have expired by `time`, the longest expired first.
-    pub fn expired_slots(&self, time: Time) -> impl Iterator<Item = SlotId> {
-        self.deadlines.iter().flat_map(move |deadlines| deadlines.slots_until(time))
+    /// The slots of up to `count` entries that have expired by `time`, the longest expired first.
+    pub fn expired_slots(&self, time: Time, count: usize) -> Vec<SlotId> {
+        self.deadlines.as_ref().map(|it| it.slots_until(time, count)).unwrap_or_default()
     }
 
     pub fn has_hooks(&self) -> bool {

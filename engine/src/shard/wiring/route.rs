@@ -82,7 +82,7 @@ impl Shard {
     /// Tells the compactor of a write that is about to be queued, and lets its moves go first.
     #[inline]
     fn note_write(&mut self, bytes: usize) {
-        self.sweeper.note_write();
+        self.sweeper.note_write(self.cx.now());
         self.compactor.note_change(bytes);
         self.queue_moves(Occasion::AheadOfWrite);
     }
