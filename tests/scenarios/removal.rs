@@ -164,3 +164,27 @@ fn removal_fails_as_other_writes_do() {
     let engine = scratch.reopen(engine, config().read_only(true));
     assert_fails!(engine.bytes_tree("tree").unwrap().clear(), Error::ReadOnly);
 }
+
+#[test]
+fn a_clear_restarts_only_the_transactions_that_have_read_its_collection() {
+    let (_scratch, engine) = store(config());
+    let [tree, cache] = ["tree", "cache"].map(|it| engine.fixed_tree::<u8, u8>(it).unwrap());
+    let runs_if_it_clears = |cleared: &Collection<u8, u8, Ordered>| {
+        let mut runs = 0;
+        tree.put(&1, &1).unwrap();
+        let scan = engine.transact(|tx| -> Result<()> {
+            runs += 1;
+            let count = tx.range(&tree, ..).count() as u8;
+            if runs == 1 {
+                cleared.clear()?;
+            }
+            tx.put(&tree, &2, &count)
+        });
+        scan.map(|()| runs).unwrap()
+    };
+    assert_eq!(runs_if_it_clears(&cache), 1);
+    // Transactions now hear of its writes.
+    cache.update(&1, |_| Some(1)).unwrap();
+    assert_eq!(runs_if_it_clears(&cache), 1);
+    assert_eq!((runs_if_it_clears(&tree), all(tree.iter())), (2, vec![(2, 0)]));
+}

@@ -66,3 +66,20 @@ fn a_collection_works_after_its_callers_code_has_panicked() {
     assert!(map.iter().map(Result::unwrap).all(|(key, value)| key == value));
     engine.close().unwrap();
 }
+
+/// A program may have methods of these names on types that have since become keys, values or ranges.
+#[test]
+fn a_glob_import_takes_no_common_names() {
+    #[allow(unused_imports, reason = "that it is there is the test")]
+    use pinslot::*;
+
+    trait Codec {
+        fn encode(&self) -> u8 {
+            7
+        }
+    }
+    impl Codec for String {}
+    impl Codec for str {}
+    impl Codec for std::ops::Range<u8> {}
+    assert_eq!([String::new().encode(), "".encode(), (1..2).encode()], [7; 3]);
+}

@@ -73,7 +73,7 @@ impl Batch {
         O: Order,
     {
         match collection.encode(value, deadline) {
-            Ok(value) => self.0.write(&collection.raw, key.encode().as_ref(), Some(&value)),
+            Ok(value) => self.0.write(&collection.raw, key.encode_key().as_ref(), Some(&value)),
             Err(error) => self.0.refuse(error),
         }
         self
@@ -86,7 +86,7 @@ impl Batch {
         V: Value + ?Sized,
         O: Order,
     {
-        self.0.write(&collection.raw, key.encode().as_ref(), None);
+        self.0.write(&collection.raw, key.encode_key().as_ref(), None);
         self
     }
 
@@ -104,7 +104,9 @@ impl Batch {
         O: Order,
     {
         match collection.encode_optional(value, ANY_DEADLINE) {
-            Ok(value) => self.0.require(&collection.raw, key.encode().as_ref(), value.as_deref()),
+            Ok(value) => {
+                self.0.require(&collection.raw, key.encode_key().as_ref(), value.as_deref())
+            }
             Err(error) => self.0.refuse(error),
         }
         self

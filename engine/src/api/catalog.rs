@@ -151,6 +151,8 @@ impl Engine {
     /// [dropped](Self::drop_collection) in the same step. Every write to `from` that has returned is
     /// durable first. So a crash leaves either both as they were, or all of `from` under its new name.
     ///
+    /// After an I/O error it may have taken effect. If so, no collection opens until that has been saved.
+    ///
     /// ```
     /// # let engine = pinslot::Engine::temporary(pinslot::Config::default())?;
     /// let old: pinslot::FixedMap<u32, u32> = engine.fixed_map("totals")?;

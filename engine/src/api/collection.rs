@@ -84,7 +84,8 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     pub fn get(&self, key: &K) -> Result<Option<V::Owned>> {
         if const { K::WIDTH.is_some() && V::WIDTH.is_some() }
             && !self.raw.entry.is_expiring
-            && let Some(value) = self.raw.glance(self.shape(), key.encode().as_ref(), V::decode)
+            && let Some(value) =
+                self.raw.glance(self.shape(), key.encode_key().as_ref(), V::decode_value)
         {
             return Ok(Some(value));
         }
@@ -189,7 +190,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
         key: &K,
         snapshot: Option<&Arc<ChangedKeys>>,
     ) -> Result<Option<V::Owned>> {
-        match self.peek(key.encode().as_ref(), snapshot) {
+        match self.peek(key.encode_key().as_ref(), snapshot) {
             Some(value) => Ok(value),
             None => self.get_slowly(key, snapshot),
         }
@@ -205,7 +206,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
         key: &K,
         snapshot: Option<&Arc<ChangedKeys>>,
     ) -> Result<Option<V::Owned>> {
-        let key = key.encode();
+        let key = key.encode_key();
         match self.peek(key.as_ref(), snapshot) {
             Some(value) => Ok(value),
             None => self.decode(self.raw.get(key.as_ref(), snapshot).await?),
@@ -217,7 +218,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
         key: &K,
         snapshot: Option<&Arc<ChangedKeys>>,
     ) -> Result<bool> {
-        Ok(self.raw.fetch(key.encode().as_ref(), snapshot).await?.is_some())
+        Ok(self.raw.fetch(key.encode_key().as_ref(), snapshot).await?.is_some())
     }
 
     pub(super) async fn get_many_at(
@@ -227,7 +228,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     ) -> Result<Vec<Option<V::Owned>>> {
         let (mut ops, mut shards) = (Ops::default(), Vec::new());
         for key in keys {
-            let key = key.borrow().encode();
+            let key = key.borrow().encode_key();
             let (shard, op) = self.raw.op(Verb::Get, key.as_ref(), Stored::EMPTY)?;
             ops.push(op);
             shards.push(shard);

@@ -12,7 +12,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     /// The value alone, with no deadline.
     #[inline(always)]
     pub(super) fn encode_own<'a>(&self, value: &'a V) -> Result<Cow<'a, [u8]>> {
-        value.encode().map_err(|reason| {
+        value.encode_value().map_err(|reason| {
             let name = self.raw.entry.name();
             Error::Invalid(format!("a value for collection {name:?} cannot be stored: {reason}"))
         })
@@ -37,14 +37,14 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
 impl CollectionState {
     #[inline]
     pub(super) fn decode_key<K: Key + ?Sized>(&self, bytes: &[u8]) -> Result<K::Owned> {
-        K::decode(bytes)
+        K::decode_key(bytes)
             .ok_or_else(|| misfit(self, "key", &format!("it is {:?}", Bytes::from(bytes))))
     }
 
     /// If this fails, [`Self::decode`] says why.
     #[inline(always)]
     pub(super) fn try_decode<V: Value + ?Sized>(&self, stored: &[u8]) -> Option<V::Owned> {
-        V::decode(&stored[..stored.len().saturating_sub(self.deadline_bytes())])
+        V::decode_value(&stored[..stored.len().saturating_sub(self.deadline_bytes())])
     }
 
     #[inline]

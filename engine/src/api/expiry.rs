@@ -18,7 +18,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     pub async fn put_for_async(&self, key: &K, value: &V, time_left: Duration) -> Result<()> {
         self.raw.check_expiring()?;
         let value = self.encode(value, self.raw.core.clock().now().plus(time_left))?;
-        self.raw.write(key.encode().as_ref(), Some(&value), WriteMode::Each).await.map(drop)
+        self.raw.write(key.encode_key().as_ref(), Some(&value), WriteMode::Each).await.map(drop)
     }
 
     /// How long it is until the key expires: [`Duration::MAX`] if it never will, and `None` if it has
@@ -29,7 +29,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
 
     /// See [`time_left`](Self::time_left).
     pub async fn time_left_async(&self, key: &K) -> Result<Option<Duration>> {
-        self.raw.time_left(key.encode().as_ref(), None).await
+        self.raw.time_left(key.encode_key().as_ref(), None).await
     }
 
     /// Has the key expire after `time_left` from now, and says whether it had a value. This is a write
@@ -73,7 +73,7 @@ impl Transaction<'_> {
         time_left: Duration,
     ) -> Result<()> {
         let value = of.encode_own(value)?;
-        self.0.borrow_mut().put_for(&of.raw, key.encode().as_ref(), &value, time_left)
+        self.0.borrow_mut().put_for(&of.raw, key.encode_key().as_ref(), &value, time_left)
     }
 
     /// See [`Collection::time_left`]. Giving the result to [`put_for`](Self::put_for) keeps the
@@ -83,7 +83,7 @@ impl Transaction<'_> {
         of: &Collection<K, V, O>,
         key: &K,
     ) -> Result<Option<Duration>> {
-        self.0.borrow_mut().time_left(&of.raw, key.encode().as_ref())
+        self.0.borrow_mut().time_left(&of.raw, key.encode_key().as_ref())
     }
 
     /// See [`Collection::set_time_left`].
@@ -94,7 +94,7 @@ impl Transaction<'_> {
         time_left: Duration,
     ) -> Result<bool> {
         of.raw.check_expiring()?;
-        let (key, mut attempt) = (key.encode(), self.0.borrow_mut());
+        let (key, mut attempt) = (key.encode_key(), self.0.borrow_mut());
         let stored = attempt.get(&of.raw, key.as_ref(), |bytes| Ok(bytes.into()), Ok)?;
         let Some(stored) = stored else { return Ok(false) };
         attempt.put_for(&of.raw, key.as_ref(), of.raw.own_bytes(&stored), time_left).map(|()| true)
@@ -117,6 +117,6 @@ impl Snapshot {
         of: &Collection<K, V, O>,
         key: &K,
     ) -> Result<Option<Duration>> {
-        of.raw.time_left(key.encode().as_ref(), Some(self.changed(of)?)).await
+        of.raw.time_left(key.encode_key().as_ref(), Some(self.changed(of)?)).await
     }
 }

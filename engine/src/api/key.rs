@@ -46,21 +46,21 @@ pub trait Key: sealed::Key + Send + Sync + 'static {
     const WIDTH: Option<usize>;
 
     #[doc(hidden)]
-    fn type_name() -> String;
+    fn key_type_name() -> String;
 
     #[doc(hidden)]
-    fn encode(&self) -> impl AsRef<[u8]> + Send + Sync;
+    fn encode_key(&self) -> impl AsRef<[u8]> + Send + Sync;
 
     #[doc(hidden)]
-    fn decode(bytes: &[u8]) -> Option<Self::Owned>;
+    fn decode_key(bytes: &[u8]) -> Option<Self::Owned>;
 
     /// Appends it as a field of a tuple. No field's bytes are the start of another's.
     #[doc(hidden)]
     #[inline(always)]
     fn encode_field(&self, out: &mut KeyBytes) {
         match Self::WIDTH {
-            Some(_) => out.extend_from_slice(self.encode().as_ref()),
-            None => escape(self.encode().as_ref(), out),
+            Some(_) => out.extend_from_slice(self.encode_key().as_ref()),
+            None => escape(self.encode_key().as_ref(), out),
         }
     }
 
@@ -69,8 +69,8 @@ pub trait Key: sealed::Key + Send + Sync + 'static {
     #[inline(always)]
     fn decode_field(bytes: &mut &[u8]) -> Option<Self::Owned> {
         match Self::WIDTH {
-            Some(width) => Self::decode(bytes.split_off(..width)?),
-            None => Self::decode(&unescape(bytes)?),
+            Some(width) => Self::decode_key(bytes.split_off(..width)?),
+            None => Self::decode_key(&unescape(bytes)?),
         }
     }
 }
@@ -144,18 +144,18 @@ impl<T: CustomKey> Key for T {
     type Owned = Self;
     const WIDTH: Option<usize> = T::Repr::WIDTH;
 
-    fn type_name() -> String {
-        T::Repr::type_name()
+    fn key_type_name() -> String {
+        T::Repr::key_type_name()
     }
 
     #[inline(always)]
-    fn encode(&self) -> impl AsRef<[u8]> + Send + Sync {
-        KeyBytes::from_slice(self.to_repr().encode().as_ref())
+    fn encode_key(&self) -> impl AsRef<[u8]> + Send + Sync {
+        KeyBytes::from_slice(self.to_repr().encode_key().as_ref())
     }
 
     #[inline(always)]
-    fn decode(bytes: &[u8]) -> Option<Self> {
-        Self::from_repr(T::Repr::decode(bytes)?)
+    fn decode_key(bytes: &[u8]) -> Option<Self> {
+        Self::from_repr(T::Repr::decode_key(bytes)?)
     }
 
     #[inline(always)]
@@ -178,18 +178,18 @@ macro_rules! simple_key {
             type Owned = $owned;
             const WIDTH: Option<usize> = $width;
 
-            fn type_name() -> String {
+            fn key_type_name() -> String {
                 $name.into()
             }
 
             #[inline(always)]
-            fn encode(&self) -> impl AsRef<[u8]> + Send + Sync {
+            fn encode_key(&self) -> impl AsRef<[u8]> + Send + Sync {
                 let $it = self;
                 $encode
             }
 
             #[inline(always)]
-            fn decode($bytes: &[u8]) -> Option<$owned> {
+            fn decode_key($bytes: &[u8]) -> Option<$owned> {
                 $decode
             }
         }
@@ -199,7 +199,7 @@ macro_rules! simple_key {
 simple_key!([u8] => Bytes, "[u8]", None, |it| it, |bytes| Some(bytes.into()));
 simple_key!(Vec<u8> => Self, "[u8]", None, |it| it, |bytes| Some(bytes.into()));
 simple_key!(str => String, "str", None, |it| it, |bytes| String::from_utf8(bytes.into()).ok());
-simple_key!(String => Self, "str", None, |it| it, |bytes| <str as Key>::decode(bytes));
+simple_key!(String => Self, "str", None, |it| it, |bytes| <str as Key>::decode_key(bytes));
 simple_key!(bool => Self, "bool", Some(1), |it| [u8::from(*it)], |bytes| {
     matches!(bytes, [0 | 1]).then(|| bytes[0] == 1)
 });
@@ -227,17 +227,17 @@ impl<const N: usize> Key for [u8; N] {
     type Owned = Self;
     const WIDTH: Option<usize> = Some(N);
 
-    fn type_name() -> String {
+    fn key_type_name() -> String {
         format!("[u8; {N}]")
     }
 
     #[inline(always)]
-    fn encode(&self) -> impl AsRef<[u8]> + Send + Sync {
+    fn encode_key(&self) -> impl AsRef<[u8]> + Send + Sync {
         self
     }
 
     #[inline(always)]
-    fn decode(bytes: &[u8]) -> Option<Self> {
+    fn decode_key(bytes: &[u8]) -> Option<Self> {
         bytes.try_into().ok()
     }
 }
@@ -260,19 +260,19 @@ macro_rules! tuple_key {
             type Owned = Self;
             const WIDTH: Option<usize> = total_width(&[$($field::WIDTH),*]);
 
-            fn type_name() -> String {
-                format!("({})", [$($field::type_name()),*].join(", "))
+            fn key_type_name() -> String {
+                format!("({})", [$($field::key_type_name()),*].join(", "))
             }
 
             #[inline(always)]
-            fn encode(&self) -> impl AsRef<[u8]> + Send + Sync {
+            fn encode_key(&self) -> impl AsRef<[u8]> + Send + Sync {
                 let mut bytes = KeyBytes::new();
                 self.encode_field(&mut bytes);
                 bytes
             }
 
             #[inline(always)]
-            fn decode(mut bytes: &[u8]) -> Option<Self> {
+            fn decode_key(mut bytes: &[u8]) -> Option<Self> {
                 Self::decode_field(&mut bytes).filter(|_| bytes.is_empty())
             }
 

@@ -46,7 +46,7 @@ use crate::memory::ordered::KeyBytes;
 )]
 pub trait KeyRange<K: Key + ?Sized>: sealed::Range {
     #[doc(hidden)]
-    fn encode(&self) -> [Bound<KeyBytes>; 2];
+    fn encode_range(&self) -> [Bound<KeyBytes>; 2];
 }
 
 /// What can stand for a field of type `F`.
@@ -84,7 +84,7 @@ impl<F: Key> FieldValue<F> for &F {
 impl sealed::Range for RangeFull {}
 
 impl<K: Key + ?Sized> KeyRange<K> for RangeFull {
-    fn encode(&self) -> [Bound<KeyBytes>; 2] {
+    fn encode_range(&self) -> [Bound<KeyBytes>; 2] {
         [Bound::Unbounded, Bound::Unbounded]
     }
 }
@@ -101,9 +101,9 @@ macro_rules! ranges {
 
         impl<K: Key + ?Sized, B: Borrow<K>> KeyRange<K> for $range {
             #[inline]
-            fn encode(&self) -> [Bound<KeyBytes>; 2] {
+            fn encode_range(&self) -> [Bound<KeyBytes>; 2] {
                 let ends = [RangeBounds::<B>::start_bound(self), self.end_bound()];
-                ends.map(|end| end.map(|key| B::borrow(key).encode().as_ref().into()))
+                ends.map(|end| end.map(|key| B::borrow(key).encode_key().as_ref().into()))
             }
         }
 
@@ -169,7 +169,7 @@ macro_rules! field_ranges {
             $($value: FieldValue<$field>,)*
             R: FieldRange<$ranged> + sealed::Range,
         {
-            fn encode(&self) -> [Bound<KeyBytes>; 2] {
+            fn encode_range(&self) -> [Bound<KeyBytes>; 2] {
                 let leading = &mut KeyBytes::new();
                 $(self.$at.append_to(leading);)*
                 field_bounds(leading, &self.$last)

@@ -27,7 +27,7 @@ macro_rules! leading_bytes {
         impl<$($parameters)*> Prefix<$key> for $prefix {
             #[inline]
             fn encode_prefix(&self) -> KeyBytes {
-                KeyBytes::from_slice(self.encode().as_ref())
+                KeyBytes::from_slice(self.encode_key().as_ref())
             }
         }
     )*};

@@ -32,7 +32,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
         let keys = keys.into_iter();
         let (mut bulk, mut outcome) = (self.raw.bulk(keys.size_hint().0)?, Ok(()));
         for key in keys {
-            let key = key.borrow().encode();
+            let key = key.borrow().encode_key();
             outcome = bulk.add(Verb::Delete, key.as_ref(), &[]).await;
             if outcome.is_err() {
                 break;
@@ -45,7 +45,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     ///
     /// Handles stay valid. Snapshots go on showing the old entries, which do not count towards their
     /// limit: the old indexes and disk space are kept until no snapshot or hook needs them. A hook hears
-    /// of each entry, unless the collection is dropped first.
+    /// of each entry, unless the collection is dropped, or the hook closes the engine, before it gets there.
     ///
     /// The first clear moves the store to [format 2](crate#compatibility).
     ///
@@ -94,6 +94,6 @@ impl<K: Key + ?Sized, V: Value + ?Sized> Collection<K, V, Ordered> {
 
     /// See [`delete_range`](Self::delete_range).
     pub async fn delete_range_async(&self, range: impl KeyRange<K>) -> Result<()> {
-        self.raw.delete_range(KeyInterval::new(range.encode())).await
+        self.raw.delete_range(KeyInterval::new(range.encode_range())).await
     }
 }

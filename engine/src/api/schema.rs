@@ -68,8 +68,9 @@ impl CollectionOptions {
     /// when the collection is created, and an existing one is checked against it only if it is set.
     ///
     /// From its deadline on, an entry is absent to every read and condition. Once that has been seen it
-    /// stays so, through a restart or a clock that is set back. To that end, the first read that finds an
-    /// entry expired may wait for a sync. Its space comes back in the background.
+    /// stays so, through a restart or a clock that is set back. To that end the expiry is journalled, as
+    /// durably as a write, and the first read to find it may wait for that. A store that cannot be written
+    /// goes by the clock alone. The entry's space comes back in the background.
     ///
     /// Each value takes 8 more bytes, each deadline about 25 of the [index
     /// memory](crate::Config::index_bytes_max), and the store moves to [format 2](crate#compatibility).
@@ -183,8 +184,8 @@ impl CollectionInfo {
             name: name.into(),
             ordered: O::IS_ORDERED,
             widths: K::WIDTH.zip(V::WIDTH),
-            key_type: K::type_name(),
-            value_type: V::type_name(options.value_type.clone()),
+            key_type: K::key_type_name(),
+            value_type: V::value_type_name(options.value_type.clone()),
             prefix_bits: options.prefix_bits.unwrap_or(0),
             expiring: options.expiring,
             fields: options.fields.clone(),

@@ -75,12 +75,12 @@ impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Value for Serde<T>
     const WIDTH: Option<usize> = None;
 
     /// The tool knows the encoding by this name, so a chosen one keeps the wrapper.
-    fn type_name(chosen: Option<String>) -> String {
+    fn value_type_name(chosen: Option<String>) -> String {
         let name = chosen.unwrap_or_else(stable_type_name::<T>);
         if name.starts_with("Serde<") { name } else { format!("Serde<{name}>") }
     }
 
-    fn encode(&self) -> Result<Cow<'_, [u8]>, String> {
+    fn encode_value(&self) -> Result<Cow<'_, [u8]>, String> {
         let mut bytes = Vec::with_capacity(128);
         ciborium::into_writer(&self.0, &mut bytes).map_err(|error| match error {
             ciborium::ser::Error::Value(reason) => reason,
@@ -93,7 +93,7 @@ impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Value for Serde<T>
         Ok(bytes.into())
     }
 
-    fn decode(bytes: &[u8]) -> Option<Self> {
+    fn decode_value(bytes: &[u8]) -> Option<Self> {
         read(bytes).ok().map(Self)
     }
 

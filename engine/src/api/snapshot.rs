@@ -117,7 +117,7 @@ impl Snapshot {
         of: &Collection<K, V, Ordered>,
         range: impl KeyRange<K>,
     ) -> Iter<K, V, Ordered> {
-        Iter::range(of, Some(Arc::clone(&self.view)), range.encode())
+        Iter::range(of, Some(Arc::clone(&self.view)), range.encode_range())
             .unless(self.changed(of).map(drop))
     }
 

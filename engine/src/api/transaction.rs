@@ -48,7 +48,9 @@ impl Transaction<'_> {
         let entry = &*of.raw.entry;
         let take =
             |it: &[u8]| entry.try_decode::<V>(it).map_or_else(|| entry.decode::<V>(it.into()), Ok);
-        self.0.borrow_mut().get(&of.raw, key.encode().as_ref(), take, |it| entry.decode::<V>(it))
+        self.0
+            .borrow_mut()
+            .get(&of.raw, key.encode_key().as_ref(), take, |it| entry.decode::<V>(it))
     }
 
     /// Whether the key has a value. A large one is not read.
@@ -58,7 +60,7 @@ impl Transaction<'_> {
         of: &Collection<K, V, O>,
         key: &K,
     ) -> Result<bool> {
-        self.0.borrow_mut().contains(&of.raw, key.encode().as_ref())
+        self.0.borrow_mut().contains(&of.raw, key.encode_key().as_ref())
     }
 
     /// Sets the key's value, which does not expire.
@@ -71,7 +73,7 @@ impl Transaction<'_> {
     ) -> Result<()> {
         self.0.borrow_mut().write(
             &of.raw,
-            key.encode().as_ref(),
+            key.encode_key().as_ref(),
             Some(&of.encode(value, Time::NEVER)?),
         )
     }
@@ -82,7 +84,7 @@ impl Transaction<'_> {
         of: &Collection<K, V, O>,
         key: &K,
     ) -> Result<()> {
-        self.0.borrow_mut().write(&of.raw, key.encode().as_ref(), None)
+        self.0.borrow_mut().write(&of.raw, key.encode_key().as_ref(), None)
     }
 
     /// The entries whose keys are in `range`, in key order from either end.
@@ -109,7 +111,7 @@ impl Transaction<'_> {
         of: &'s Collection<K, V, Ordered>,
         range: impl KeyRange<K>,
     ) -> TransactionIter<'s, K, V> {
-        let scan = TransactionScan::new(&of.raw, range.encode());
+        let scan = TransactionScan::new(&of.raw, range.encode_range());
         TransactionIter { attempt: self.0, collection: of, scan }
     }
 

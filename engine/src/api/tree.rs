@@ -17,7 +17,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized> Collection<K, V, Ordered> {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn range(&self, range: impl KeyRange<K>) -> Iter<K, V, Ordered> {
-        Iter::range(self, None, range.encode())
+        Iter::range(self, None, range.encode_range())
     }
 
     /// The entries whose keys start with `prefix`, in key order from either end. If the prefix

@@ -70,20 +70,20 @@ pub trait Value: sealed::Value + Send + Sync + 'static {
 
     /// The name to record, if the caller has `chosen` one or not.
     #[doc(hidden)]
-    fn type_name(chosen: Option<String>) -> String {
+    fn value_type_name(chosen: Option<String>) -> String {
         chosen.unwrap_or_else(stable_type_name::<Self>)
     }
 
     /// An error is the reason.
     #[doc(hidden)]
-    fn encode(&self) -> Result<Cow<'_, [u8]>, String>;
+    fn encode_value(&self) -> Result<Cow<'_, [u8]>, String>;
 
     #[doc(hidden)]
-    fn decode(bytes: &[u8]) -> Option<Self::Owned>;
+    fn decode_value(bytes: &[u8]) -> Option<Self::Owned>;
 
     #[doc(hidden)]
     fn decode_owned(bytes: Bytes) -> Result<Self::Owned, String> {
-        Self::decode(&bytes).ok_or_else(|| format!("it has {} bytes", bytes.len()))
+        Self::decode_value(&bytes).ok_or_else(|| format!("it has {} bytes", bytes.len()))
     }
 }
 
@@ -96,12 +96,12 @@ impl<T: FromBytes + IntoBytes + Immutable + Send + Sync + 'static> Value for T {
     const WIDTH: Option<usize> = Some(size_of::<Self>());
 
     #[inline(always)]
-    fn encode(&self) -> Result<Cow<'_, [u8]>, String> {
+    fn encode_value(&self) -> Result<Cow<'_, [u8]>, String> {
         Ok(self.as_bytes().into())
     }
 
     #[inline(always)]
-    fn decode(bytes: &[u8]) -> Option<Self> {
+    fn decode_value(bytes: &[u8]) -> Option<Self> {
         Self::read_from_bytes(bytes).ok()
     }
 }
@@ -113,12 +113,12 @@ impl Value for [u8] {
     const WIDTH: Option<usize> = None;
 
     #[inline(always)]
-    fn encode(&self) -> Result<Cow<'_, [u8]>, String> {
+    fn encode_value(&self) -> Result<Cow<'_, [u8]>, String> {
         Ok(self.into())
     }
 
     #[inline(always)]
-    fn decode(bytes: &[u8]) -> Option<Bytes> {
+    fn decode_value(bytes: &[u8]) -> Option<Bytes> {
         Some(bytes.into())
     }
 
@@ -134,12 +134,12 @@ impl Value for str {
     const WIDTH: Option<usize> = None;
 
     #[inline(always)]
-    fn encode(&self) -> Result<Cow<'_, [u8]>, String> {
+    fn encode_value(&self) -> Result<Cow<'_, [u8]>, String> {
         Ok(self.as_bytes().into())
     }
 
     #[inline]
-    fn decode(bytes: &[u8]) -> Option<String> {
+    fn decode_value(bytes: &[u8]) -> Option<String> {
         String::from_utf8(bytes.into()).ok()
     }
 

@@ -23,7 +23,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     #[inline]
     pub async fn put_async(&self, key: &K, value: &V) -> Result<()> {
         let value = self.encode(value, Time::NEVER)?;
-        self.raw.write(key.encode().as_ref(), Some(&value), WriteMode::Each).await.map(drop)
+        self.raw.write(key.encode_key().as_ref(), Some(&value), WriteMode::Each).await.map(drop)
     }
 
     /// Sets many values, and waits once. If a key comes twice, the later value wins.
@@ -57,7 +57,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
         let pairs = pairs.into_iter();
         let (mut bulk, mut outcome) = (self.raw.bulk(pairs.size_hint().0)?, Ok(()));
         for (key, value) in pairs {
-            let key = key.borrow().encode();
+            let key = key.borrow().encode_key();
             let value = match self.encode(value.borrow(), Time::NEVER) {
                 Ok(value) => value,
                 Err(error) => return bulk.finish(Err(error)).await,
@@ -81,7 +81,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
 
     /// See [`delete`](Self::delete).
     pub async fn delete_async(&self, key: &K) -> Result<()> {
-        self.raw.write(key.encode().as_ref(), None, WriteMode::Each).await.map(drop)
+        self.raw.write(key.encode_key().as_ref(), None, WriteMode::Each).await.map(drop)
     }
 
     /// Sets the key's value only if it has none, and says whether it did.
@@ -103,7 +103,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     /// See [`swap`](Self::swap).
     pub async fn swap_async(&self, key: &K, value: &V) -> Result<Option<V::Owned>> {
         let value = self.encode(value, Time::NEVER)?;
-        self.decode(self.raw.write(key.encode().as_ref(), Some(&value), WriteMode::Swap).await?)
+        self.decode(self.raw.write(key.encode_key().as_ref(), Some(&value), WriteMode::Swap).await?)
     }
 
     /// Removes the key, and returns its value. As with [`swap`](Self::swap), an error in reading a
@@ -114,7 +114,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
 
     /// See [`take`](Self::take).
     pub async fn take_async(&self, key: &K) -> Result<Option<V::Owned>> {
-        self.decode(self.raw.write(key.encode().as_ref(), None, WriteMode::Swap).await?)
+        self.decode(self.raw.write(key.encode_key().as_ref(), None, WriteMode::Swap).await?)
     }
 
     /// Sets the key to `new` if it is now `expected`, byte for byte, and says whether it did.
@@ -132,7 +132,9 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     ) -> Result<bool> {
         let expected = self.encode_optional(expected, ANY_DEADLINE)?;
         let new = self.encode_optional(new, Time::NEVER)?;
-        self.raw.compare_and_swap(key.encode().as_ref(), expected.as_deref(), new.as_deref()).await
+        self.raw
+            .compare_and_swap(key.encode_key().as_ref(), expected.as_deref(), new.as_deref())
+            .await
     }
 
     /// Replaces the key's value with what `change` makes of it, and returns that. `None` stands

@@ -45,6 +45,7 @@ pub struct Atomic {
     large: Vec<Large>,
     conditions: usize,
     clears: bool,
+    has_expiring_conditions: bool,
     /// What times to live are counted from, once one has been given.
     time: Option<Time>,
     count: usize,
@@ -74,6 +75,7 @@ impl Atomic {
             value,
         );
         self.conditions += 1;
+        self.has_expiring_conditions |= raw.entry.is_expiring;
     }
 
     /// Empties a collection. Call this first, and write nothing else to that collection.
@@ -230,11 +232,18 @@ impl Atomic {
         let is_followers = self.collections.iter().any(|(raw, _)| raw.entry.is_privileged);
         let is_hooked = || self.collections.iter().any(|(raw, _)| raw.entry.throttle.has_hooks());
         let mut receipts: SmallVec<[(ShardId, Receipt<Outcome>); 2]> = SmallVec::new();
+        let mut rendezvous = match shards.iter().count() {
+            count @ 2.. if self.has_expiring_conditions => core.rendezvous(count),
+            _ => Vec::new(),
+        };
         let mut write = |shard: ShardId, mode| {
             let (reply, receipt) = reply::pair();
             receipts.push((shard, receipt));
             let share = &mut self.shares[shard.index()];
             let mut retained = Retained::leases(leases.clone());
+            if let Some(part) = rendezvous.pop() {
+                retained.get_or_insert_default().rendezvous = Some(part);
+            }
             if is_followers {
                 // It stands for many of the leader's writes, and each of those was a change.
                 let retained = retained.get_or_insert_default();

@@ -33,6 +33,8 @@ pub struct Catalog {
     /// Ahead of the manifest's after a creation has failed, since a copy of that may have been
     /// written. Followers see only the manifest's, which the next open will not go back on.
     pub next_unspent: CollectionId,
+    /// Collections have new names that could not be saved.
+    pub has_unsaved_names: bool,
 }
 
 impl Catalog {
@@ -44,7 +46,9 @@ impl Catalog {
     /// gets ahead of what the next open finds.
     fn save_change(&mut self) -> Result<()> {
         self.manifest.document.history.changes.0 += 1;
-        self.save().inspect_err(|_| self.manifest.document.history.changes.0 -= 1)
+        self.save().inspect_err(|_| self.manifest.document.history.changes.0 -= 1)?;
+        self.has_unsaved_names = false;
+        Ok(())
     }
 
     /// Saves a change, or else takes it back. The next open may find it all the same.
@@ -52,6 +56,19 @@ impl Catalog {
         let before = self.manifest.document.clone();
         change(&mut self.manifest.document);
         self.save_change().inspect_err(|_| self.manifest.document = before)
+    }
+
+    /// Forgets the entries that have been dropped, and gives the `revised` ones their new schemas.
+    fn refile(&mut self, revised: &BTreeMap<CollectionId, Schema>) {
+        for entry in std::mem::take(&mut self.entries).into_values().filter(|it| !it.is_dropped()) {
+            revised.get(&entry.id).inspect(|&new| entry.schema.store(Arc::new(new.clone())));
+            self.entries.insert(entry.name(), entry);
+        }
+    }
+
+    /// Nobody may rely on a name that the next open would not find.
+    fn save_names(&mut self) -> Result<()> {
+        if self.has_unsaved_names { self.save_change() } else { Ok(()) }
     }
 
     fn find(&self, name: &str) -> Result<&Arc<CollectionState>> {
@@ -114,10 +131,13 @@ impl Core {
         may_create: bool,
     ) -> Result<RawCollection> {
         refuse_hidden(&schema.name)?;
-        let (entry, delay) = self.with_catalog(|catalog| match catalog.find(&schema.name) {
-            Ok(entry) => Ok((Arc::clone(entry), HOOK_GRACE)),
-            Err(error) if !may_create || self.check_writable().is_err() => Err(error),
-            Err(_) => Ok((self.create_collection(catalog, schema)?, Duration::ZERO)),
+        let (entry, delay) = self.with_catalog(|catalog| {
+            catalog.save_names()?;
+            match catalog.find(&schema.name) {
+                Ok(entry) => Ok((Arc::clone(entry), HOOK_GRACE)),
+                Err(error) if !may_create || self.check_writable().is_err() => Err(error),
+                Err(_) => Ok((self.create_collection(catalog, schema)?, Duration::ZERO)),
+            }
         })?;
         self.start_sweeping(&entry, delay);
         Ok(RawCollection { core: Arc::clone(self), entry })
@@ -197,6 +217,7 @@ impl Core {
         // A crash must not keep the new name and lose the writes that came before it.
         block_on(self.flush())?;
         self.with_catalog(|catalog| {
+            catalog.save_names()?;
             let entry = catalog.find(from)?;
             let replaced = catalog.entries.get(to).map(|other| other.id);
             if replaced.is_some() && !may_replace {
@@ -234,19 +255,22 @@ impl Core {
         caller::unless_cancelled(|| {
             doomed.for_each(|it| _ = it.state.fetch_or(DROPPED, Ordering::SeqCst))
         })?;
-        let (manifest, revised) = (&mut catalog.manifest.document, BTreeMap::from_iter(revised));
-        manifest.collections.retain(|(id, _)| !dropped.contains(id));
-        for (id, schema) in &mut manifest.collections {
-            if let Some(new) = revised.get(id) {
-                (*schema, manifest.format) = (new.clone(), Format::Second);
+        let revised = BTreeMap::from_iter(revised);
+        let change = |manifest: &mut Manifest| {
+            manifest.collections.retain(|(id, _)| !dropped.contains(id));
+            for (id, schema) in &mut manifest.collections {
+                if let Some(new) = revised.get(id) {
+                    (*schema, manifest.format) = (new.clone(), Format::Second);
+                }
             }
+        };
+        if dropped.is_empty() {
+            return catalog.amend(change).map(|()| catalog.refile(&revised));
         }
-        for entry in
-            std::mem::take(&mut catalog.entries).into_values().filter(|it| !it.is_dropped())
-        {
-            revised.get(&entry.id).inspect(|&new| entry.schema.store(Arc::new(new.clone())));
-            catalog.entries.insert(entry.name(), entry);
-        }
+        // A drop cannot be taken back, since writes have been refused.
+        change(&mut catalog.manifest.document);
+        catalog.refile(&revised);
+        catalog.has_unsaved_names |= !revised.is_empty();
         // Until this succeeds the shards must keep the dropped ones in their checkpoints.
         catalog.save_change()?;
         for port in self.ports() {

@@ -46,7 +46,8 @@ pub struct Loss {
     /// The key whose value is lost, if that is known.
     pub key: Option<Vec<u8>>,
     /// Keys and values that are whole but were left out, because the damage lies in their page and
-    /// they cannot be shown to be the latest.
+    /// they cannot be shown to be the latest. In an expiring collection each value is followed by its
+    /// deadline, in nanoseconds since 1970, as a little-endian `u64`; `u64::MAX` is never.
     pub doubtful: Vec<(Vec<u8>, Vec<u8>)>,
 }
 
@@ -154,4 +155,25 @@ pub fn salvage(source: &Path, destination: &Path, config: Config) -> Result<Salv
     let mut losses = damaged.core.describe_losses(losses)?;
     let copied = damaged.core.copy_to(destination, None, Some(&mut losses))?;
     Ok(Salvage { copied, losses })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Engine, Health};
+
+    #[test]
+    fn a_long_salvage_outlasts_the_shards_chores() {
+        let (directory, large) = (tempfile::tempdir().unwrap(), vec![7; 100 << 10]);
+        let engine = Engine::open(&directory, Config::default().shards(1)).unwrap();
+        engine.bytes_map("files").unwrap().put(b"key", &large).unwrap();
+        engine.close().unwrap();
+        let config = Config::default().read_only(true);
+        let (running, _) = Running::start(directory.path(), config, OpenMode::Salvage).unwrap();
+        let engine = Engine { running: Arc::new(running) };
+        assert!(engine.bytes_map("files").unwrap().get(b"key").unwrap().unwrap() == large);
+        // They run twice a second, and find that the value's lease has ended.
+        std::thread::sleep(Duration::from_millis(1100));
+        assert!(matches!(engine.stats().shards[0].health, Health::Healthy));
+    }
 }

@@ -17,6 +17,7 @@ use crate::ids::{ShardId, Time};
 use crate::link::clock::Clock;
 use crate::link::fetched::Fetched;
 use crate::link::ops::{Op, Ops, Verb};
+use crate::link::rendezvous::Rendezvous;
 use crate::link::request::{Read, Request, Task, WriteMode, WriteRequest};
 
 /// How long a collection that has just been opened is left alone, so that its hooks can be installed
@@ -46,6 +47,10 @@ impl Core {
     #[inline]
     pub fn clock(&self) -> &Clock {
         &self.ports()[0].clock
+    }
+
+    pub(super) fn rendezvous(&self, shard_count: usize) -> Vec<Rendezvous> {
+        Rendezvous::arrange(shard_count, &self.ports()[0].clock, &self.dispatcher.coordinator)
     }
 
     /// Has the shards remove a collection's expired entries, from `delay` on, if they may.

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use pinslot_ring::{Access, Directory, MemoryDirectory};
 
@@ -11,6 +12,7 @@ use super::catalog::Catalog;
 use super::running::Running;
 use crate::config::Config;
 use crate::error::{Error, Result};
+use crate::format::header::Format;
 use crate::format::history::OpeningId;
 use crate::format::journal::Salt;
 use crate::format::name::{CREATING_MARKER, INCOMPLETE_MARKER};
@@ -134,8 +136,10 @@ pub fn prepare(
     });
     let setups = setups.collect();
     let entries = entries.into_iter().map(|entry| (entry.name(), entry)).collect();
+    core.is_upgraded.store(manifest.document.format == Format::Second, Ordering::Release);
     let next_unspent = manifest.document.next_collection;
-    *lock(&core.catalog) = Some(Catalog { store, manifest, entries, next_unspent });
+    *lock(&core.catalog) =
+        Some(Catalog { store, manifest, entries, next_unspent, has_unsaved_names: false });
     Ok((Arc::new(core), setups))
 }
 

@@ -11,7 +11,7 @@ use crate::format::manifest::Schema;
 use crate::ids::{ChangeNo, CollectionId, ShardId};
 use crate::link::changed::ChangedKeys;
 use crate::link::hook_queue::Producer;
-use crate::link::rendezvous::Rendezvous;
+
 use crate::link::reply::{self, Receipt};
 use crate::link::request::{Observe, Observed, Summary, Task};
 use crate::link::retainer::Retainer;
@@ -99,7 +99,7 @@ impl Core {
         if keep_versions && hook.is_none() {
             retainer.changed.set_time(self.clock().now());
             if self.has_expiring.load(Ordering::Acquire) {
-                rendezvous = Rendezvous::arrange(count, &self.ports()[0].clock, coordinator);
+                rendezvous = self.rendezvous(count);
             }
         }
         let mut receipts = Vec::new();

@@ -3,6 +3,7 @@
 //! - It covers only the collections that a transaction has used.
 //! - A key is listed before its change can be seen, and the list stays locked until it can. So
 //!   whoever has seen a change will find its key, and whoever has taken a key will see its change.
+//! - A clear is listed as an op with no key.
 //! - It is bounded. One that nobody empties overflows, and then costs nothing until somebody does.
 
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -53,12 +54,6 @@ impl KeyLog {
 }
 
 impl Recorder<'_> {
-    /// For a change to more keys than are worth listing.
-    pub fn record_all(&mut self) {
-        self.1.keys = None;
-        self.record(std::iter::empty());
-    }
-
     pub fn record<'a>(&mut self, changed: impl Iterator<Item = Op<'a>>) {
         let Self(log, list) = self;
         if let Some(keys) = &mut list.keys {

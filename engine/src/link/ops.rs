@@ -160,6 +160,11 @@ impl Ops {
         self.used_bytes
     }
 
+    /// Its collection, if this is a tick.
+    pub fn tick(&self) -> Option<CollectionId> {
+        self.iter().next().filter(|op| op.verb == Verb::Tick).map(|op| op.collection)
+    }
+
     /// The op at `cursor`, and the cursor behind it.
     #[inline(always)]
     pub fn at(&self, cursor: OpCursor) -> Option<(Op<'_>, OpCursor)> {

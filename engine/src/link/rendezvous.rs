@@ -1,8 +1,8 @@
-//! Gives a snapshot one time, for all shards, as of which its entries have expired.
+//! Gives a snapshot, or a batch across shards, one time by which all of its shards judge deadlines.
 //!
-//! Each shard holds its queue at the snapshot until all have got there, and the last reads the
-//! clock. So that time is no earlier than any that a write in the snapshot was judged by, and no later
-//! than any for a write after it.
+//! Each shard holds its queue at the request until all have got there, and the last reads the clock. So
+//! that time is no earlier than any that a write before it was judged by, and no later than any for a
+//! write after it.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};

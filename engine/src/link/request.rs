@@ -74,6 +74,8 @@ pub struct Retained {
     pub history: Option<Ops>,
     /// It is a follower's, so it may change more pages than a caller's, and pass the index limit.
     pub is_replicated: bool,
+    /// Gives its shards one time to judge its conditions by.
+    pub rendezvous: Option<Rendezvous>,
     pause: Option<Pause>,
 }
 
@@ -253,7 +255,11 @@ impl Request {
     }
 
     pub fn is_write(&self) -> bool {
-        matches!(self, Self::Task(Task::Write(_)) | Self::Upload(_))
+        match self {
+            // A tick is a part of a read.
+            Self::Task(Task::Write(write)) => write.ops.tick().is_none(),
+            other => matches!(other, Self::Upload(_)),
+        }
     }
 }
 

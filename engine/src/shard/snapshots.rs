@@ -178,8 +178,8 @@ impl Snapshots {
         }
     }
 
-    /// Clears a table. The snapshots go on with what it held.
-    pub fn clear(&mut self, collection: CollectionId, clear: impl FnOnce() -> Retirement) {
+    /// Has `clear` empty a table. The snapshots go on with what that retires.
+    pub fn retire(&mut self, collection: CollectionId, clear: impl FnOnce() -> Retirement) {
         let is_affected = |snapshot: &&mut OpenSnapshot| {
             snapshot.tables.get(&collection).is_some_and(|version| version.retirement.is_none())
         };

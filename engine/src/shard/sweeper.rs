@@ -32,7 +32,8 @@ const REST_FACTOR: u32 = 4;
 const COMPANY_LASTS: Duration = Duration::from_millis(100);
 /// Once it has caught up it waits this long, so that a trickle of expiries shares its syncs.
 const REST_CAUGHT_UP: Duration = Duration::from_millis(10);
-const REST_AFTER_ERROR: Duration = Duration::from_secs(1);
+const REST_FOR_HOOKS: Duration = Duration::from_millis(50);
+const REST_MAX: Duration = Duration::from_secs(1);
 
 enum Stage {
     Ready,
@@ -82,7 +83,7 @@ impl Sweeper {
 
     pub fn handle_load(&mut self, cx: &Context, load: LoadId, result: &Result<()>) {
         if matches!(self.stage, Stage::Loading(awaited) if awaited == load) {
-            self.stage = rest(cx, if result.is_ok() { Duration::ZERO } else { REST_AFTER_ERROR });
+            self.stage = rest(cx, if result.is_ok() { Duration::ZERO } else { REST_MAX });
         }
     }
 
@@ -126,12 +127,12 @@ impl Sweeper {
         let has_company = self.last_write.is_some_and(|at| cx.now() - at < COMPANY_LASTS);
         self.entries_least = self.entries_least.min(entries);
         match result {
-            Err(error) if !matches!(error, Error::NoSuchCollection(_)) => REST_AFTER_ERROR,
+            Err(error) if !matches!(error, Error::NoSuchCollection(_)) => REST_MAX,
             _ if !is_behind => {
                 self.entries_least = entries;
                 REST_CAUGHT_UP
             }
-            _ if has_company && entries == self.entries_least => took * REST_FACTOR,
+            _ if has_company && entries == self.entries_least => REST_MAX.min(took * REST_FACTOR),
             _ => Duration::ZERO,
         }
     }
@@ -185,7 +186,7 @@ impl Sweeper {
             if table.first_deadline() > time {
                 first_deadline = first_deadline.min(table.first_deadline());
             } else if from > cx.now() || table.has_lagging_hook() {
-                let at = from.max(cx.now() + REST_CAUGHT_UP);
+                let at = from.max(cx.now() + REST_FOR_HOOKS);
                 retry_at = Some(at.min(retry_at.unwrap_or(at)));
             } else if chosen.is_none_or(|chosen| chosen <= self.last && id > self.last) {
                 chosen = Some(id);

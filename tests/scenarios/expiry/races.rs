@@ -1,11 +1,12 @@
-//! Expiry beside concurrent callers, on the real clock.
+//! Expiry beside concurrent callers and queued writes.
 
+use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use pinslot::{Batch, FixedMap, FixedTree, Result};
+use pinslot::{Batch, Error, FixedMap, FixedTree, ManualClock, Result};
 
-use super::expiring;
+use super::{SECOND, expiring};
 use crate::support::*;
 
 #[test]
@@ -65,5 +66,70 @@ fn entries_with_one_deadline_go_together_from_snapshots_and_transactions() {
                 check.unwrap();
             }
         });
+    });
+}
+
+#[test]
+fn all_the_shards_of_a_batch_judge_it_by_one_time() {
+    let (_scratch, engine) = store(config());
+    let group: FixedMap<u8, u8> = expiring(&engine);
+    for round in 0..300 {
+        let mut batch = Batch::new();
+        (0..4).for_each(|key| _ = batch.put_for(&group, &key, &0, Duration::from_millis(2)));
+        engine.commit(batch).unwrap();
+        let (there, gone) = (round as u8 % 4, (round / 4) as u8 % 4);
+        loop {
+            let mut impossible = Batch::new();
+            impossible.require(&group, &there, Some(&0)).require(&group, &gone, None);
+            match engine.commit(impossible) {
+                Err(Error::ConditionFailed { index: 1, .. }) => {}
+                Err(Error::ConditionFailed { .. }) => break,
+                other => panic!("key {gone} expired before key {there}: {other:?}"),
+            }
+        }
+    }
+}
+
+// In the next two, a shard leaves the first item's bundle open while the second item runs.
+
+#[test]
+fn a_closure_is_not_shown_a_renewal_that_will_come_too_late() {
+    let clock = ManualClock::new();
+    let (_scratch, engine) = store(config().clock(&clock));
+    let leases: FixedMap<u8, u8> = expiring(&engine);
+    for key in 0..20 {
+        leases.put_for(&key, &0, SECOND).unwrap();
+        let mut was_seen = false;
+        let results = engine.transact_many([true, false], |tx, &renews| -> Result<()> {
+            if renews {
+                return tx.set_time_left(&leases, &key, Duration::MAX).map(drop);
+            }
+            clock.advance(SECOND);
+            tx.contains(&leases, &key).map(|is_there| was_seen |= is_there)
+        });
+        assert!(results.iter().all(Result::is_ok));
+        assert_eq!(was_seen, leases.contains(&key).unwrap());
+    }
+}
+
+#[test]
+fn a_transaction_whose_reads_keep_expiring_in_the_queue_gives_up() {
+    let clock = ManualClock::new();
+    let (_scratch, engine) = store(config().shards(1).clock(&clock));
+    let jobs: FixedMap<u32, u8> = expiring(&engine);
+    // A busy machine can let the shard take the bundle in time, so this tries until it does not.
+    eventually("it gives up", || {
+        let (mut batch, head) = (Batch::new(), Cell::new(1));
+        (1..150).for_each(|id| _ = batch.put_for(&jobs, &id, &0, id * SECOND));
+        engine.commit(batch).unwrap();
+        let results = engine.transact_many([true, false], |tx, &takes| -> Result<()> {
+            if takes {
+                return tx.contains(&jobs, &head.get()).and_then(|_| tx.delete(&jobs, &0));
+            }
+            clock.advance(SECOND);
+            head.set(head.get() + 1);
+            Ok(())
+        });
+        matches!(&results[0], Err(Error::Invalid(cause)) if cause.contains("expired"))
     });
 }

@@ -18,7 +18,7 @@ use super::halt::{Halt, Waiting};
 use crate::client::{Core, name_dropped};
 use crate::config::Durability;
 use crate::error::{Error, Result};
-use crate::ids::ShardSet;
+use crate::ids::{ShardSet, Time};
 use crate::link::barrier::Author;
 use crate::link::bundle::{Bundle, Fate};
 use crate::link::caller;
@@ -101,6 +101,8 @@ struct Call<'a> {
     unsettled_shards: ShardSet,
     /// A transaction waits for hooks and for room only once, or it could lose to others for ever.
     last_to_commit: Option<usize>,
+    /// The first deadline of the entries that the queued transactions have seen.
+    first_deadline: Option<Time>,
 }
 
 impl<'a> Call<'a> {
@@ -115,6 +117,7 @@ impl<'a> Call<'a> {
             alone: 0..0,
             unsettled_shards: ShardSet::default(),
             last_to_commit: None,
+            first_deadline: None,
         }
     }
 
@@ -154,7 +157,7 @@ impl<'a> Call<'a> {
             Halt::Conflict(author) => {
                 Box::pin(self.contention.lose(attempt, author)).await.map(|()| Verdict::RunAgain)
             }
-            Halt::Expired => self.contention.outlive(attempt).map(|()| Verdict::RunAgain),
+            Halt::Expired => self.contention.outlive(attempt, number).map(|()| Verdict::RunAgain),
             Halt::Fail(error) => {
                 attempt.reset();
                 Err(error)
@@ -197,6 +200,8 @@ impl<'a> Call<'a> {
             Box::pin(attempt.upload()).await?;
         }
         self.contention.note_keys(attempt);
+        let earlier = self.first_deadline.filter(|_| !self.queued.is_empty());
+        self.first_deadline = earlier.into_iter().chain(attempt.footprint.first_deadline).min();
         let port = &self.core.ports()[0];
         let bundle = loop {
             match attempt.try_commit(self.core, placement) {
@@ -257,8 +262,13 @@ impl<'a> Call<'a> {
                     // Later ones follow this, and so are rejected too.
                     self.queued.clear();
                     let attempt = self.attempt.get_mut();
-                    if let Err(error) = Box::pin(self.contention.lose(attempt, Author::Plain)).await
-                    {
+                    let outcome = match self.first_deadline {
+                        Some(deadline) if deadline <= self.core.clock().now() => {
+                            self.contention.outlive(attempt, numbers.start)
+                        }
+                        _ => Box::pin(self.contention.lose(attempt, Author::Plain)).await,
+                    };
+                    if let Err(error) = outcome {
                         // The closure fails with it at once.
                         attempt.stop(error.into());
                     }

@@ -185,6 +185,7 @@ impl Attempt {
     ) {
         contents.expects_more |= contents.transactions == 0 && placement.expects_more;
         contents.transactions += 1;
+        sequencer.note_deadline(self.footprint.first_deadline);
         contents.keeps_place |= placement.keeps_place;
         contents.follows.extend(placement.after.filter(|earlier| earlier.id != id).cloned());
         let Sequencer { overlay, in_flight, .. } = sequencer;

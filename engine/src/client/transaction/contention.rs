@@ -40,8 +40,8 @@ pub struct Contention {
     /// Its last closure wrote past a transaction with priority.
     pub has_passed_priority: bool,
     self_conflicts: u32,
-    /// How many of its runs in a row have outlived an entry that they had seen.
-    expiries: u32,
+    /// For each transaction, how many runs have outlived an entry that they had seen.
+    expiries: BTreeMap<usize, u32>,
 }
 
 impl Contention {
@@ -55,7 +55,7 @@ impl Contention {
             term: TERM_MIN,
             has_passed_priority: false,
             self_conflicts: 0,
-            expiries: 0,
+            expiries: BTreeMap::new(),
         }
     }
 
@@ -114,10 +114,11 @@ impl Contention {
     }
 
     /// Gets ready for the next attempt, after one in which an entry expired that it had seen.
-    pub fn outlive(&mut self, attempt: &mut Attempt) -> Result<()> {
+    pub fn outlive(&mut self, attempt: &mut Attempt, number: usize) -> Result<()> {
         attempt.reset();
-        self.expiries = (self.expiries + 1) % EXPIRIES_MAX;
-        if self.expiries > 0 {
+        let count = self.expiries.entry(number).or_default();
+        *count += 1;
+        if *count < EXPIRIES_MAX {
             return Ok(());
         }
         Err(Error::Invalid(format!(
@@ -150,7 +151,6 @@ before it ended; read fewer in it, or read them from a snapshot"
     /// those are held back until the shards have answered.
     #[inline]
     pub fn note_queued(&mut self, attempt: &mut Attempt) {
-        self.expiries = 0;
         if !self.has_lost_to_plain_writes {
             attempt.give_way();
         }
@@ -159,6 +159,7 @@ before it ended; read fewer in it, or read them from a snapshot"
     /// Transactions have been applied, so the term was long enough.
     pub fn note_progress(&mut self) {
         (self.term, self.self_conflicts) = (TERM_MIN, 0);
+        self.expiries.clear();
     }
 }
 

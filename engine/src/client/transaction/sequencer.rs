@@ -3,7 +3,7 @@
 //!
 //! - The tables with the overlay laid over them are a state that some serial order gives.
 //! - An attempt is marked *stale* as soon as that state may differ from what it has read.
-//! - A bundle that a plain write or a failure may have undermined is *suspect*, and so is every other
+//! - A bundle that a plain write, an expiry or a failure may have undermined is *suspect*, and so is every other
 //!   in flight, since any may rest on it. What they write is unknown until they have ended.
 
 use std::collections::BTreeMap;
@@ -13,11 +13,13 @@ use slab::Slab;
 
 use super::overlay::{EntryId, Overlay, ReaderId};
 use crate::client::Core;
-use crate::ids::{CollectionId, HashSeed, ShardId, ShardSet};
+use crate::ids::{CollectionId, HashSeed, ShardId, ShardSet, Time};
 use crate::link::barrier::Author;
 use crate::link::bundle::{Bundle, BundleId, Ending, Endings};
+use crate::link::clock::Clock;
 use crate::link::dispatcher::Dispatcher;
 use crate::link::key_interval::KeyInterval;
+use crate::link::ops::Verb;
 use crate::link::port::Port;
 use crate::link::priority::{Priority, Seniority};
 use crate::link::write_buffer::Ticket;
@@ -36,6 +38,8 @@ pub struct Sequencer {
     newest: BundleId,
     /// This one is suspect, and so are all before it.
     newest_suspect: BundleId,
+    /// No entry that a trusted bundle has read expires before this.
+    first_deadline: Option<Time>,
     /// By shard.
     pub(super) shards: Box<[ShardState]>,
     /// The last that was granted.
@@ -117,6 +121,7 @@ impl Sequencer {
             endings: Arc::default(),
             newest: BundleId::default(),
             newest_suspect: BundleId::default(),
+            first_deadline: None,
             shards: dispatcher.ports.iter().map(shard).collect(),
             priority: None,
             next_seniority: Seniority::default(),
@@ -269,6 +274,7 @@ impl Sequencer {
                 self.overlay.release(id);
             }
         }
+        self.first_deadline.take_if(|_| self.in_flight.is_empty());
     }
 
     #[cold]
@@ -306,8 +312,11 @@ impl Sequencer {
             let (version, keys) = port.key_log.take();
             self.shards[at].heard.version = version;
             match keys {
-                Some(keys) => keys.iter().for_each(|op| self.note_plain(op.collection, op.key)),
-                None => self.doubt_everything(),
+                Some(keys) => keys.iter().for_each(|op| match op.verb {
+                    Verb::Clear => self.doubt_all_of(|collection| collection == op.collection),
+                    _ => self.note_plain(op.collection, op.key),
+                }),
+                None => self.doubt_all_of(|_| true),
             }
         }
         Ok(())
@@ -340,11 +349,36 @@ impl Sequencer {
         }
     }
 
-    fn doubt_everything(&mut self) {
-        self.suspect_all();
-        self.overlay.ids().into_iter().for_each(|id| self.doubt(id));
+    /// Plain writes may have changed any key of some collections.
+    fn doubt_all_of(&mut self, is_changed: impl Fn(CollectionId) -> bool) {
+        let has_scanned = |scanned: &[(CollectionId, _)]| scanned.iter().any(|it| is_changed(it.0));
+        if self.in_flight.values().any(|flight| has_scanned(&flight.scanned)) {
+            self.suspect_all();
+        }
+        for id in self.overlay.ids() {
+            if is_changed(self.overlay[id].collection) {
+                self.doubt(id);
+            }
+        }
         for scanner in &self.scanners {
-            self.readers[scanner.0 as usize].has_phantom = Some(Author::Plain);
+            let reader = &mut self.readers[scanner.0 as usize];
+            if has_scanned(&reader.scanned) {
+                reader.has_phantom = Some(Author::Plain);
+            }
+        }
+    }
+
+    /// Notes that a transaction which has just been queued rests on entries that expire.
+    #[inline]
+    pub(super) fn note_deadline(&mut self, deadline: Option<Time>) {
+        self.first_deadline = self.first_deadline.into_iter().chain(deadline).min();
+    }
+
+    /// A bundle is rejected if such an entry expires before its shard gets to it.
+    #[inline]
+    pub(super) fn follow_clock(&mut self, clock: &Clock) {
+        if self.first_deadline.take_if(|deadline| *deadline <= clock.now()).is_some() {
+            self.suspect_all();
         }
     }
 }

@@ -77,6 +77,7 @@ impl Attempt {
     ) -> Result<(), Halt> {
         let Some(reader) = self.reader else { return Ok(()) };
         self.check_deadlines()?;
+        sequencer.follow_clock(self.core.clock());
         self.follow(sequencer, shards)?;
         if let Some(author) = sequencer.reader(reader).is_stale.take() {
             let outcome = self.read_again(sequencer, author);

@@ -15,7 +15,7 @@ use crate::link::barrier::{Author, Raised};
 use crate::link::coordinator::Decision;
 use crate::link::futex;
 use crate::link::key_log::KeyLog;
-use crate::link::ops::Ops;
+use crate::link::ops::{Op, Ops, Verb};
 use crate::link::reply::Reply;
 use crate::link::request::{Lease, Observe, Observed};
 use crate::link::retainer::Retainer;
@@ -170,7 +170,12 @@ impl Publisher {
                             Event::Tick(time) => cx.port.horizon.advance(time),
                             Event::Clear(collection) => {
                                 let Some(table) = tables.get_mut(collection) else { continue };
-                                key_log.iter_mut().for_each(|key_log| key_log.record_all());
+                                if let Some(key_log) =
+                                    key_log.as_mut().filter(|_| table.is_watched())
+                                {
+                                    key_log
+                                        .record([Op::keyless(Verb::Clear, collection)].into_iter());
+                                }
                                 clear(cx, snapshots, table, replaced);
                             }
                         }
@@ -368,6 +373,6 @@ fn clear(
         snapshots.open(cx, Arc::clone(&entries.changed), std::iter::once(&*table), false);
         table.hooks_mut().deliver_clear(cx.port.id, entries, &account);
     }
-    snapshots.clear(table.id(), || table.clear(&account, replaced));
+    snapshots.retire(table.id(), || table.clear(&account, replaced));
     table.finish_round(&account);
 }

@@ -61,9 +61,10 @@ impl<'a> Rebuild<'a> {
         }
         let mut table = tables.get_mut(id).expect(KNOWN);
         table.finish_restoring(slab_words);
+        let Some(space) = table.into_blobs() else { return Ok(()) };
+        blobs.iter().for_each(|&blob| space.reference(blob));
         // A salvage writes nothing, and finds out about each blob when it reads it.
-        let space = table.into_blobs().filter(|_| !self.losses.are_accepted());
-        space.map_or(Ok(()), |space| space.restore(blobs))
+        if self.losses.are_accepted() { Ok(()) } else { space.restore(blobs) }
     }
 
     /// What indexes take depends on the seed and on the order of the keys, so they may come out

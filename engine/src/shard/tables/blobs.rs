@@ -65,7 +65,6 @@ impl Blobs {
             if !self.extents.take_above(blob.offset.get(), blob.padded_bytes()) {
                 return Err(file.damage(blob.offset.get(), DamageKind::Malformed).into());
             }
-            self.referenced.insert(blob.offset.get(), blob);
         }
         if self.extents.end() > self.file_bytes {
             return Err(file.damage(self.file_bytes, DamageKind::Truncated).into());
@@ -84,7 +83,7 @@ impl Blobs {
         Arc::clone(self.leased.entry(blob.offset.get()).or_insert_with(|| Arc::new(blob)))
     }
 
-    pub(super) fn reference(&mut self, blob: BlobRef) {
+    pub fn reference(&mut self, blob: BlobRef) {
         self.referenced.insert(blob.offset.get(), blob);
     }
 

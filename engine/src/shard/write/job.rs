@@ -90,6 +90,17 @@ impl WriteJob {
         }
     }
 
+    /// Says whether it can be planned yet, as far as its time goes.
+    #[inline]
+    pub fn agree_on_time(&mut self) -> bool {
+        let Origin::Request { retained: Some(retained), .. } = &mut self.origin else {
+            return true;
+        };
+        let Some(rendezvous) = &mut retained.rendezvous else { return true };
+        self.time = rendezvous.arrive();
+        self.time.is_some()
+    }
+
     /// Its part in a cross-shard batch, if it has promised the other shards to go through.
     pub fn vote(&self) -> Option<&Participant> {
         let WriteMode::CrossShard(participant) = &self.mode else { return None };

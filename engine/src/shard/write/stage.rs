@@ -72,6 +72,9 @@ impl WritePath<'_> {
     }
 
     fn stage_atomically(&mut self, job: &mut WriteJob) -> Result<Staged, Stop> {
+        if !job.agree_on_time() {
+            return Err(Stop::Wait);
+        }
         if let Some(unmet) = self.plan_all(job)? {
             return Ok(self.nothing_atomic(Outcome::Unmet(unmet)));
         }

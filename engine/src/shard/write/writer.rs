@@ -152,6 +152,7 @@ impl Writer {
             Err(Stop::Wait) => return Some(job),
             Err(Stop::Load(load)) if job.can_park() => {
                 path.abandon_plans(&mut job);
+                job.time = None;
                 self.parked.park(load, job);
             }
             Err(Stop::Load(load)) => {
@@ -231,7 +232,9 @@ impl Writer {
                 (reply, retained)
             }
         };
-        if let (Err(error @ Error::DiskFull { .. }), 0) = (&result, job.cursor.passed) {
+        if let (Err(error @ Error::DiskFull { .. }), 0) = (&result, job.cursor.passed)
+            && !path.is_tick_behind_writes(&job.ops)
+        {
             // This rests on nothing, and what is before it may be waiting for space.
             drop(retained);
             return reply.send(Err(error.clone()));
