@@ -5,11 +5,12 @@ use std::path::PathBuf;
 
 use indicatif::ProgressBar;
 
+use crate::deadline::Clock;
 use crate::failure::Result;
 use crate::jsonl::{Begin, End, Entry, Line, VERSION};
 use crate::output::Output;
+use crate::progress;
 use crate::table::Table;
-use crate::{progress, store};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -31,7 +32,7 @@ pub struct Export {
 impl Export {
     pub fn run(self, out: &mut Output) -> Result {
         // Nobody can write while the store is open read-only, so all snapshots show one moment.
-        let engine = store::read(&self.dir)?;
+        let (engine, clock) = Clock::read(&self.dir)?;
         let tables = match &self.collection[..] {
             [] => Table::all(&engine)?,
             names => names.iter().map(|name| Table::find(&engine, name)).collect::<Result<_>>()?,
@@ -45,7 +46,8 @@ impl Export {
             out.json(&Line::Define((&table.info).into()))?;
             for entry in table.entries(&engine)? {
                 let (key, value) = entry?;
-                out.json(&Line::Entry(Entry::new(table, &key, &value)))?;
+                let deadline = clock.deadline(table, &key)?;
+                out.json(&Line::Entry(Entry::new(table, &key, &value, deadline)))?;
                 bar.inc(1);
             }
         }

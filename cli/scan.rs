@@ -5,17 +5,18 @@ use std::path::PathBuf;
 
 use pinslot::{BytesTree, Engine};
 
+use crate::deadline::Clock;
 use crate::failure::{Exit, Result};
-use crate::jsonl::Entry;
+use crate::listing::{Listing, Style};
 use crate::output::Output;
-use crate::store;
 use crate::table::{Entries, Table};
 
 const EXAMPLES: &str = "\
 Examples:
   pinslot scan store balances --limit 20
   pinslot scan store by_time --from 1000 --to 2000 --reverse
-  pinslot scan store orders --prefix 7 --json";
+  pinslot scan store orders --prefix 7 --json
+  pinslot scan store sessions --time-left";
 
 /// List a collection, one key and value a line, with a tab between them
 #[derive(clap::Args)]
@@ -40,23 +41,18 @@ pub struct Scan {
     /// Stop after this many entries
     #[arg(long, value_name = "COUNT")]
     limit: Option<usize>,
-    /// Print each entry as a line of an export
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    style: Style,
 }
 
 impl Scan {
     pub fn run(self, out: &mut Output) -> Result {
-        let engine = store::read(&self.dir)?;
+        let (engine, clock) = Clock::read(&self.dir)?;
         let table = Table::find(&engine, &self.collection)?;
+        let listing = Listing { style: &self.style, table: &table, clock, shows_keys: true };
         for entry in self.entries(&engine, &table)?.take(self.limit.unwrap_or(usize::MAX)) {
             let (key, value) = entry?;
-            match self.json {
-                true => out.json(&Entry::new(&table, &key, &value))?,
-                false => {
-                    writeln!(out, "{}\t{}", table.keys.to_text(&key), table.values.to_text(&value))?
-                }
-            }
+            listing.print(&key, &value, out)?;
         }
         Ok(())
     }

@@ -20,7 +20,9 @@ pub struct Table {
 impl Table {
     /// Creates the collection if need be.
     pub fn new(engine: &Engine, info: CollectionInfo) -> Result<Self> {
-        let map = engine.untyped(&info)?;
+        let map: BytesMap = engine.untyped(&info)?;
+        // The store may know more than `info` says: that it is expiring, or its fields.
+        let info = map.info();
         Ok(Self { keys: Notation::of_keys(&info), values: Notation::of_values(&info), info, map })
     }
 
@@ -40,6 +42,17 @@ impl Table {
         let names = if names.is_empty() { "none".into() } else { names.join(", ") };
         Err(Exit::NotFound
             .because(format!("there is no collection {name:?}; the store has {names}")))
+    }
+
+    /// Fails unless its entries can have deadlines.
+    pub fn check_expiring(&self) -> Result {
+        if self.info.expiring {
+            return Ok(());
+        }
+        Err(Exit::BadInput.because(format!(
+            "the entries of {:?} cannot expire, since it was not created as an expiring collection",
+            self.info.name
+        )))
     }
 
     /// A tree's come in key order, and a map's in the order of its files, which is the fastest.

@@ -1,5 +1,7 @@
 //! Numbers as people read them.
 
+use std::time::Duration;
+
 /// With separators: `1,234,567`.
 pub fn count(number: u64) -> String {
     indicatif::HumanCount(number).to_string()
@@ -27,6 +29,15 @@ pub fn rate(per_second: f64) -> String {
 /// `85 µs`, `1.25 ms`.
 pub fn duration(microseconds: f64) -> String {
     scaled(microseconds, 1000.0, &[" µs", " ms", " s"])
+}
+
+/// `1h 29m 59s`, or `never`. It is rounded up, so that what is still there does not show `0s`.
+pub fn time_left(span: Duration) -> String {
+    if span == Duration::MAX {
+        return "never".into();
+    }
+    let seconds = span.as_secs() + u64::from(span.subsec_nanos() > 0);
+    humantime::format_duration(Duration::from_secs(seconds)).to_string()
 }
 
 /// To three digits, in the largest unit that keeps it from one upwards.

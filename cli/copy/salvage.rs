@@ -1,10 +1,13 @@
 //! `pinslot salvage`: a copy of what is intact, and an account of what is not.
 
 use pinslot::{Engine, Loss};
+use serde::Serialize;
 use serde_json::json;
+use serde_json::value::RawValue;
 
 use super::Route;
 use crate::damage::DamagedPlace;
+use crate::deadline::Deadline;
 use crate::failure::{Exit, Result};
 use crate::jsonl::Entry;
 use crate::output::{Output, printable};
@@ -42,9 +45,8 @@ impl Salvage {
             tables.iter().find(|table| Some(&table.info.name) == loss.collection.as_ref())
         };
         if self.json {
-            let losses: Vec<_> =
-                saved.losses.iter().map(|it| loss_json(it, table_of(it))).collect();
-            out.json(&json!({ "copied": saved.copied, "losses": losses }))?;
+            let losses = saved.losses.iter().map(|it| LossReport::new(it, table_of(it))).collect();
+            out.json(&Report { copied: saved.copied, losses })?;
         } else {
             saved.losses.iter().try_for_each(|loss| print_loss(loss, table_of(loss), out))?;
             writeln!(out, "Copied {}.", units::counted(saved.copied, "entry"))?;
@@ -60,16 +62,41 @@ impl Salvage {
     }
 }
 
-fn loss_json(loss: &Loss, table: Option<&Table>) -> serde_json::Value {
-    let doubtful = table
-        .iter()
-        .flat_map(|table| loss.doubtful.iter().map(|(key, value)| Entry::new(table, key, value)));
-    json!({
-        "damage": DamagedPlace::from(&loss.damage),
-        "collection": loss.collection,
-        "key": table.zip(loss.key.as_ref()).map(|(table, key)| table.keys.to_json(key)),
-        "doubtful": doubtful.collect::<Vec<_>>(),
-    })
+/// This is not built with `json!`, which would sort the fields of the values in it.
+#[derive(Serialize)]
+struct Report<'a> {
+    copied: u64,
+    losses: Vec<LossReport<'a>>,
+}
+
+#[derive(Serialize)]
+struct LossReport<'a> {
+    collection: Option<&'a str>,
+    damage: serde_json::Value,
+    doubtful: Vec<Entry>,
+    key: Option<Box<RawValue>>,
+}
+
+impl<'a> LossReport<'a> {
+    fn new(loss: &'a Loss, table: Option<&Table>) -> Self {
+        let doubtful = table.iter().flat_map(|table| {
+            loss.doubtful.iter().map(|(key, stored)| doubtful_entry(table, key, stored))
+        });
+        Self {
+            collection: loss.collection.as_deref(),
+            damage: json!(DamagedPlace::from(&loss.damage)),
+            doubtful: doubtful.collect(),
+            key: table.zip(loss.key.as_ref()).map(|(table, key)| table.keys.to_json(key)),
+        }
+    }
+}
+
+fn doubtful_entry(table: &Table, key: &[u8], stored: &[u8]) -> Entry {
+    let (value, deadline) = match table.info.expiring {
+        true => Deadline::split_off(stored),
+        false => (stored, Deadline::NEVER),
+    };
+    Entry::new(table, key, value, deadline)
 }
 
 fn print_loss(loss: &Loss, table: Option<&Table>, out: &mut Output) -> Result {

@@ -6,9 +6,10 @@ use std::collections::HashMap;
 use std::fmt;
 use std::path::Path;
 
-use pinslot::{CollectionInfo, Engine};
+use pinslot::{Batch, CollectionInfo, Engine};
 use serde::Serialize;
 
+use crate::deadline::{Clock, Deadline};
 use crate::failure::{Exit, Result};
 use crate::table::Table;
 use crate::{progress, store, units};
@@ -16,6 +17,8 @@ use crate::{progress, store, units};
 const PENDING_BYTES_MAX: usize = 8 << 20;
 /// About what the allocator and the hash table add to each pending entry.
 const ENTRY_OVERHEAD_BYTES: usize = 100;
+/// Well within the limit of a batch, however the library rounds up its slots.
+const BATCH_BYTES_MAX: usize = 2 << 20;
 
 #[derive(Default, Serialize)]
 pub struct Tally {
@@ -24,6 +27,13 @@ pub struct Tally {
     /// Those that it already had.
     unchanged: u64,
     pub new_store: bool,
+    /// Entries that were left out, because their deadlines had passed.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub expired: u64,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }
 
 impl fmt::Display for Tally {
@@ -38,14 +48,48 @@ impl fmt::Display for Tally {
 
 struct Target {
     table: Table,
-    pending: HashMap<Vec<u8>, Vec<u8>>,
+    pending: HashMap<Vec<u8>, (Vec<u8>, Deadline)>,
+}
+
+impl Target {
+    /// The value and the deadline that the key has, in the store or earlier in the input.
+    fn current(&self, key: &[u8], clock: Clock) -> Result<Option<(Vec<u8>, Deadline)>> {
+        if let Some(pending) = self.pending.get(key) {
+            return Ok(Some(pending.clone()));
+        }
+        let Some(value) = self.table.map.get(key)? else { return Ok(None) };
+        Ok(Some((value.to_vec(), clock.deadline(&self.table, key)?)))
+    }
+
+    fn flush(&mut self, engine: &Engine, clock: Clock) -> Result {
+        let map = &self.table.map;
+        let lasting = self.pending.iter().filter(|(_, (_, deadline))| deadline.is_never());
+        map.put_many(lasting.map(|(key, (value, _))| (&key[..], &value[..])))?;
+
+        // `put_many` takes no deadlines, so the rest go in batches.
+        let expiring = self.pending.iter().filter(|(_, (_, deadline))| !deadline.is_never());
+        let (mut batch, mut batch_bytes) = (Batch::new(), 0);
+        for (key, (value, deadline)) in expiring {
+            if batch_bytes >= BATCH_BYTES_MAX {
+                engine.commit(std::mem::take(&mut batch))?;
+                batch_bytes = 0;
+            }
+            batch.put_for(map, key, value, clock.time_left(*deadline));
+            batch_bytes += 2 * key.len() + value.len() + ENTRY_OVERHEAD_BYTES;
+        }
+        if !batch.is_empty() {
+            engine.commit(batch)?;
+        }
+        self.pending = HashMap::new();
+        Ok(())
+    }
 }
 
 pub struct Loader<'a> {
     directory: &'a Path,
     shards: Option<u8>,
     overwrite: bool,
-    engine: Option<Engine>,
+    opened: Option<(Engine, Clock)>,
     targets: HashMap<String, Target>,
     pending_bytes: usize,
     /// Counts pending entries too.
@@ -59,7 +103,7 @@ impl<'a> Loader<'a> {
             directory,
             shards,
             overwrite,
-            engine: None,
+            opened: None,
             targets: HashMap::new(),
             pending_bytes: 0,
             accepted: Tally::default(),
@@ -68,22 +112,31 @@ impl<'a> Loader<'a> {
     }
 
     pub fn engine(&mut self, may_create: bool) -> Result<&Engine> {
-        let engine = match self.engine.take() {
-            Some(engine) => engine,
-            None => match store::open(self.directory, store::config()) {
+        self.open(may_create).map(|(engine, _)| engine)
+    }
+
+    fn open(&mut self, may_create: bool) -> Result<&(Engine, Clock)> {
+        let opened = match self.opened.take() {
+            Some(opened) => opened,
+            None => match Clock::open(self.directory, store::config()) {
                 Err(failure) if may_create && failure.exit == Exit::NotFound => {
                     self.accepted.new_store = true;
-                    store::create(self.directory, self.shards)?
+                    Clock::open(self.directory, store::creating(self.directory, self.shards)?)?
                 }
                 opened => opened?,
             },
         };
-        Ok(self.engine.insert(engine))
+        Ok(self.opened.insert(opened))
     }
 
     /// Creates the collection, or checks that the one in the store is the same.
     pub fn define(&mut self, info: CollectionInfo) -> Result {
-        Table::new(self.engine(true)?, info).map(drop)
+        let table = Table::new(self.engine(true)?, info)?;
+        // This may have recorded fields that it lacked when its earlier entries were read.
+        if let Some(target) = self.targets.get_mut(&table.info.name) {
+            target.table = table;
+        }
+        Ok(())
     }
 
     pub fn table(&mut self, name: &str) -> Result<&Table> {
@@ -98,25 +151,39 @@ impl<'a> Loader<'a> {
         Ok(self.targets.get_mut(name).expect("it is there by now"))
     }
 
-    pub fn put(&mut self, collection: &str, key: Vec<u8>, value: Vec<u8>) -> Result {
+    pub fn put(
+        &mut self,
+        collection: &str,
+        key: Vec<u8>,
+        value: Vec<u8>,
+        deadline: Deadline,
+    ) -> Result {
         let (overwrite, bytes) = (self.overwrite, key.len() + value.len() + ENTRY_OVERHEAD_BYTES);
-        let Target { table, pending } = self.target(collection)?;
-        let is_same = match pending.get(&key) {
-            Some(old) => Some(*old == value),
+        let clock = self.open(false)?.1;
+        let target = self.target(collection)?;
+        if !deadline.is_never() {
+            target.table.check_expiring()?;
+        }
+        if clock.time_left(deadline).is_zero() {
+            self.accepted.expired += 1;
+            return Ok(());
+        }
+        let current = match target.current(&key, clock) {
             // The old value may be damaged, and that must not stand in the way of replacing it.
-            None if overwrite => table.map.get(&key).ok().flatten().map(|old| old == value),
-            None => table.map.get(&key)?.map(|old| old == value),
+            Err(_) if overwrite => None,
+            current => current?,
         };
-        match is_same {
-            Some(true) => self.accepted.unchanged += 1,
-            Some(false) if !overwrite => {
+        match current.map(|(old, old_deadline)| (old == value, old_deadline == deadline)) {
+            Some((true, true)) => self.accepted.unchanged += 1,
+            Some((is_same_value, _)) if !overwrite => {
                 return Err(Exit::WouldOverwrite.because(format!(
-                    "key {} of {collection:?} already has another value, which only --overwrite replaces",
-                    table.keys.to_text(&key)
+                    "key {} of {collection:?} already has another {}, which only --overwrite replaces",
+                    target.table.keys.to_text(&key),
+                    if is_same_value { "deadline" } else { "value" }
                 )));
             }
             _ => {
-                pending.insert(key, value);
+                target.pending.insert(key, (value, deadline));
                 self.pending_bytes += bytes;
             }
         }
@@ -125,11 +192,9 @@ impl<'a> Loader<'a> {
     }
 
     fn flush(&mut self) -> Result {
-        for Target { table, pending } in self.targets.values_mut() {
-            if !pending.is_empty() {
-                table.map.put_many(pending.iter().map(|(key, value)| (&key[..], &value[..])))?;
-                *pending = HashMap::new();
-            }
+        let Some((engine, clock)) = &self.opened else { return Ok(()) };
+        for target in self.targets.values_mut().filter(|target| !target.pending.is_empty()) {
+            target.flush(engine, *clock)?;
         }
         (self.pending_bytes, self.durable_entries) = (0, self.accepted.imported);
         Ok(())
@@ -144,7 +209,7 @@ impl<'a> Loader<'a> {
                 failure.and(format!("imported so far: the first {entries}, and perhaps more"))
             );
         }
-        let closed = self.engine.as_ref().map_or(Ok(()), Engine::close);
+        let closed = self.opened.as_ref().map_or(Ok(()), |(engine, _)| engine.close());
         let tally = self.accepted;
         match outcome.and(closed.map_err(Into::into)) {
             Ok(()) => Ok(tally),

@@ -13,10 +13,11 @@ use serde_json::json;
 
 use self::lines::Lines;
 use self::loader::{Loader, Tally};
+use crate::deadline::Deadline;
 use crate::failure::{Exit, Result};
-use crate::interrupt;
 use crate::jsonl::{Line, VERSION};
 use crate::output::Output;
+use crate::{interrupt, units};
 
 const EXAMPLES: &str = r#"Examples:
   pinslot import store store.jsonl
@@ -32,7 +33,7 @@ pub struct Import {
     dir: PathBuf,
     /// JSON Lines, in UTF-8 or UTF-16 [default: standard input]
     file: Option<PathBuf>,
-    /// Replace the values of keys that already have others
+    /// Replace the values and deadlines of keys that already have others
     #[arg(long)]
     overwrite: bool,
     /// The shard count, if the store is new [default: one for each usable core, or armdb's]
@@ -77,7 +78,9 @@ impl Import {
         info.ordered = self.tree;
         let mut flaws = armdb::Flaws::default();
         let outcome = loader.define(info).and_then(|()| {
-            source.read(&mut flaws, |key, value| loader.put(name, key.into(), value.into()))
+            source.read(&mut flaws, |key, value| {
+                loader.put(name, key.into(), value.into(), Deadline::NEVER)
+            })
         });
         let tally = loader.finish(outcome)?;
         if self.json {
@@ -91,7 +94,11 @@ impl Import {
 }
 
 fn print(tally: &Tally, out: &mut Output) -> Result {
-    writeln!(out, "Imported {tally}{}.", if tally.new_store { " into a new store" } else { "" })
+    writeln!(out, "Imported {tally}{}.", if tally.new_store { " into a new store" } else { "" })?;
+    match tally.expired {
+        0 => Ok(()),
+        expired => writeln!(out, "Left out {} that had expired.", units::counted(expired, "entry")),
+    }
 }
 
 fn read_lines(lines: &mut Lines, loader: &mut Loader) -> Result {
@@ -120,7 +127,7 @@ fn read_lines(lines: &mut Lines, loader: &mut Loader) -> Result {
                 let table = loader.table(&entry.collection)?;
                 let key = table.keys.parse_json(&entry.key)?;
                 let value = table.values.parse_json(&entry.value)?;
-                loader.put(&entry.collection, key, value)?;
+                loader.put(&entry.collection, key, value, entry.expires)?;
             }
         }
     }

@@ -1,13 +1,15 @@
-//! One number or byte string, between its stored bytes and its text or JSON.
+//! One number, string or other simple value, between its stored bytes and its text or JSON.
 
 use serde_json::{Value as Json, json};
+use uuid::Uuid;
 
-use super::{Parsed, Role};
+use super::{Parsed, Role, quoting};
 use crate::output::is_control;
 
 /// Larger integers go into JSON as strings, since many readers would round them.
 const JSON_INTEGER_MAX: u64 = (1 << 53) - 1;
 const QUOTED_CHARACTERS_MAX: usize = 40;
+const QUOTING_HINT: &str = "text that starts with 0x goes in double quotes";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Form {
@@ -19,6 +21,10 @@ pub(super) enum Form {
     Float,
     /// Shown as text where that is safe and unambiguous.
     Bytes,
+    /// A `str`, which is in hex only if it is not UTF-8.
+    Text,
+    Flag,
+    Uuid,
     /// Always in hex.
     Opaque,
 }
@@ -44,6 +50,10 @@ impl Field {
                     self.text(bytes, is_unsafe).filter(|text| strip_hex_mark(text).is_none());
                 text.map_or_else(|| hex_text(bytes), Into::into)
             }
+            Form::Text => str::from_utf8(bytes)
+                .map_or_else(|_| hex_text(bytes), |text| quoting::show(text, in_row)),
+            Form::Flag => decode_flag(bytes).map_or_else(|| hex_text(bytes), |it| it.to_string()),
+            Form::Uuid => Uuid::from_slice(bytes).expect("16 bytes").to_string(),
         }
     }
 
@@ -63,8 +73,22 @@ impl Field {
                 let is_unsafe = |next| is_control(next) && !matches!(next, '\t' | '\n' | '\r');
                 self.text(bytes, is_unsafe).map(Json::from)
             }
+            Form::Text => str::from_utf8(bytes).ok().map(Json::from),
+            Form::Flag => decode_flag(bytes).map(Json::from),
+            Form::Uuid => Some(self.to_text(bytes, false).into()),
         };
         json.unwrap_or_else(|| hex_json(bytes))
+    }
+
+    /// Checks that bytes of the right width are a value of the type.
+    pub fn check(self, bytes: &[u8]) -> Parsed<()> {
+        match self.form {
+            Form::Text if str::from_utf8(bytes).is_err() => {
+                Err(format!("its bytes are not UTF-8; {QUOTING_HINT}"))
+            }
+            Form::Flag if decode_flag(bytes).is_none() => Err("expected true or false".into()),
+            _ => Ok(()),
+        }
     }
 
     fn text(self, bytes: &[u8], is_unsafe: impl Fn(char) -> bool) -> Option<&str> {
@@ -82,7 +106,22 @@ impl Field {
             (Form::Float, _) => {
                 encode_float(text, width).ok_or_else(|| expected("a number that fits"))?
             }
-            (Form::Bytes | Form::Opaque, Some(digits)) => parse_hex(digits)?,
+            (Form::Text, Some(digits)) => {
+                parse_hex(digits).map_err(|problem| format!("{problem}; {QUOTING_HINT}"))?
+            }
+            (_, Some(digits)) => parse_hex(digits)?,
+            (Form::Text, None) => quoting::parse(text)?.into(),
+            (Form::Flag, None) => {
+                vec![text.parse::<bool>().map_err(|_| expected("true or false"))?.into()]
+            }
+            (Form::Uuid, None) => Uuid::try_parse(text)
+                .map(Vec::from)
+                .ok()
+                // Without a width it is a prefix, which may be just the leading digits.
+                .or_else(|| {
+                    hex::decode(text.replace('-', "")).ok().filter(|_| self.width.is_none())
+                })
+                .ok_or_else(|| expected("a UUID"))?,
             (Form::Bytes, None) => text.into(),
             (Form::Opaque, None) => return Err(expected("0x and its bytes in hex")),
         })
@@ -92,8 +131,12 @@ impl Field {
         let expected = |what| Err(format!("expected {what}, found {}", shorten(&json.to_string())));
         match (self.form, json) {
             (_, Json::Object(_)) => self.sized(parse_hex_json(json)?),
-            (Form::Bytes, Json::String(text)) => self.sized(text.clone().into()),
-            (Form::Bytes, _) => expected(r#"a string or {"hex": "…"}"#),
+            (Form::Bytes | Form::Text, Json::String(text)) => self.sized(text.clone().into()),
+            (Form::Bytes | Form::Text, _) => expected(r#"a string or {"hex": "…"}"#),
+            (Form::Flag, Json::Bool(flag)) => Ok(vec![u8::from(*flag)]),
+            (Form::Flag, _) => expected("true or false"),
+            (Form::Uuid, Json::String(text)) => self.parse_text(text),
+            (Form::Uuid, _) => expected("a UUID in a string"),
             (Form::Opaque, _) => expected(r#"{"hex": "…"}"#),
             (Form::Integer { .. }, Json::Number(number)) if number.is_f64() => {
                 expected("an integer, in quotes if it is over 64 bits")
@@ -110,6 +153,10 @@ impl Field {
             _ => Ok(bytes),
         }
     }
+}
+
+fn decode_flag(bytes: &[u8]) -> Option<bool> {
+    matches!(bytes, [0 | 1]).then(|| bytes == [1])
 }
 
 // Integers pass through the top of 128 bits, where the sign bit is in one place for every width.
@@ -177,12 +224,12 @@ pub(super) fn parse_hex_json(json: &Json) -> Parsed<Vec<u8>> {
     parse_hex(strip_hex_mark(digits).unwrap_or(digits))
 }
 
-fn parse_hex(digits: &str) -> Parsed<Vec<u8>> {
+pub(super) fn parse_hex(digits: &str) -> Parsed<Vec<u8>> {
     hex::decode(digits)
         .map_err(|_| format!("expected pairs of hex digits, found {}", quote(digits)))
 }
 
-fn strip_hex_mark(text: &str) -> Option<&str> {
+pub(super) fn strip_hex_mark(text: &str) -> Option<&str> {
     text.strip_prefix("0x").or_else(|| text.strip_prefix("0X"))
 }
 
@@ -198,7 +245,7 @@ fn quote(text: &str) -> String {
     format!("{:?}", shorten(text))
 }
 
-fn shorten(text: &str) -> String {
+pub(super) fn shorten(text: &str) -> String {
     match text.char_indices().nth(QUOTED_CHARACTERS_MAX) {
         Some((end, _)) => format!("{}…", &text[..end]),
         None => text.into(),

@@ -1,20 +1,29 @@
 //! Keys and values in their recorded types: as text on a command line, and as JSON.
 //!
-//! A type is flattened to a row of [`Field`]s. One that the tool cannot see into, such as a struct,
-//! is a single opaque field. JSON is lossless: whatever would not come back bit for bit, such as a
-//! NaN, is written as `{"hex": …}`, which holds the stored bytes and is accepted for any type.
+//! A type is a [`Row`] of simple fields, a [`Record`] of named ones, or CBOR. Text is for people.
+//! JSON is lossless: whatever would not come back bit for bit, such as a NaN, is written as
+//! `{"hex": …}`, which holds the stored bytes and is accepted for any type.
 
+mod cbor;
 mod field;
+mod json;
+mod quoting;
+mod record;
+mod row;
 mod types;
 
 use pinslot::CollectionInfo;
-use serde_json::Value as Json;
+use serde_json::value::RawValue;
 
-use self::field::{Field, Form};
+use self::record::Record;
+use self::row::Row;
 use crate::failure::{Exit, Failure, Result};
+use crate::output::printable;
 
 pub const KEY_BYTES_MAX: usize = 1024;
 pub const VALUE_BYTES_MAX: usize = 16 << 20;
+/// JSON that is longer than the largest value in hex might not fit in a line of an import.
+const JSON_BYTES_MAX: usize = 2 * VALUE_BYTES_MAX + 16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Role {
@@ -22,11 +31,18 @@ enum Role {
     Value,
 }
 
+enum Layout {
+    Row(Row),
+    Record(Record),
+    Cbor,
+}
+
 pub struct Notation {
     role: Role,
     type_name: String,
-    /// Never empty. Only a lone field can lack a width.
-    fields: Vec<Field>,
+    /// The length that the store insists on, if the collection is a fixed one.
+    width: Option<usize>,
+    layout: Layout,
 }
 
 /// What is wrong with a key or a value.
@@ -38,123 +54,117 @@ impl Notation {
     }
 
     pub fn of_values(info: &CollectionInfo) -> Self {
-        Self::new(Role::Value, &info.value_type, info.widths.map(|(_, value)| value))
+        let by_name = Self::new(Role::Value, &info.value_type, info.widths.map(|(_, value)| value));
+        match &info.fields[..] {
+            [] => by_name,
+            fields => Self { layout: Layout::Record(Record::new(fields)), ..by_name },
+        }
     }
 
     fn new(role: Role, type_name: &str, width: Option<usize>) -> Self {
-        // An application may record any name, so one that contradicts the width means nothing.
-        let fields = types::flatten(type_name, role).filter(|fields| {
-            !fields.is_empty() && width.is_none_or(|width| total_width(fields) == Some(width))
-        });
-        let form = if type_name == "[u8]" { Form::Bytes } else { Form::Opaque };
-        let fields = fields.unwrap_or_else(|| vec![Field { form, width }]);
-        Self { role, type_name: type_name.into(), fields }
-    }
-
-    /// Each field with its bytes, unless these do not have the type's size.
-    fn split<'a>(&self, mut bytes: &'a [u8]) -> Option<Vec<(Field, &'a [u8])>> {
-        let take = |&field: &Field| {
-            let width = field.width.unwrap_or(bytes.len());
-            Some((field, bytes.split_off(..width)?))
+        let layout = match role == Role::Value && width.is_none() && type_name.starts_with("Serde<")
+        {
+            true => Layout::Cbor,
+            false => Layout::Row(Row::new(role, type_name, width)),
         };
-        let parts = self.fields.iter().map(take).collect::<Option<_>>()?;
-        bytes.is_empty().then_some(parts)
+        Self { role, type_name: type_name.into(), width, layout }
     }
 
     /// Has no control characters.
     pub fn to_text(&self, bytes: &[u8]) -> String {
-        let Some(parts) = self.split(bytes) else { return field::hex_text(bytes) };
-        let in_row = parts.len() > 1;
-        parts
-            .iter()
-            .map(|(field, bytes)| field.to_text(bytes, in_row))
-            .collect::<Vec<_>>()
-            .join(",")
+        let json = match &self.layout {
+            Layout::Row(row) => return row.to_text(bytes),
+            Layout::Record(record) => record.to_json(bytes),
+            Layout::Cbor => cbor::to_json(bytes),
+        };
+        json.map_or_else(|_| field::hex_text(bytes), printable)
     }
 
-    pub fn to_json(&self, bytes: &[u8]) -> Json {
-        match self.split(bytes).as_deref() {
-            None => field::hex_json(bytes),
-            Some([(field, bytes)]) => field.to_json(bytes),
-            Some(parts) => parts.iter().map(|(field, bytes)| field.to_json(bytes)).collect(),
-        }
+    /// Whether [`to_text`](Self::to_text) shows JSON that stands for other bytes than these.
+    pub fn is_approximate(&self, bytes: &[u8]) -> bool {
+        matches!(self.layout, Layout::Cbor)
+            && !self.parse_text(&self.to_text(bytes)).is_ok_and(|back| back == bytes)
+    }
+
+    pub fn to_json(&self, bytes: &[u8]) -> Box<RawValue> {
+        let if_exact = |text: Parsed<String>| {
+            let json = RawValue::from_string(text.ok()?).ok()?;
+            self.parse_json(&json).is_ok_and(|back| back == bytes).then_some(json)
+        };
+        let json = match &self.layout {
+            Layout::Row(row) => Some(json::to_raw(&row.to_json(bytes))),
+            Layout::Record(record) => if_exact(record.to_json(bytes)),
+            Layout::Cbor => if_exact(cbor::to_json(bytes)),
+        };
+        // On its way out, a control character grows to at most six times its size.
+        let fits = |text: &str| {
+            6 * text.len() <= JSON_BYTES_MAX || printable(text).len() <= JSON_BYTES_MAX
+        };
+        json.filter(|json| fits(json.get()))
+            .unwrap_or_else(|| json::to_raw(&field::hex_json(bytes)))
     }
 
     pub fn parse_text(&self, text: &str) -> Result<Vec<u8>> {
-        let parts = self.split_text(text);
-        self.assemble(&parts, |field, text| field.parse_text(text))
+        self.accept(match (&self.layout, field::strip_hex_mark(text)) {
+            (Layout::Row(row), _) => row.parse_text(text),
+            (_, Some(digits)) => field::parse_hex(digits),
+            (_, None) => json::parse(text).and_then(|json| self.encode(json)),
+        })
     }
 
-    /// The start of a key: its first fields, or the first bytes of a byte string.
+    /// The start of a key: its first fields, or the first bytes of a string.
     pub fn parse_prefix(&self, text: &str) -> Result<Vec<u8>> {
-        let parts = self.split_text(text);
-        if parts.len() > self.fields.len() {
-            return self.parse_text(text);
+        match &self.layout {
+            Layout::Row(row) => row.parse_prefix(text).map_err(|problem| self.refuse(problem)),
+            _ => self.parse_text(text),
         }
-        let parse = |(at, (&field, text)): (usize, (&Field, &&str))| match field.form {
-            Form::Bytes if at + 1 == parts.len() => Field { width: None, ..field }.parse_text(text),
-            _ => field.parse_text(text),
-        };
-        let bytes: Parsed<Vec<_>> = self.fields.iter().zip(&parts).enumerate().map(parse).collect();
-        bytes.map(|bytes| bytes.concat()).map_err(|problem| self.refuse(problem))
     }
 
-    pub fn parse_json(&self, json: &Json) -> Result<Vec<u8>> {
-        let parts = match json {
-            Json::Object(_) => {
-                return self.accept(field::parse_hex_json(json).map_err(|why| self.refuse(why))?);
-            }
-            Json::Array(parts) if self.fields.len() > 1 => parts,
-            _ => std::slice::from_ref(json),
-        };
-        self.assemble(parts, Field::parse_json)
+    /// Stored bytes need not fit the type: an export has to bring back whatever a store holds.
+    pub fn parse_json(&self, json: &RawValue) -> Result<Vec<u8>> {
+        self.accept(match json::is_hex(json) {
+            true => json::parse(json.get()).and_then(|json| field::parse_hex_json(&json)),
+            false => self.encode(json),
+        })
     }
 
-    /// Checks the length of bytes that are already as they will be stored.
-    pub fn accept(&self, bytes: Vec<u8>) -> Result<Vec<u8>> {
+    fn encode(&self, json: &RawValue) -> Parsed<Vec<u8>> {
+        match &self.layout {
+            Layout::Row(row) => row.parse_json(&json::parse(json.get())?),
+            Layout::Record(record) => record.parse_json(json),
+            Layout::Cbor => cbor::from_json(json),
+        }
+    }
+
+    /// Checks that a store can hold these bytes, and an application read them as the type.
+    pub fn check(&self, bytes: Vec<u8>) -> Result<Vec<u8>> {
+        let fits = match &self.layout {
+            Layout::Row(row) => row.check(&bytes),
+            Layout::Record(record) => record.check(&bytes),
+            Layout::Cbor => cbor::decode(&bytes).map(drop),
+        };
+        self.accept(fits.map(|()| bytes))
+    }
+
+    /// Passes on the bytes if a store can hold them.
+    fn accept(&self, parsed: Parsed<Vec<u8>>) -> Result<Vec<u8>> {
+        let bytes = parsed.map_err(|problem| self.refuse(problem))?;
         let (least, most) = match self.role {
             Role::Key => (1, KEY_BYTES_MAX),
             Role::Value => (0, VALUE_BYTES_MAX),
         };
         let length = bytes.len();
-        match total_width(&self.fields) {
+        match self.width {
             Some(width) if width != length => Err(self.refuse(field::wrong_width(width, length))),
             _ if (least..=most).contains(&length) => Ok(bytes),
             _ => Err(self.refuse(format!("expected {least} to {most} bytes, found {length}"))),
         }
     }
 
-    fn split_text<'a>(&self, text: &'a str) -> Vec<&'a str> {
-        match self.fields.len() {
-            1 => vec![text],
-            _ => text.trim_matches(['(', ')', '[', ']']).split(',').map(str::trim).collect(),
-        }
-    }
-
-    fn assemble<T>(
-        &self,
-        parts: &[T],
-        parse: impl Fn(Field, &T) -> Parsed<Vec<u8>>,
-    ) -> Result<Vec<u8>> {
-        let (expected, found) = (self.fields.len(), parts.len());
-        if expected != found {
-            return Err(self.refuse(format!("expected {expected} fields, found {found}")));
-        }
-        let mut bytes = Vec::new();
-        for (&field, part) in self.fields.iter().zip(parts) {
-            bytes.extend(parse(field, part).map_err(|problem| self.refuse(problem))?);
-        }
-        self.accept(bytes)
-    }
-
     fn refuse(&self, problem: String) -> Failure {
         let role = if self.role == Role::Key { "key" } else { "value" };
         Exit::BadInput.because(format!("bad {role} of type {}: {problem}", self.type_name))
     }
-}
-
-fn total_width(fields: &[Field]) -> Option<usize> {
-    fields.iter().map(|field| field.width).sum()
 }
 
 #[test]
@@ -176,7 +186,7 @@ fn any_bytes_of_any_type_survive_json() {
             let edges =
                 [0, 0x7f, 0x80, 0xff, b'0', b'x', b',', b'\n', random.u8(..), random.u8(..)];
             let bytes: Vec<_> = (0..width).map(|_| edges[random.usize(..edges.len())]).collect();
-            let json = serde_json::from_str(&notation.to_json(&bytes).to_string()).unwrap();
+            let json = notation.to_json(&bytes);
             assert_eq!(notation.parse_json(&json).unwrap(), bytes, "{name} as {json}");
             let text = notation.to_text(&bytes);
             if !text.contains("NaN") {

@@ -6,15 +6,32 @@ use super::field::{Field, Form};
 /// No fixed value has more, and a made-up name must not be able to ask for more memory.
 const FIELDS_MAX: usize = 1 << 16;
 
-/// `None` unless the type is made of nothing but numbers and byte arrays. A store keeps names
+/// What a key or a field of one can be, besides an integer or an array, each with its width.
+const KEY_TYPES: [(&str, Form, Option<usize>); 4] = [
+    ("str", Form::Text, None),
+    ("[u8]", Form::Bytes, None),
+    ("bool", Form::Flag, Some(1)),
+    ("Uuid", Form::Uuid, Some(16)),
+];
+
+/// `None` unless the type is made of nothing but types that the tool knows. A store keeps names
 /// short, which bounds the recursion.
 pub fn flatten(name: &str, role: Role) -> Option<Vec<Field>> {
+    if name == "str" {
+        return Some(vec![Field { form: Form::Text, width: None }]);
+    }
     let mut rest = name;
     let fields = take_type(&mut rest, role)?;
     rest.is_empty().then_some(fields)
 }
 
 fn take_type(rest: &mut &str, role: Role) -> Option<Vec<Field>> {
+    // In a value, one of these names would be that of an application's own type.
+    if role == Role::Key
+        && let Some((_, form, width)) = KEY_TYPES.into_iter().find(|it| take(rest, it.0).is_some())
+    {
+        return Some(vec![Field { form, width }]);
+    }
     if take(rest, "[u8; ").is_some() {
         return Some(vec![Field { form: Form::Bytes, width: Some(take_length(rest)?) }]);
     }

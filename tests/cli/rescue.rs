@@ -68,6 +68,22 @@ fn doubtful_entries_can_be_taken_back() {
 }
 
 #[test]
+fn doubtful_entries_keep_their_deadlines_and_the_order_of_their_fields() {
+    let scratch = Scratch::new();
+    let define = r#"{"define":{"name":"n","kind":"map","key_type":"str","value_type":"Serde<T>","widths":null,"expiring":true}}"#;
+    let entry = r#"{"collection":"n","key":"ann","value":{"z":"first","a":1},"expires":"2400-01-01T00:00:00Z"}"#;
+    scratch.feed("import store", format!("{define}\n{entry}"), 0);
+    let (file, old, at) = find(&scratch, "slots", b"first");
+    scratch.run(r#"put store n ann {"z":"later","a":1} --ttl 1h"#, 0);
+    // The drive loses that write, and the whole old slot is still there.
+    let around = at.saturating_sub(32)..at + 64;
+    scratch.edit(&file, |new| new[around.clone()].copy_from_slice(&old[around]));
+
+    let report = scratch.run("salvage store rescued --json", 4).stdout;
+    assert!(report.contains(entry), "{report}");
+}
+
+#[test]
 fn a_damaged_large_value_is_named_and_can_be_deleted() {
     let scratch = Scratch::with_store();
     damage(&scratch, "blobs", &[0xfe; 64]);

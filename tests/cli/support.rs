@@ -7,7 +7,9 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant, SystemTime};
 
-use pinslot::{CollectionOptions, Config, Engine, FixedTree};
+use pinslot::{
+    BytesMap, Collection, CollectionOptions, Config, Engine, FixedTree, Key, Ordered, Value,
+};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
@@ -118,12 +120,42 @@ impl Scratch {
         lines
     }
 
+    /// The keys that `scan store` lists with these arguments.
+    #[track_caller]
+    pub fn keys(&self, arguments: &str) -> Vec<String> {
+        let listing = self.run(&format!("scan store {arguments}"), 0).stdout;
+        listing.lines().map(|line| line.split('\t').next().unwrap().into()).collect()
+    }
+
+    /// Exports `store`, imports that, and has the library compare the two byte for byte.
+    #[track_caller]
+    pub fn copies_exactly(&self) {
+        self.feed("import copy", self.run("export store", 0).stdout, 0);
+        let [store, copy] = ["store", "copy"].map(|name| self.open(name));
+        assert_eq!(store.collections().unwrap(), copy.collections().unwrap());
+        for info in store.collections().unwrap() {
+            let [original, copied] = [&store, &copy].map(|engine| {
+                let stored: BytesMap = engine.untyped(&info).unwrap();
+                let entries = stored.iter().map(Result::unwrap);
+                BTreeMap::from_iter(entries.map(|(key, value)| (key.to_vec(), value.to_vec())))
+            });
+            assert!(original == copied, "{} differs", info.name);
+        }
+    }
+
     /// Changes the bytes of a file.
     pub fn edit(&self, name: &str, change: impl FnOnce(&mut Vec<u8>)) {
         let mut bytes = fs::read(self.path(name)).unwrap();
         change(&mut bytes);
         fs::write(self.path(name), bytes).unwrap();
     }
+}
+
+pub fn tree<K: Key + ?Sized, V: Value + ?Sized>(
+    engine: &Engine,
+    name: &str,
+) -> Collection<K, V, Ordered> {
+    engine.collection(name, CollectionOptions::default()).unwrap()
 }
 
 /// The time and the checksum of every file under `directory`.
