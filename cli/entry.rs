@@ -112,6 +112,10 @@ pub struct Put {
 
 /// Zero means "never" to some tools and "at once" to others, so it is not taken for either.
 fn parse_ttl(text: &str) -> std::result::Result<Duration, String> {
+    // With more, the parser can be brought to the very end of its range, where it panics.
+    if text.len() > 24 {
+        return Err("it takes at most 24 characters".into());
+    }
     match humantime::parse_duration(text) {
         Ok(Duration::ZERO) => {
             Err("it has to be more than zero; without --ttl it never expires".into())

@@ -271,7 +271,7 @@ impl Config {
         Self { spin, ..self }
     }
 
-    /// Has entries expire by `clock`, for a test. The default is the system's time of day.
+    /// Has entries expire by `clock`, as in a test. The default is the system's time of day.
     pub fn clock(self, clock: &ManualClock) -> Self {
         Self { clock: Some(clock.clone()), ..self }
     }

@@ -33,9 +33,9 @@
 //! Every later release opens the stores that this one writes. The API follows semantic versioning,
 //! except for items that are hidden from these pages and for the wording of messages.
 //!
-//! A store stays in format 1, which release 0.1.0  reads, until it first has a collection that is
+//! A store stays in format 1, which release 0.1.0 reads, until it first has a collection that is
 //! expiring, has its fields recorded, or is cleared or renamed. It then moves to format 2, in one
-//! atomic step, and release 0.1.0  refuses to open or to follow it.
+//! atomic step, and release 0.1.0 refuses to open or to follow it.
 //!
 //! These crates show in the API: [`zerocopy`] 0.8, whose traits make a type a [`Value`]; `futures-core`
 //! 0.3, for streams; and `serde` 1 and `uuid` 1. Events go to `tracing` 0.1, and figures to `metrics`

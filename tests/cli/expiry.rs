@@ -40,6 +40,8 @@ fn a_time_to_live_that_cannot_hold_is_refused() {
     let scratch = Scratch::new();
     scratch.run("put store notes a 1 --create --ttl 60", 2).complains("unit");
     scratch.run("put store notes a 1 --create --ttl 0s", 2).complains("more than zero");
+    let endless = "put store notes a 1 --create --ttl 18446744073709551615s1000ms";
+    scratch.run(endless, 2).complains("24 characters");
     scratch.run("put store notes a 1 --create", 0);
     scratch.run("put store notes a 2 --create --ttl 1h", 6).complains("cannot expire");
     assert_eq!(scratch.run("get store notes a --time-left", 0).stdout, "1\tnever\n");

@@ -4,8 +4,7 @@
 fn examples() -> crate::Outcome {
     crate::in_empty_directory(|| {
         use pinslot::zerocopy::{FromBytes, Immutable, IntoBytes};
-        use pinslot::{Collection, CollectionOptions, Config, Engine, FixedMap, FixedTree};
-        use pinslot::{Serde, Transaction, Unordered, fields};
+        use pinslot::{CollectionOptions, Config, Engine, Map, Serde, Transaction, Tree, fields};
 
         // Small and often changed, so a plain struct.
         #[derive(Default, FromBytes, IntoBytes, Immutable)]
@@ -24,11 +23,10 @@ fn examples() -> crate::Outcome {
 
         let engine = Engine::open("wallet-service", Config::default())?;
         let recorded = CollectionOptions::default().fields(fields!(Wallet { cents, changes }));
-        let wallets: FixedMap<u64, Wallet> = engine.collection("wallets", recorded)?;
-        let owners: Collection<u64, Serde<Owner>, Unordered> =
-            engine.collection("owners", CollectionOptions::default())?;
+        let wallets: Map<u64, Wallet> = engine.collection("wallets", recorded)?;
+        let owners: Map<u64, Serde<Owner>> = engine.map("owners")?;
         // By wallet, and then by the number of the change.
-        let history: FixedTree<(u64, u64), i64> = engine.fixed_tree("history")?;
+        let history: Tree<(u64, u64), i64> = engine.tree("history")?;
 
         wallets.put(&1, &Wallet { cents: 100, changes: 0 })?;
 
@@ -49,8 +47,7 @@ fn examples() -> crate::Outcome {
         let results = engine.transact_many([10, 500, 20], |tx, &cents| transfer(tx, 1, 2, cents));
         assert!(matches!(results[..], [Ok(()), Err(_), Ok(())]));
 
-        let by_email: Collection<str, u64, Unordered> =
-            engine.collection("by-email", CollectionOptions::default())?;
+        let by_email: Map<str, u64> = engine.map("by-email")?;
 
         let set_email = |id: u64, email: &str| {
             engine.transact(|tx| -> Result<(), Failure> {
@@ -69,7 +66,7 @@ fn examples() -> crate::Outcome {
         assert_eq!(by_email.get("ann@example.com")?, Some(1));
 
         // The index that the text describes.
-        let by_city: Collection<(String, u64), (), pinslot::Ordered> =
+        let by_city: Tree<(String, u64), ()> =
             engine.collection("by-city", CollectionOptions::default())?;
         by_city.put_many([(("Bath".into(), 1), ()), (("Bathgate".into(), 2), ())])?;
         assert_eq!(by_city.prefix("Bath").count(), 1);
@@ -93,7 +90,7 @@ fn examples() -> crate::Outcome {
 
         use std::time::Duration;
 
-        let sessions: FixedMap<u128, u64> =
+        let sessions: Map<u128, u64> =
             engine.collection("sessions", CollectionOptions::default().expiring())?;
         let token = 0x5eed;
         sessions.put_for(&token, &1, Duration::from_secs(900))?;
@@ -112,13 +109,13 @@ fn examples() -> crate::Outcome {
         }
 
         let as_recorded = CollectionOptions::default().value_type("Owner");
-        let customers: Collection<u64, Serde<Customer>, Unordered> =
+        let customers: Map<u64, Serde<Customer>> =
             engine.collection("owners", as_recorded)?;
         assert_eq!(customers.get(&1)?.unwrap().phone, None);
 
         let clock = pinslot::ManualClock::new();
         let scratch = Engine::temporary(Config::default().clock(&clock))?;
-        let sessions: FixedMap<u128, u64> =
+        let sessions: Map<u128, u64> =
             scratch.collection("sessions", CollectionOptions::default().expiring())?;
 
         sessions.put_for(&token, &1, Duration::from_secs(900))?;

@@ -4,12 +4,22 @@ use std::sync::Arc;
 
 use super::{
     BytesMap, BytesTree, Collection, CollectionInfo, CollectionOptions, Engine, FixedMap,
-    FixedTree, Key, Order, Value,
+    FixedTree, Key, Map, Order, Tree, Value,
 };
 use crate::client::{Core, RawCollection};
 use crate::error::{Error, Result};
 
 impl Engine {
+    /// Opens or creates a [`Map`], as [`collection`](Self::collection) does by default.
+    pub fn map<K: Key + ?Sized, V: Value + ?Sized>(&self, name: &str) -> Result<Map<K, V>> {
+        self.collection(name, CollectionOptions::default())
+    }
+
+    /// Opens or creates a [`Tree`], as [`collection`](Self::collection) does by default.
+    pub fn tree<K: Key + ?Sized, V: Value + ?Sized>(&self, name: &str) -> Result<Tree<K, V>> {
+        self.collection(name, CollectionOptions::default())
+    }
+
     /// Opens or creates a [`FixedMap`], as [`collection`](Self::collection) does by default.
     pub fn fixed_map<K: Key<Owned = K>, V: Value<Owned = V>>(
         &self,

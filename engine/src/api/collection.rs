@@ -19,7 +19,7 @@ use crate::memory::pages::Touch;
 use crate::memory::shared_table::Peek;
 
 /// A handle on a named set of keys and values. It is usually known by one of its aliases:
-/// [`FixedMap`](super::FixedMap), [`FixedTree`](super::FixedTree),
+/// [`Map`](super::Map), [`Tree`](super::Tree), [`FixedMap`](super::FixedMap), [`FixedTree`](super::FixedTree),
 /// [`BytesMap`](super::BytesMap) and [`BytesTree`](super::BytesTree).
 ///
 /// Handles are cheap to clone, can be shared between threads, and keep the engine open. Operations

@@ -9,7 +9,9 @@ use super::type_name::stable_type_name;
 #[macro_export]
 macro_rules! fields {
     ($value:path { $($field:tt),+ $(,)? }) => {{
-        let _lacks_none = |$value { $($field: _),+ }: $value| ();
+        // A pattern's error would not name the missing field, and `$value` cannot start a literal.
+        type __Same<T> = T;
+        let _lacks_none = |it: $value| __Same::<$value> { $($field: it.$field),+ };
         let mut fields = [$((
             ::core::mem::offset_of!($value, $field),
             $crate::Field::of(::core::stringify!($field), |it: &$value| &raw const it.$field),

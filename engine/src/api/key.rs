@@ -21,10 +21,7 @@ use crate::memory::ordered::KeyBytes;
 ///
 /// ```
 /// # let engine = pinslot::Engine::temporary(pinslot::Config::default())?;
-/// use pinslot::{Collection, CollectionOptions, Ordered};
-///
-/// let logins: Collection<(String, u64), str, Ordered> =
-///     engine.collection("logins", CollectionOptions::default())?;
+/// let logins: pinslot::Tree<(String, u64), str> = engine.tree("logins")?;
 /// logins.put(&("al".into(), 1700), "laptop")?;
 /// logins.put(&("alice".into(), 1600), "phone")?;
 /// assert_eq!(logins.prefix("al").count(), 1);
@@ -33,8 +30,8 @@ use crate::memory::ordered::KeyBytes;
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be a key",
     label = "not a key",
-    note = "a key is an integer other than `usize`, `bool`, `str`, `[u8]`, `[u8; N]`, a tuple of two \
-            to four keys, or `Uuid` with pinslot's feature `uuid`",
+    note = "a key is `bool`, `str`, `[u8]`, `[u8; N]`, an integer other than `usize` and `isize`, a \
+            tuple of two to four keys, or `Uuid` with pinslot's feature `uuid`",
     note = "in a tuple, use `String` for `str`, and `Vec<u8>` for `[u8]`",
     note = "for a type of your own, implement `pinslot::CustomKey`"
 )]

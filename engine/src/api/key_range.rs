@@ -30,7 +30,7 @@ use crate::memory::ordered::KeyBytes;
 ///
 /// ```
 /// # let engine = pinslot::Engine::temporary(pinslot::Config::default())?;
-/// let orders: pinslot::FixedTree<(String, u64), u32> = engine.fixed_tree("orders")?;
+/// let orders: pinslot::Tree<(String, u64), u32> = engine.tree("orders")?;
 /// for (user, id) in [("ann", 1), ("ann", 2), ("ann", 3), ("bob", 4), ("cy", 5)] {
 ///     orders.put(&(user.into(), id), &0)?;
 /// }
@@ -99,6 +99,7 @@ macro_rules! ranges {
     ($($range:ty),*) => {$(
         impl<B> sealed::Range for $range {}
 
+        #[diagnostic::do_not_recommend]
         impl<K: Key + ?Sized, B: Borrow<K>> KeyRange<K> for $range {
             #[inline]
             fn encode_range(&self) -> [Bound<KeyBytes>; 2] {
@@ -162,6 +163,7 @@ impl<O, P, Q, R: sealed::Range> sealed::Range for (O, P, Q, R) {}
 /// The leading fields, the one that has the range, and those that are left.
 macro_rules! field_ranges {
     ($([$($field:ident $value:ident $at:tt),*] $ranged:ident $last:tt [$($rest:ident),*];)*) => {$(
+        #[diagnostic::do_not_recommend]
         impl<$($field, $value,)* $ranged, $($rest,)* R> KeyRange<($($field,)* $ranged, $($rest),*)>
             for ($($value,)* R,)
         where

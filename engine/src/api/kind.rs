@@ -1,8 +1,22 @@
-//! The four kinds of collection, which are one type with different parameters.
+//! The kinds of collection, which are one type with different parameters.
 
 use super::{Collection, sealed};
 
-/// A hash map whose keys and values have fixed sizes. This is the fastest kind.
+/// A hash map from any [`Key`](super::Key) to any [`Value`](super::Value).
+///
+/// ```
+/// # let engine = pinslot::Engine::temporary(pinslot::Config::default())?;
+/// let emails: pinslot::Map<str, str> = engine.map("emails")?;
+/// emails.put("ann", "ann@example.com")?;
+/// assert_eq!(emails.get("ann")?.unwrap(), "ann@example.com");
+/// # Ok::<(), pinslot::Error>(())
+/// ```
+pub type Map<K, V> = Collection<K, V, Unordered>;
+
+/// A [`Map`] that can also be scanned in key order.
+pub type Tree<K, V> = Collection<K, V, Ordered>;
+
+/// A [`Map`] whose keys and values have fixed sizes. This is the fastest kind.
 ///
 /// [`Key`](super::Key) and [`Value`](super::Value) say what those can be, and [`Collection`] has
 /// the methods.

@@ -35,7 +35,9 @@ pub use self::hook::{Existing, Hook};
 pub use self::iter::Iter;
 pub use self::key::{CustomKey, Key};
 pub use self::key_range::KeyRange;
-pub use self::kind::{BytesMap, BytesTree, FixedMap, FixedTree, Order, Ordered, Unordered};
+pub use self::kind::{
+    BytesMap, BytesTree, FixedMap, FixedTree, Map, Order, Ordered, Tree, Unordered,
+};
 pub use self::prefix::Prefix;
 pub use self::schema::{CollectionInfo, CollectionOptions};
 #[cfg(feature = "serde")]

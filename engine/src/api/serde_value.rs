@@ -27,7 +27,7 @@ const DEPTH_MAX: usize = 256;
 ///
 /// ```
 /// # let engine = pinslot::Engine::temporary(pinslot::Config::default())?;
-/// use pinslot::{Collection, CollectionOptions, Serde, Unordered};
+/// use pinslot::{Map, Serde};
 ///
 /// #[derive(serde::Serialize, serde::Deserialize)]
 /// struct User {
@@ -36,8 +36,7 @@ const DEPTH_MAX: usize = 256;
 ///     roles: Vec<String>,
 /// }
 ///
-/// let users: Collection<str, Serde<User>, Unordered> =
-///     engine.collection("users", CollectionOptions::default())?;
+/// let users: Map<str, Serde<User>> = engine.map("users")?;
 /// users.put("ann", &Serde(User { email: "ann@example.com".into(), roles: vec![] }))?;
 /// assert_eq!(users.get("ann")?.unwrap().email, "ann@example.com");
 /// # Ok::<(), pinslot::Error>(())

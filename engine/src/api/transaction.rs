@@ -1,8 +1,10 @@
 //! What a transaction's closure reads and writes through.
 
+use std::borrow::Borrow;
 use std::cell::RefCell;
 use std::fmt;
 use std::iter::FusedIterator;
+use std::time::Duration;
 
 use super::{Collection, Key, KeyRange, Order, Ordered, Prefix, Value};
 use crate::client::transaction::{Attempt, TransactionScan};
@@ -76,6 +78,26 @@ impl Transaction<'_> {
             key.encode_key().as_ref(),
             Some(&of.encode(value, Time::NEVER)?),
         )
+    }
+
+    /// Replaces the key's value with what `change` makes of it, and returns that. `None` stands for no
+    /// value on either side. Unlike a `get` and a `put`, this keeps the deadline of an entry that has one.
+    pub fn update<K: Key + ?Sized, V: Value + ?Sized, O: Order>(
+        &mut self,
+        of: &Collection<K, V, O>,
+        key: &K,
+        change: impl FnOnce(Option<&V>) -> Option<V::Owned>,
+    ) -> Result<Option<V::Owned>> {
+        let new = change(self.get(of, key)?.as_ref().map(Borrow::borrow));
+        match new.as_ref().map(Borrow::borrow) {
+            Some(value) if of.raw.entry.is_expiring => {
+                let time_left = self.time_left(of, key)?.unwrap_or(Duration::MAX);
+                self.put_for(of, key, value, time_left)?;
+            }
+            Some(value) => self.put(of, key, value)?,
+            None => self.delete(of, key)?,
+        }
+        Ok(new)
     }
 
     /// Removes the key, if it is there.

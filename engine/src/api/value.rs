@@ -55,7 +55,7 @@ use crate::bytes::Bytes;
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be a value",
     label = "not a value",
-    note = "for text or bytes use `str` or `[u8]`, and for a flag `u8`",
+    note = "for text or bytes use `str` or `[u8]`, with `Engine::map` or `tree`, and for a flag `u8`",
     note = "for a type with `Serialize` and `Deserialize` use `pinslot::Serde<{Self}>`, with \
             pinslot's feature `serde`",
     note = "for a struct of numbers add `#[repr(C)]`, and derive zerocopy's `FromBytes`, `IntoBytes` \

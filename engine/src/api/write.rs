@@ -1,9 +1,8 @@
 //! The writes that every kind of collection has.
 
 use std::borrow::Borrow;
-use std::time::Duration;
 
-use super::{Collection, Key, Order, Transaction, Value};
+use super::{Collection, Key, Order, Value};
 use crate::error::Result;
 use crate::format::deadline::ANY_DEADLINE;
 use crate::ids::Time;
@@ -157,36 +156,17 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     pub fn update(
         &self,
         key: &K,
-        change: impl FnMut(Option<&V>) -> Option<V::Owned>,
+        mut change: impl FnMut(Option<&V>) -> Option<V::Owned>,
     ) -> Result<Option<V::Owned>> {
-        self.engine.transact(self.updater(key, change))
+        self.engine.transact(|tx| tx.update(self, key, &mut change))
     }
 
     /// See [`update`](Self::update).
     pub async fn update_async(
         &self,
         key: &K,
-        change: impl FnMut(Option<&V>) -> Option<V::Owned>,
-    ) -> Result<Option<V::Owned>> {
-        self.engine.transact_async(self.updater(key, change)).await
-    }
-
-    fn updater(
-        &self,
-        key: &K,
         mut change: impl FnMut(Option<&V>) -> Option<V::Owned>,
-    ) -> impl FnMut(&mut Transaction) -> Result<Option<V::Owned>> {
-        move |tx| {
-            let new = change(tx.get(self, key)?.as_ref().map(Borrow::borrow));
-            match &new {
-                Some(value) if self.raw.entry.is_expiring => {
-                    let time_left = tx.time_left(self, key)?.unwrap_or(Duration::MAX);
-                    tx.put_for(self, key, value.borrow(), time_left)?;
-                }
-                Some(value) => tx.put(self, key, value.borrow())?,
-                None => tx.delete(self, key)?,
-            }
-            Ok(new)
-        }
+    ) -> Result<Option<V::Owned>> {
+        self.engine.transact_async(|tx| tx.update(self, key, &mut change)).await
     }
 }

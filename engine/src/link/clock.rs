@@ -13,8 +13,8 @@ use super::coordinator::Coordinator;
 use crate::ids::Time;
 use crate::sync::lock;
 
-/// A clock that moves only when it is told to, for testing expiry without sleeping. Clones show the
-/// same time.
+/// A clock that moves only when it is told to, such as for testing expiry without sleeping. Clones
+/// show the same time.
 ///
 /// ```
 /// use std::time::Duration;
@@ -54,6 +54,12 @@ impl ManualClock {
         Self(Arc::new(Mutex::new(Hands { reading, engines: Vec::new() })))
     }
 
+    /// The time that it shows.
+    #[must_use]
+    pub fn now(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_nanos(lock(&self.0).reading.wall.0)
+    }
+
     /// Lets time pass.
     pub fn advance(&self, span: Duration) {
         self.adjust(|reading| {
@@ -90,8 +96,7 @@ impl Default for ManualClock {
 
 impl fmt::Debug for ManualClock {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let since_epoch = Duration::from_nanos(lock(&self.0).reading.wall.0);
-        f.debug_tuple("ManualClock").field(&(SystemTime::UNIX_EPOCH + since_epoch)).finish()
+        f.debug_tuple("ManualClock").field(&self.now()).finish()
     }
 }
 
