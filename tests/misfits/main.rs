@@ -77,3 +77,8 @@ fn field_left_out() {
     // Advice: missing field `opened`
     let _ = fields!(Account { cents });
 }
+
+fn prefix_of_borrowed_fields(paths: &FixedTree<(String, String, u64), u64>) {
+    // Advice: use `range((first, second, ..))`
+    let _ = paths.prefix(&("a", "b"));
+}

@@ -214,3 +214,46 @@ fn a_stream_yields_what_a_scan_does() {
         );
     });
 }
+
+#[test]
+fn a_serde_value_that_its_type_cannot_read_back_is_refused() {
+    #[derive(Serialize, Deserialize)]
+    #[serde(tag = "kind")]
+    enum Login {
+        Remote { from: std::net::IpAddr },
+    }
+    let logins = serde_map::<Login>(&engine());
+    let login = Serde(Login::Remote { from: [10, 0, 0, 1].into() });
+    assert_fails!(logins.put(&1, &login), Error::Invalid(_), "read back", "IP address");
+}
+
+#[test]
+fn a_custom_key_has_the_prefixes_and_ranges_of_its_tuple() {
+    struct Line(Vec<u8>, u32);
+    impl CustomKey for Line {
+        type Repr = (Vec<u8>, u32);
+
+        fn to_repr(&self) -> Self::Repr {
+            (self.0.clone(), self.1)
+        }
+
+        fn from_repr((file, number): Self::Repr) -> Option<Self> {
+            Some(Self(file, number))
+        }
+    }
+    let lines = engine().tree::<Line, ()>("lines").unwrap();
+    let keys = [("a", 1), ("a", 2), ("ab", 3)].map(|(file, number)| Line(file.into(), number));
+    lines.put_many(keys.map(|key| (key, ()))).unwrap();
+    assert_eq!((lines.prefix(&b"a"[..]).count(), lines.range((b"a", 2..)).count()), (2, 1));
+}
+
+#[test]
+fn options_that_make_no_sense_are_refused() {
+    let options = CollectionOptions::default().fields([pinslot::Field::new("n", "u32", 4)]);
+    let engine = engine();
+    let varying = engine.collection::<u8, str, Unordered>("texts", options.clone());
+    assert_fails!(varying, Error::Invalid(_), "no plain struct");
+    let wider = engine.collection::<str, u64, Unordered>("counts", options);
+    assert_fails!(wider, Error::Invalid(_), "4 bytes");
+    assert_fails!(Engine::temporary(config().read_only(true)), Error::Invalid(_), "read-only");
+}

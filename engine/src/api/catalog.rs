@@ -76,7 +76,7 @@ impl Engine {
         name: &str,
         options: CollectionOptions,
     ) -> Result<Collection<K, V, O>> {
-        let info = CollectionInfo::of::<K, V, O>(name, &options);
+        let info = CollectionInfo::of::<K, V, O>(name, &options)?;
         Ok(Collection::new(self, open_raw(self.core(), info, &options)?))
     }
 
@@ -86,7 +86,7 @@ impl Engine {
         name: &str,
         options: CollectionOptions,
     ) -> Result<Collection<K, V, O>> {
-        let info = CollectionInfo::of::<K, V, O>(name, &options);
+        let info = CollectionInfo::of::<K, V, O>(name, &options)?;
         let raw = self.unblock(move |core| open_raw(core, info, &options)).await?;
         Ok(Collection::new(self, raw))
     }

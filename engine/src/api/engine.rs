@@ -5,15 +5,15 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::{Batch, Snapshot};
+#[cfg(doc)]
+use crate::Collection;
 use crate::client::Core;
 use crate::client::open::OpenMode;
 use crate::client::running::Running;
 use crate::config::{Config, Pinning};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::link::wait::{block_on, unblock};
 use crate::stats::Stats;
-#[cfg(doc)]
-use crate::{Collection, Error};
 
 /// An open store: a directory, and a thread for each of its shards.
 ///
@@ -92,6 +92,12 @@ impl Engine {
     /// # Ok::<(), pinslot::Error>(())
     /// ```
     pub fn temporary(mut config: Config) -> Result<Self> {
+        if config.read_only || !config.create {
+            return Err(Error::Invalid(
+                "a temporary store is new, so it needs Config::create and cannot be read-only"
+                    .into(),
+            ));
+        }
         config.shards.get_or_insert(2);
         if config.pinning == Pinning::Auto {
             config.pinning = Pinning::Off;

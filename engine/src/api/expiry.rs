@@ -1,5 +1,6 @@
 //! Entries that expire: setting, reading and changing the time that they have left.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use super::{Batch, Collection, Key, Order, Snapshot, Transaction, Value};
@@ -16,9 +17,34 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
 
     /// See [`put_for`](Self::put_for).
     pub async fn put_for_async(&self, key: &K, value: &V, time_left: Duration) -> Result<()> {
-        self.raw.check_expiring()?;
-        let value = self.encode(value, self.raw.core.clock().now().plus(time_left))?;
+        let value = self.encode_for(value, time_left)?;
         self.raw.write(key.encode_key().as_ref(), Some(&value), WriteMode::Each).await.map(drop)
+    }
+
+    /// Like [`put_for`](Self::put_for), but only if the key has no value. Says whether it had none.
+    ///
+    /// ```
+    /// # let engine = pinslot::Engine::temporary(pinslot::Config::default())?;
+    /// let options = pinslot::CollectionOptions::default().expiring();
+    /// let leases: pinslot::Map<str, str> = engine.collection("leases", options)?;
+    /// let term = std::time::Duration::from_secs(30);
+    /// assert!(leases.insert_for("billing", "worker-1", term)?);
+    /// assert!(!leases.insert_for("billing", "worker-2", term)?);
+    /// # Ok::<(), pinslot::Error>(())
+    /// ```
+    pub fn insert_for(&self, key: &K, value: &V, time_left: Duration) -> Result<bool> {
+        block_on(self.insert_for_async(key, value, time_left))
+    }
+
+    /// See [`insert_for`](Self::insert_for).
+    pub async fn insert_for_async(&self, key: &K, value: &V, time_left: Duration) -> Result<bool> {
+        let value = self.encode_for(value, time_left)?;
+        self.raw.compare_and_swap(key.encode_key().as_ref(), None, Some(&value)).await
+    }
+
+    fn encode_for<'a>(&self, value: &'a V, time_left: Duration) -> Result<Cow<'a, [u8]>> {
+        self.raw.check_expiring()?;
+        self.encode(value, self.raw.core.clock().now().plus(time_left))
     }
 
     /// How long it is until the key expires: [`Duration::MAX`] if it never will, and `None` if it has

@@ -32,6 +32,8 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
     ///
     /// It hears of each entry that a [`clear`](Self::clear) removes, and of each that expires, as a
     /// deletion. An expired entry is reported when its space is taken back, or its key is next written.
+    /// The first of those begins a second after the collection is first opened, so install the hook by
+    /// then to hear of what expired while the store was closed. A replay includes such entries.
     ///
     /// The hook runs on a thread of its own, soon after readers can see the change, so under
     /// [`Durability::Sync`](crate::Durability::Sync) it sees only what is durable. The write does

@@ -39,6 +39,10 @@ pub trait Key: sealed::Key + Send + Sync + 'static {
     /// What a scan yields: the key itself, a `String` for `str`, or [`Bytes`] for `[u8]`.
     type Owned: Borrow<Self> + Send;
 
+    /// Itself, or what a [`CustomKey`] comes down to.
+    #[doc(hidden)]
+    type Plain: ?Sized;
+
     #[doc(hidden)]
     const WIDTH: Option<usize>;
 
@@ -139,6 +143,7 @@ impl<T: CustomKey> sealed::Key for T {}
 #[diagnostic::do_not_recommend]
 impl<T: CustomKey> Key for T {
     type Owned = Self;
+    type Plain = <T::Repr as Key>::Plain;
     const WIDTH: Option<usize> = T::Repr::WIDTH;
 
     fn key_type_name() -> String {
@@ -173,6 +178,7 @@ macro_rules! simple_key {
 
         impl Key for $key {
             type Owned = $owned;
+            type Plain = Self;
             const WIDTH: Option<usize> = $width;
 
             fn key_type_name() -> String {
@@ -222,6 +228,7 @@ impl<const N: usize> sealed::Key for [u8; N] {}
 
 impl<const N: usize> Key for [u8; N] {
     type Owned = Self;
+    type Plain = Self;
     const WIDTH: Option<usize> = Some(N);
 
     fn key_type_name() -> String {
@@ -255,6 +262,7 @@ macro_rules! tuple_key {
 
         impl<$($field: Key<Owned = $field>),*> Key for ($($field,)*) {
             type Owned = Self;
+            type Plain = Self;
             const WIDTH: Option<usize> = total_width(&[$($field::WIDTH),*]);
 
             fn key_type_name() -> String {

@@ -75,6 +75,12 @@ field_values! {
     [] &[u8] => Vec<u8>;
 }
 
+impl<const N: usize> FieldValue<Vec<u8>> for &[u8; N] {
+    fn append_to(&self, out: &mut KeyBytes) {
+        self[..].encode_field(out);
+    }
+}
+
 impl<F: Key> FieldValue<F> for &F {
     fn append_to(&self, out: &mut KeyBytes) {
         F::encode_field(self, out);
@@ -155,23 +161,39 @@ fn field_bounds<F>(leading: &[u8], range: &impl FieldRange<F>) -> [Bound<KeyByte
     [lower, upper]
 }
 
-impl<R: sealed::Range> sealed::Range for (R,) {}
-impl<P, R: sealed::Range> sealed::Range for (P, R) {}
-impl<P, Q, R: sealed::Range> sealed::Range for (P, Q, R) {}
-impl<O, P, Q, R: sealed::Range> sealed::Range for (O, P, Q, R) {}
+/// Leading fields of the tuple `K`, and a range of the next.
+pub trait Leading<K: ?Sized> {
+    fn encode_leading(&self) -> [Bound<KeyBytes>; 2];
+}
+
+macro_rules! tuple_ranges {
+    ($([$($value:ident),*])*) => {$(
+        impl<$($value,)* R: sealed::Range> sealed::Range for ($($value,)* R,) {}
+
+        #[diagnostic::do_not_recommend]
+        impl<K: Key + ?Sized, $($value,)* R: sealed::Range> KeyRange<K> for ($($value,)* R,)
+        where
+            Self: Leading<K::Plain>,
+        {
+            fn encode_range(&self) -> [Bound<KeyBytes>; 2] {
+                self.encode_leading()
+            }
+        }
+    )*};
+}
+
+tuple_ranges!([] [O] [O, P] [O, P, Q]);
 
 /// The leading fields, the one that has the range, and those that are left.
 macro_rules! field_ranges {
     ($([$($field:ident $value:ident $at:tt),*] $ranged:ident $last:tt [$($rest:ident),*];)*) => {$(
-        #[diagnostic::do_not_recommend]
-        impl<$($field, $value,)* $ranged, $($rest,)* R> KeyRange<($($field,)* $ranged, $($rest),*)>
+        impl<$($field, $value,)* $ranged, $($rest,)* R> Leading<($($field,)* $ranged, $($rest),*)>
             for ($($value,)* R,)
         where
-            ($($field,)* $ranged, $($rest),*): Key,
             $($value: FieldValue<$field>,)*
-            R: FieldRange<$ranged> + sealed::Range,
+            R: FieldRange<$ranged>,
         {
-            fn encode_range(&self) -> [Bound<KeyBytes>; 2] {
+            fn encode_leading(&self) -> [Bound<KeyBytes>; 2] {
                 let leading = &mut KeyBytes::new();
                 $(self.$at.append_to(leading);)*
                 field_bounds(leading, &self.$last)

@@ -1,6 +1,6 @@
 //! What a key can be said to start with.
 
-use super::{CustomKey, Key};
+use super::Key;
 use crate::memory::ordered::KeyBytes;
 
 /// What [`prefix`](crate::Collection::prefix) takes for keys of type `K`: the leading fields of a
@@ -8,7 +8,8 @@ use crate::memory::ordered::KeyBytes;
 /// sealed.
 #[diagnostic::on_unimplemented(
     message = "a key of type `{K}` cannot start with `{Self}`",
-    note = "the prefix of a tuple is its first field, or a tuple of its leading fields"
+    note = "the prefix of a tuple is its first field, or a tuple of its leading fields",
+    note = "to give several fields as `&str`, use `range((first, second, ..))`"
 )]
 pub trait Prefix<K: Key + ?Sized>: Key {
     #[doc(hidden)]
@@ -16,17 +17,23 @@ pub trait Prefix<K: Key + ?Sized>: Key {
 }
 
 #[diagnostic::do_not_recommend]
-impl<K: CustomKey, P: Prefix<K::Repr> + ?Sized> Prefix<K> for P {
+impl<K: Key + ?Sized, P: Key + Starts<K::Plain> + ?Sized> Prefix<K> for P {
+    #[inline]
     fn encode_prefix(&self) -> KeyBytes {
-        <P as Prefix<K::Repr>>::encode_prefix(self)
+        self.encode_start()
     }
+}
+
+/// The same, for a key that is not a caller's own type.
+pub trait Starts<K: ?Sized> {
+    fn encode_start(&self) -> KeyBytes;
 }
 
 macro_rules! leading_bytes {
     ($([$($parameters:tt)*] $prefix:ty => $key:ty;)*) => {$(
-        impl<$($parameters)*> Prefix<$key> for $prefix {
+        impl<$($parameters)*> Starts<$key> for $prefix {
             #[inline]
-            fn encode_prefix(&self) -> KeyBytes {
+            fn encode_start(&self) -> KeyBytes {
                 KeyBytes::from_slice(self.encode_key().as_ref())
             }
         }
@@ -57,9 +64,9 @@ leading_bytes! {
 
 macro_rules! leading_fields {
     ($($prefix:ty => [$($field:ident),*] $key:ty;)*) => {$(
-        impl<$($field: Key<Owned = $field>),*> Prefix<$key> for $prefix {
+        impl<$($field: Key<Owned = $field>),*> Starts<$key> for $prefix {
             #[inline]
-            fn encode_prefix(&self) -> KeyBytes {
+            fn encode_start(&self) -> KeyBytes {
                 let mut bytes = KeyBytes::new();
                 self.encode_field(&mut bytes);
                 bytes

@@ -179,8 +179,8 @@ impl CollectionInfo {
     pub(super) fn of<K: Key + ?Sized, V: Value + ?Sized, O: Order>(
         name: &str,
         options: &CollectionOptions,
-    ) -> Self {
-        Self {
+    ) -> Result<Self> {
+        let info = Self {
             name: name.into(),
             ordered: O::IS_ORDERED,
             widths: K::WIDTH.zip(V::WIDTH),
@@ -189,7 +189,9 @@ impl CollectionInfo {
             prefix_bits: options.prefix_bits.unwrap_or(0),
             expiring: options.expiring,
             fields: options.fields.clone(),
-        }
+        };
+        // Unlike `widths`, this is known even if keys vary. No fields fit a value that does.
+        info.check_fields(Some(V::WIDTH.unwrap_or(0))).map(|()| info)
     }
 
     pub(crate) fn from_schema(schema: &Schema) -> Self {
@@ -221,19 +223,20 @@ impl CollectionInfo {
                 "prefix_bits is {prefix_bits}, but a key has at most {key_bits} bits"
             )));
         }
-        self.check_fields()?;
+        self.check_fields(widths.map(|(_, value)| value))?;
         Ok(Schema { name, shape, ordered, prefix_bits, key_type, value_type, expiring, fields })
     }
 
-    fn check_fields(&self) -> Result<()> {
+    fn check_fields(&self, width: Option<usize>) -> Result<()> {
         let encoded_bytes: usize = self.fields.iter().map(Field::encoded_bytes).sum();
         let bytes = self.fields.iter().fold(0, |sum, field| field.bytes.saturating_add(sum));
-        let problem = match self.widths {
+        let problem = match width {
             _ if self.fields.is_empty() => return Ok(()),
             _ if encoded_bytes > FIELDS_BYTES_MAX => format!(
                 "their description takes {encoded_bytes} bytes, and the limit is {FIELDS_BYTES_MAX}"
             ),
-            Some((_, width)) if width != bytes => {
+            Some(0) => "its values are no plain struct".into(),
+            Some(width) if width != bytes => {
                 format!("they take {bytes} bytes, and its values {width}")
             }
             _ if bytes > VALUE_BYTES_MAX => format!("they take {bytes} bytes, which no value can"),

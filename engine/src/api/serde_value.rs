@@ -6,13 +6,13 @@ use std::ops::{Deref, DerefMut};
 
 use ref_cast::{RefCastCustom, ref_cast_custom};
 use serde::Serialize;
-use serde::de::{DeserializeOwned, IgnoredAny};
+use serde::de::DeserializeOwned;
 
 use super::type_name::stable_type_name;
 use super::{Value, sealed};
 use crate::bytes::Bytes;
 
-/// How deep ciborium reads. Each level takes at least a byte.
+/// How deep ciborium reads.
 const DEPTH_MAX: usize = 256;
 
 /// Makes a [`Value`] of any type that serde can write and read. It needs the feature `serde`.
@@ -21,6 +21,10 @@ const DEPTH_MAX: usize = 256;
 /// to 16 MiB and 256 levels. So fields can be reordered or removed, and one can be added if it is an
 /// `Option` or has `#[serde(default)]`. Only the [name](Value#the-recorded-name) of `T` is checked when a
 /// collection is opened: a value that no longer fits is an error when it is read.
+///
+/// Each value is read back before it is written, and refused if that fails. Serde cannot read an IP
+/// address, a `()` or a 128-bit integer from CBOR within a `flatten`, `tag` or `untagged` type. As in JSON,
+/// `Some(None)` comes back as `None`.
 ///
 /// Conditions compare bytes, and two equal `HashMap`s may be written differently. Use a `BTreeMap`, or a
 /// [transaction](crate::Engine::transact).
@@ -51,6 +55,12 @@ impl<T> Serde<T> {
     #[ref_cast_custom]
     #[must_use]
     pub fn from_ref(value: &T) -> &Self;
+}
+
+impl<T> From<T> for Serde<T> {
+    fn from(value: T) -> Self {
+        Self(value)
+    }
 }
 
 impl<T> Deref for Serde<T> {
@@ -85,10 +95,7 @@ impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Value for Serde<T>
             ciborium::ser::Error::Value(reason) => reason,
             ciborium::ser::Error::Io(cause) => cause.to_string(),
         })?;
-        if bytes.len() > DEPTH_MAX {
-            // What could never be read must not be written.
-            read::<IgnoredAny>(&bytes)?;
-        }
+        read::<T>(&bytes).map_err(|reason| format!("it could not be read back: {reason}"))?;
         Ok(bytes.into())
     }
 

@@ -60,6 +60,8 @@ impl Core {
         mut losses: Option<&mut Vec<Loss>>,
     ) -> Result<u64> {
         let (view, collections) = self.snapshot_with_collections().await?;
+        // The deadlines are by this store's clock, which may be ahead of the wall clock.
+        target.clock().now_or(self.clock().now());
         let (view, mut copied) = (Arc::new(view), 0);
         for (raw, schema) in collections.iter().filter(|(_, schema)| !schema.is_hidden()) {
             copied += match raw.copy_into(schema, &view, target, losses.as_deref_mut()).await {

@@ -13,6 +13,7 @@ use super::read::AsOf;
 use super::{CollectionState, Core, RawCollection};
 use crate::error::{Error, Result};
 use crate::format::deadline::with_deadline;
+use crate::format::slot::Stored;
 use crate::ids::{ShardId, Time};
 use crate::link::clock::Clock;
 use crate::link::fetched::Fetched;
@@ -91,6 +92,12 @@ impl RawCollection {
 
     pub fn deadline_of(&self, value: &Fetched) -> Time {
         if self.entry.is_expiring { value.as_stored().deadline() } else { Time::NEVER }
+    }
+
+    /// Whether a stored value that was read a while ago has to be read again.
+    #[inline]
+    pub fn is_past_deadline(&self, stored: &[u8]) -> bool {
+        self.entry.is_expiring && Stored::Inline(stored).deadline() <= self.core.clock().now()
     }
 
     /// `None` if the collection is not expiring.

@@ -8,6 +8,7 @@ use super::view::SnapshotView;
 use crate::bytes::Bytes;
 use crate::error::Result;
 use crate::ids::{ShardId, SlotId};
+use crate::link::clock::Clock;
 use crate::link::request::{Cursor, Fetched, Listing, Read, Scan};
 use crate::memory::index::Tag;
 use crate::memory::ordered::KeyBytes;
@@ -19,6 +20,8 @@ pub struct Lister {
     /// Only this shard is listed.
     only: Option<ShardId>,
     includes_expired: bool,
+    /// If entries can expire while they are buffered.
+    clock: Option<Arc<Clock>>,
     /// `None` when every shard has been listed.
     next: Option<(ShardId, Option<Cursor>)>,
     buffered: VecDeque<(KeyBytes, Fetched)>,
@@ -29,9 +32,9 @@ impl Lister {
     /// order of the files, which is much the cheapest for data on disk.
     pub fn new(view: Option<Arc<SnapshotView>>) -> Self {
         let start = if view.is_some() { Cursor::Slots(SlotId(0)) } else { Cursor::Tags(Tag(0)) };
-        let (next, (only, includes_expired, buffered)) =
+        let (next, (only, includes_expired, clock, buffered)) =
             (Some((ShardId(0), None)), Default::default());
-        Self { view, start, only, includes_expired, next, buffered }
+        Self { view, start, only, includes_expired, clock, next, buffered }
     }
 
     pub fn of_shard(view: Arc<SnapshotView>, shard: ShardId) -> Self {
@@ -51,7 +54,9 @@ impl Lister {
     /// The next entry, if it is at hand.
     #[inline]
     pub fn try_next(&mut self) -> Option<(KeyBytes, Bytes)> {
-        match self.buffered.pop_front_if(|(_, value)| matches!(value, Fetched::Inline(_)))? {
+        let is_usable =
+            |value: &Fetched| matches!(value, Fetched::Inline(_)) && !is_stale(&self.clock, value);
+        match self.buffered.pop_front_if(|(_, value)| is_usable(value))? {
             (key, Fetched::Inline(value)) => Some((key, Bytes::inline(value))),
             (_, Fetched::Blob(_)) => unreachable!("it was just seen"),
         }
@@ -60,6 +65,14 @@ impl Lister {
     /// The next key, with its value or the reason why that cannot be read.
     pub async fn next(&mut self, raw: &RawCollection) -> Result<Option<(KeyBytes, Result<Bytes>)>> {
         self.fill(raw).await?;
+        while let Some((key, _)) = self.buffered.front().filter(|it| is_stale(&self.clock, &it.1)) {
+            let current = Box::pin(raw.fetch(key, None)).await;
+            let (key, _) = self.buffered.pop_front().expect("it was just seen");
+            current?
+                .into_iter()
+                .for_each(|renewed| self.buffered.push_front((key.clone(), renewed)));
+            self.fill(raw).await?;
+        }
         let Some((key, value)) = self.buffered.front().cloned() else { return Ok(None) };
         let value = raw.load(raw.entry.router.shard_of(&key), value).await;
         self.buffered.pop_front();
@@ -101,7 +114,7 @@ impl Lister {
     }
 
     async fn list_live(
-        &self,
+        &mut self,
         raw: &RawCollection,
         shard: ShardId,
         from: Option<Cursor>,
@@ -110,6 +123,7 @@ impl Lister {
         let time = raw.read_time(shard, snapshot).filter(|_| !self.includes_expired);
         let mut listing = self.list(raw, shard, from).await?;
         let Some(mut time) = time else { return Ok(listing) };
+        self.clock = self.view.is_none().then(|| Arc::clone(&raw.port(shard).clock));
         if listing.entries.iter().any(|(_, value)| time.is_due(raw.deadline_of(value))) {
             time = Box::pin(raw.expire_due(shard)).await;
             listing = Box::pin(self.list(raw, shard, from)).await?;
@@ -135,4 +149,10 @@ impl Lister {
         let listing = raw.answer(shard, raw.port(shard).post_read(scan).await?).await?;
         raw.core.generation.check(began).map(|()| listing)
     }
+}
+
+/// Whether an entry's deadline has passed since it was listed.
+#[inline]
+fn is_stale(clock: &Option<Arc<Clock>>, value: &Fetched) -> bool {
+    clock.as_ref().is_some_and(|clock| value.as_stored().deadline() <= clock.now())
 }

@@ -144,6 +144,12 @@ impl RangeScan {
             let key = cursor.key(direction).to_bytes();
             let value =
                 match cursor.fetched.pop_front_if(|value| !matches!(value, Value::Leased(_))) {
+                    Some(Value::Ready(bytes))
+                        if self.view.is_none() && raw.is_past_deadline(&bytes) =>
+                    {
+                        cursor.fetched.clear();
+                        continue;
+                    }
                     Some(Value::Ready(bytes)) => Some(Err(bytes)),
                     Some(_) => None,
                     None if !cursor.fetched.is_empty() => return ScanStep::Wait,

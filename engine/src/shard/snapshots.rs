@@ -229,7 +229,7 @@ impl Snapshots {
         self.open.is_empty()
     }
 
-    /// How much each snapshot can save for compaction, which gets a quarter of the limit at most.
+    /// How much each snapshot can save for compaction and the sweeper, which get a quarter of the limit.
     pub fn room_for_moves(&self, cx: &Context) -> usize {
         (cx.limits.snapshot_bytes_max / 4).saturating_sub(self.bytes(cx)) / self.open.len().max(1)
     }
@@ -238,13 +238,22 @@ impl Snapshots {
     /// old nodes of a tree that refers to slots.
     pub fn move_bytes(table: &mut TableMut<'_>, slot: SlotId) -> usize {
         let changes_tree = table.tree_root().is_some() && table.shape() != Shape::Variable;
+        SAVED_BYTES + Self::saved_bytes(table, slot, changes_tree)
+    }
+
+    /// What a snapshot saves when a key is removed.
+    pub fn removal_bytes(table: &mut TableMut<'_>, slot: SlotId) -> usize {
+        Self::saved_bytes(table, slot, table.tree_root().is_some())
+    }
+
+    fn saved_bytes(table: &mut TableMut<'_>, slot: SlotId, changes_tree: bool) -> usize {
         let record = table.record(slot);
         let value_bytes = match record.value {
             Stored::Inline(bytes) => bytes.len(),
             Stored::Blob(blob) => blob.padded_bytes() as usize,
         };
         let node_bytes = if changes_tree { bytes_per_copy_max(record.key.len()) } else { 0 };
-        2 * SAVED_BYTES + record.key.len() + value_bytes + node_bytes
+        SAVED_BYTES + record.key.len() + value_bytes + node_bytes
     }
 
     /// Saves what `change` is about to overwrite.

@@ -6,6 +6,7 @@
 //!   some times as long as it took.
 //! - It does not rest while the tables gain entries faster than it removes them.
 //! - It waits for a collection's hooks, as a caller would.
+//! - It leaves most of the snapshots' room to callers. Beyond that, it only keeps the tables from growing.
 //! - With nothing due, it sleeps until the next deadline.
 
 use std::collections::BTreeMap;
@@ -13,6 +14,7 @@ use std::time::{Duration, Instant};
 
 use super::context::Context;
 use super::io::LoadId;
+use super::snapshots::Snapshots;
 use super::stop::Stop;
 use super::tables::Tables;
 use crate::error::{Error, Result};
@@ -93,6 +95,7 @@ impl Sweeper {
         &mut self,
         cx: &mut Context,
         tables: &mut Tables,
+        snapshots: &Snapshots,
     ) -> Option<(Ops, Reply<Outcome>)> {
         self.due_at = None;
         if self.collections.is_empty() || cx.port.is_closing() || cx.failure().is_some() {
@@ -104,10 +107,14 @@ impl Sweeper {
         }
         match self.stage {
             Stage::Resting(until) if until > cx.now() => self.due_at = Some(until),
-            Stage::Ready | Stage::Resting(_) => return self.begin_round(cx, tables),
+            Stage::Ready | Stage::Resting(_) => return self.begin_round(cx, tables, snapshots),
             Stage::Loading(_) | Stage::Removing { .. } => {}
         }
         None
+    }
+
+    fn has_company(&self, cx: &Context) -> bool {
+        self.last_write.is_some_and(|at| cx.now() - at < COMPANY_LASTS)
     }
 
     fn entries(&self, tables: &Tables) -> usize {
@@ -124,7 +131,7 @@ impl Sweeper {
         let (entries, horizon) = (self.entries(tables), cx.port.horizon.get());
         let mut swept = self.collections.keys().filter_map(|&id| tables.get(id));
         let is_behind = swept.any(|table| table.first_deadline() <= horizon);
-        let has_company = self.last_write.is_some_and(|at| cx.now() - at < COMPANY_LASTS);
+
         self.entries_least = self.entries_least.min(entries);
         match result {
             Err(error) if !matches!(error, Error::NoSuchCollection(_)) => REST_MAX,
@@ -132,7 +139,9 @@ impl Sweeper {
                 self.entries_least = entries;
                 REST_CAUGHT_UP
             }
-            _ if has_company && entries == self.entries_least => REST_MAX.min(took * REST_FACTOR),
+            _ if self.has_company(cx) && entries == self.entries_least => {
+                REST_MAX.min(took * REST_FACTOR)
+            }
             _ => Duration::ZERO,
         }
     }
@@ -141,6 +150,7 @@ impl Sweeper {
         &mut self,
         cx: &mut Context,
         tables: &mut Tables,
+        snapshots: &Snapshots,
     ) -> Option<(Ops, Reply<Outcome>)> {
         self.stage = Stage::Ready;
         let time = cx.port.clock.now();
@@ -149,33 +159,52 @@ impl Sweeper {
             return None;
         };
         self.last = collection;
-        let table = tables.get(collection).expect("it was just chosen");
-        let count = ROUND_KEYS + self.entries(tables).saturating_sub(self.entries_least);
-        let slots = table.expired_slots(time, count.min(ROUND_KEYS_MAX));
-        let (mut ops, mut stop) = (Ops::default(), None);
-        for slot in slots {
-            if ops.size_bytes() >= ROUND_BYTES_MAX {
-                break;
-            }
-            // Those that are on disk are asked for now, and left to a later round.
-            if let Err(reason) = tables.require(cx, (collection, slot), 0) {
-                stop.get_or_insert(reason);
-                continue;
-            }
-            let mut table = tables.get_mut(collection).expect("it was just used");
-            let key = table.record(slot).key;
-            let (hash, value) = (self.seed.hash(key), Stored::EMPTY);
-            ops.push(Op { verb: Verb::Sweep, collection, hash, key, value });
-        }
+        let gained = self.entries(tables).saturating_sub(self.entries_least);
+        let room_bytes =
+            if snapshots.is_empty() { usize::MAX } else { snapshots.room_for_moves(cx) };
+        let (ops, stop) = self.gather(cx, tables, (collection, time), (gained, room_bytes));
         if ops.count() == 0 {
+            // Otherwise the end of a load or of a snapshot brings the next step.
             if let Some(Stop::Load(load)) = stop {
                 self.stage = Stage::Loading(load);
+            } else if self.has_company(cx) {
+                self.due_at = Some(cx.now() + REST_CAUGHT_UP);
+                self.stage = rest(cx, REST_CAUGHT_UP);
             }
             return None;
         }
         let (reply, receipt) = reply::pair();
         self.stage = Stage::Removing { receipt, since: cx.now() };
         Some((ops, reply))
+    }
+
+    /// A round's deletes, and why any entry was left out. Beyond the `gained` first, each has to fit in
+    /// what the snapshots can save.
+    fn gather(
+        &self,
+        cx: &mut Context,
+        tables: &mut Tables,
+        (collection, time): (CollectionId, Time),
+        (gained, mut room_bytes): (usize, usize),
+    ) -> (Ops, Option<Stop>) {
+        let table = tables.get(collection).expect("it was just chosen");
+        let (mut ops, mut stop) = (Ops::default(), None);
+        for slot in table.expired_slots(time, (ROUND_KEYS + gained).min(ROUND_KEYS_MAX)) {
+            // Those that are on disk are asked for now, and left to a later round.
+            if let Err(reason) = tables.require(cx, (collection, slot), 0) {
+                stop.get_or_insert(reason);
+                continue;
+            }
+            let mut table = tables.get_mut(collection).expect("it was just used");
+            room_bytes = room_bytes.saturating_sub(Snapshots::removal_bytes(&mut table, slot));
+            if ops.size_bytes() >= ROUND_BYTES_MAX || (room_bytes == 0 && ops.count() >= gained) {
+                return (ops, None);
+            }
+            let key = table.record(slot).key;
+            let (hash, value) = (self.seed.hash(key), Stored::EMPTY);
+            ops.push(Op { verb: Verb::Sweep, collection, hash, key, value });
+        }
+        (ops, stop)
     }
 
     /// The next collection that can be swept now. If there is none, this sets the timer.

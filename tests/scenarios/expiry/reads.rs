@@ -199,3 +199,61 @@ fn a_collection_is_expiring_from_its_creation_or_never() {
     let too_wide = engine.collection::<u8, [u8; 65_519], Unordered>("wide", options);
     assert_fails!(too_wide, Error::Invalid(_), "65512");
 }
+
+#[test]
+fn a_scan_that_has_fetched_ahead_yields_nothing_that_has_expired_since() {
+    fn scan<O: Order>(engine: &Engine, clock: &ManualClock) {
+        let entries: Collection<u32, Record, O> = expiring(engine);
+        for keys in 0..30 {
+            let mut batch = Batch::new();
+            (0..100)
+                .for_each(|it| _ = batch.put_for(&entries, &(keys * 100 + it), &[0; 203], SECOND));
+            engine.commit(batch).unwrap();
+        }
+        let mut scan = entries.iter();
+        let seen: Vec<_> = scan.by_ref().take(50).map(|it| it.unwrap().0).collect();
+        let renewed = (0..).find(|key| !seen.contains(key)).unwrap();
+        entries.set_time_left(&renewed, Duration::MAX).unwrap();
+        clock.advance(SECOND);
+        assert_eq!(all(scan), [(renewed, [0; 203])]);
+        engine.drop_collection("expiring").unwrap();
+    }
+    with_clock(|engine, clock| {
+        scan::<Unordered>(engine, clock);
+        scan::<Ordered>(engine, clock);
+    });
+}
+
+#[test]
+fn an_entry_gains_no_time_from_a_clock_that_was_once_far_ahead() {
+    let clock = ManualClock::new();
+    let (config, today) = (config().clock(&clock), clock.now());
+    let ((scratch, engine), copy) = (store(config.clone()), Scratch::new());
+    let codes: FixedMap<u32, u32> = expiring(&engine);
+    clock.set(today + 365 * 86_400 * SECOND);
+    assert_eq!(codes.get(&1).unwrap(), None);
+    clock.set(today);
+    assert!(codes.insert_for(&1, &1, 60 * SECOND).unwrap());
+    engine.backup(copy.path(), None).unwrap();
+    for engine in [scratch.reopen(engine, config.clone()), copy.open(config)] {
+        let codes: FixedMap<u32, u32> = expiring(&engine);
+        assert_eq!(codes.time_left(&1).unwrap(), Some(60 * SECOND));
+    }
+}
+
+#[test]
+fn deadlines_count_towards_the_index_limit() {
+    let limit = 2 * MIB;
+    let (_scratch, engine) = store(config().index_bytes_max(limit as u64));
+    let map: FixedMap<u32, u8> = expiring(&engine);
+    for start in (0..70_000).step_by(1000) {
+        map.put_many((start..start + 1000).map(|key| (key, 0))).unwrap();
+    }
+    let add_deadlines = |start: u32| {
+        let mut batch = Batch::new();
+        (start..start + 500).for_each(|key| _ = batch.put_for(&map, &key, &0, 3600 * SECOND));
+        engine.commit(batch)
+    };
+    assert_fails!((0..70_000).step_by(500).try_for_each(add_deadlines), Error::OutOfMemory(_));
+    assert!(total(&engine, |shard| shard.index_bytes) < limit * 11 / 10);
+}

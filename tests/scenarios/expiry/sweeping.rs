@@ -96,3 +96,20 @@ fn the_real_clock_wakes_an_idle_engine() {
     let next = || heard.recv_timeout(60 * SECOND).unwrap();
     assert_eq!([next(), next()], [(1, None, Some(5)), (1, Some(5), None)]);
 }
+
+#[test]
+fn removal_waits_rather_than_expire_a_snapshot() {
+    let clock = ManualClock::new();
+    let (_scratch, engine) = store(config().snapshot_bytes_max(600 << 10).clock(&clock));
+    let map: FixedMap<u32, u32> = expiring(&engine);
+    let mut batch = Batch::new();
+    (0..20_000).for_each(|key| _ = batch.put_for(&map, &key, &key, SECOND));
+    engine.commit(batch).unwrap();
+    let (heard, snapshot) = (listen(&map, Existing::Skip), engine.snapshot().unwrap());
+    clock.advance(SECOND);
+    heard.recv().unwrap();
+    let removed = 1 + std::iter::from_fn(|| heard.recv_timeout(SECOND / 2).ok()).count();
+    assert_eq!(all(snapshot.iter(&map)).len(), 20_000);
+    drop(snapshot);
+    assert_eq!(heard.iter().take(20_000 - removed).count(), 20_000 - removed);
+}

@@ -217,7 +217,7 @@ impl Publisher {
         if !self.is_frozen {
             on.tables.for_each_mut(|mut table| {
                 if !table.hooks_mut().is_empty() {
-                    table.expand_events(writes);
+                    table.expand_events(writes, on.cx.port.clock.now());
                     self.touched.push(table.id());
                 }
             });

@@ -86,14 +86,11 @@ impl TableMut<'_> {
         };
         let old = old.map(|slot| table.read(slot, self.scratch).value);
         if !table.hooks.is_empty() {
-            let had_expired = table.is_expiring() && old.is_some_and(|it| it.deadline() <= horizon);
-            let [mut old, new] =
-                [old, new].map(|it| it.map(|value| fetch(&mut table.blobs, value)));
-            if had_expired && new.is_some() {
-                // The write has got there before the sweeper, and has found no value.
-                table.hooks.note(Event { key: written.key.into(), old: old.take(), new: None });
-            }
-            table.hooks.note(Event { key: KeyBytes::from_slice(written.key), old, new });
+            let [old, new] = [old, new].map(|it| it.map(|value| fetch(&mut table.blobs, value)));
+            table.note_for_hooks(
+                Event { key: KeyBytes::from_slice(written.key), old, new },
+                horizon,
+            );
         }
         let blobs = table.blobs.as_mut()?;
         if let Some(Stored::Blob(blob)) = new {
@@ -122,21 +119,31 @@ impl TableMut<'_> {
 
     /// The undelivered events are those of one batch, which applied only the last of `writes` to
     /// each key. This replaces them with an event for every one that was a change.
-    pub fn expand_events(&mut self, writes: &Ops) {
-        let before = self.table.hooks.take_events().into_iter().map(|it| (it.key, it.old));
+    pub fn expand_events(&mut self, writes: &Ops, now: Time) {
+        // Of two events for a key, the first has its old value.
+        let before = self.table.hooks.take_events().into_iter().rev().map(|it| (it.key, it.old));
         let (mut values, id): (HashMap<_, _>, _) = (before.collect(), self.id);
         for op in writes.iter().filter(|op| op.collection == id) {
             let key = KeyBytes::from_slice(op.key);
             let new = (op.verb == Verb::Put).then(|| self.fetch(op.value));
             let old = values.insert(key.clone(), new.clone()).flatten();
             if old.is_some() || new.is_some() {
-                self.table.hooks.note(Event { key, old, new });
+                self.table.note_for_hooks(Event { key, old, new }, now);
             }
         }
     }
 }
 
 impl Table {
+    /// A write to a key that had expired by `time` is two events, as if the sweeper had come first.
+    fn note_for_hooks(&mut self, mut event: Event, time: Time) {
+        let is_split = self.is_expiring() && event.new.is_some();
+        if let Some(old) = event.old.take_if(|old| is_split && old.as_stored().deadline() <= time) {
+            self.hooks.note(Event { key: event.key.clone(), old: Some(old), new: None });
+        }
+        self.hooks.note(event);
+    }
+
     /// The keys whose values `changes` change.
     pub fn changed_keys<'a>(
         &self,

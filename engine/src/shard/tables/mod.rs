@@ -31,6 +31,7 @@ mod table_mut;
 
 pub use self::blobs::Blobs;
 pub use self::clear::Retirement;
+pub use self::deadlines::Deadlines;
 pub use self::inspect::{Chunk, Flaw, Stretch};
 pub use self::prefetch::{BURST_OPS, Burst, next_burst};
 pub use self::set::{READAHEAD_PAGES, Tables};

@@ -235,7 +235,9 @@ impl Shard {
 
     /// Removes what callers can no longer see: entries that have expired, or have been cleared.
     fn sweep(&mut self) {
-        if let Some((deletes, reply)) = self.sweeper.advance(&mut self.cx, &mut self.tables) {
+        if let Some((deletes, reply)) =
+            self.sweeper.advance(&mut self.cx, &mut self.tables, &self.snapshots)
+        {
             self.compactor.note_change(deletes.size_bytes());
             self.writer.push_own(deletes, reply);
             self.cx.retry_disk();

@@ -4,6 +4,8 @@
 //! expiry has a place in the shard's order, and no crash or change of the clock can undo it. A job
 //! that meets an entry which is due stages a tick ahead of itself.
 
+use std::time::Duration;
+
 use super::plan::{Admission, Plan, WritePath};
 use crate::format::journal::{EVENT_WORDS, Event};
 use crate::ids::Time;
@@ -11,6 +13,11 @@ use crate::link::ops::{Op, Ops, Verb};
 use crate::link::request::{Fetched, Observe};
 use crate::shard::pipeline::Effect;
 use crate::shard::stop::Stop;
+use crate::shard::tables::Deadlines;
+
+/// How far the horizon may be behind when a deadline is set. A store's clock starts from its horizons,
+/// so this is the most that an entry can gain by a restart, if the wall clock is behind.
+const HORIZON_LAG_MAX: Duration = Duration::from_secs(1);
 
 impl WritePath<'_> {
     /// Plans an op on any table. All the ops of a job are judged by one `time`, which is read from
@@ -43,7 +50,9 @@ impl WritePath<'_> {
         let held = self.current(op)?;
         let held = held.as_ref().map(Fetched::as_stored);
         let deadline = held.map_or(Time::NEVER, |held| held.deadline());
-        if self.pipeline.horizon() < deadline && deadline <= time {
+        let is_due = self.pipeline.horizon() < deadline && deadline <= time;
+        let sets_deadline = op.verb == Verb::Put && op.value.deadline() < Time::NEVER;
+        if is_due || (sets_deadline && self.pipeline.horizon().plus(HORIZON_LAG_MAX) < time) {
             self.tick(time)?;
         }
         let has_expired = deadline <= self.pipeline.horizon();
@@ -54,6 +63,11 @@ impl WritePath<'_> {
             Verb::RequireAbsent => (has_expired || held.is_none()).then_some(nothing),
             Verb::Sweep if has_expired => {
                 self.plan(&Op { verb: Verb::Delete, ..*op }, admission)?
+            }
+            Verb::Put if sets_deadline && held.is_some() && deadline == Time::NEVER => {
+                self.check_index_room(admission)?;
+                let plan = self.plan(op, admission)?;
+                plan.map(|plan| plan.with_index_bytes(Deadlines::bytes_per_entry_max()))
             }
             _ => self.plan(op, admission)?,
         })

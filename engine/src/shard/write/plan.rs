@@ -64,6 +64,10 @@ impl Plan {
     pub(super) fn new(collection: CollectionId) -> Self {
         Self { collection, old: None, new: None, words_max: 0, index_bytes: 0 }
     }
+
+    pub(super) fn with_index_bytes(self, bytes: usize) -> Self {
+        Self { index_bytes: bytes as u32, ..self }
+    }
 }
 
 impl WritePath<'_> {
@@ -118,12 +122,7 @@ impl WritePath<'_> {
             plan.old = Some(current);
         } else {
             plan.index_bytes = table.index_bytes_max(op.key) as u32;
-            if let Admission::Refusable { planned_index_bytes, is_replicated } = admission {
-                let promised_bytes = self.pipeline.index_bytes() + planned_index_bytes;
-                if !self.cx.budget.has_index_room(promised_bytes) {
-                    self.check_full_indexes(promised_bytes, is_replicated)?;
-                }
-            }
+            self.check_index_room(admission)?;
         }
         if let Some(words) = new_words {
             match self.take_slot(collection, words) {
@@ -175,6 +174,17 @@ impl WritePath<'_> {
             }
         }
         Ok((count == expected as usize).then(|| Plan::new(op.collection)))
+    }
+
+    #[inline(always)]
+    pub(super) fn check_index_room(&self, admission: Admission) -> Result<(), Stop> {
+        if let Admission::Refusable { planned_index_bytes, is_replicated } = admission {
+            let promised_bytes = self.pipeline.index_bytes() + planned_index_bytes;
+            if !self.cx.budget.has_index_room(promised_bytes) {
+                self.check_full_indexes(promised_bytes, is_replicated)?;
+            }
+        }
+        Ok(())
     }
 
     /// Only a write that a leader has already taken can go on past the index limit.
