@@ -5,7 +5,7 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 
 use pinslot::replication::{Follower, FollowerState, Leader, Options};
-use pinslot::{Engine, Error, FixedMap};
+use pinslot::{CollectionOptions, Engine, Error, FixedMap, Unordered};
 
 use crate::support::*;
 
@@ -228,4 +228,44 @@ fn what_armdb_cannot_hold_or_feed_is_refused() {
     let follower = follow_with(&there, primary.address(), options());
     assert!(matches!(follower.wait_until_streaming(PATIENCE), Err(Error::Unrelated(_))));
     assert_eq!(pairs(&follower), "a1 ");
+}
+
+#[test]
+fn neither_side_takes_an_expiring_collection() {
+    let (primary, there) = (Primary::new(), directory());
+    let create = |engine: &Engine| {
+        let expiring = CollectionOptions::default().expiring();
+        engine.collection::<u64, u64, Unordered>("pairs", expiring).map(drop).unwrap();
+    };
+    create(&primary.engine);
+    let start = || Leader::start(&primary.engine, ANY_PORT, options());
+    assert!(matches!(start(), Err(Error::Invalid(text)) if text.contains("no expiry")));
+
+    // These values are as wide as the follower's are with their deadlines.
+    primary.engine.drop_collection("pairs").unwrap();
+    primary.engine.fixed_map::<u64, u128>("pairs").unwrap().put(&1, &1).unwrap();
+    create(&Engine::open(&there, config(2)).unwrap());
+    let leader = start().unwrap();
+    let outcome = follow_with(&there, leader.address(), options()).wait_until_streaming(PATIENCE);
+    assert!(matches!(outcome, Err(Error::WrongType { .. })), "{outcome:?}");
+}
+
+#[test]
+fn a_follower_converges_after_a_clear_and_after_a_replace() {
+    let (primary, there) = (Primary::with(config(2), Options::default()), directory());
+    let open = |name| primary.engine.fixed_map::<[u8; 1], [u8; 1]>(name).unwrap();
+    let (old, new) = (open("pairs"), open("next"));
+    old.put_many((b'a'..=b'z').map(|key| ([key], *b"1"))).unwrap();
+    new.put(b"n", b"3").unwrap();
+    let leader = Leader::start(&primary.engine, ANY_PORT, options()).unwrap();
+    let follower = follow_with(&there, leader.address(), options());
+    follower.wait_until_streaming(PATIENCE).unwrap();
+
+    old.clear().unwrap();
+    old.put(b"k", b"2").unwrap();
+    leader.wait_for_followers(1, PATIENCE).unwrap();
+    assert_eq!(pairs(&follower), "k2 ");
+    primary.engine.replace_collection("next", "pairs").unwrap();
+    leader.wait_for_followers(1, PATIENCE).unwrap();
+    assert_eq!(pairs(&follower), "n3 ");
 }

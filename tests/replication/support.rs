@@ -4,11 +4,15 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{self, Receiver};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use pinslot::replication::{Follower, Leader, Options};
-use pinslot::{Batch, BytesMap, Config, Engine, FixedMap, FixedTree, Pinning, Result};
+use pinslot::{
+    Batch, BytesMap, Collection, Config, Engine, Existing, FixedMap, FixedTree, Hook, Order,
+    Pinning, Result,
+};
 use tempfile::TempDir;
 
 /// Only a hang takes this long.
@@ -51,6 +55,13 @@ impl Primary {
         Self { leader, engine, directory }
     }
 
+    /// Closes the store, and leads it again at another address.
+    pub fn restart(self) -> Self {
+        drop(self.leader);
+        self.engine.close().unwrap();
+        Self::of(Engine::open(&self.directory, config(3)).unwrap(), self.directory)
+    }
+
     pub fn address(&self) -> SocketAddr {
         self.leader.address()
     }
@@ -76,6 +87,25 @@ pub fn follow(directory: impl AsRef<Path>, leader: SocketAddr) -> Follower {
 
 pub fn follow_with(directory: impl AsRef<Path>, leader: SocketAddr, options: Options) -> Follower {
     Follower::open(directory, config(2), &leader.to_string(), options).unwrap()
+}
+
+/// A key, with its old value and its new one.
+pub type Change = (u64, Option<u64>, Option<u64>);
+
+pub fn listen<O: Order>(collection: &Collection<u64, u64, O>) -> (Hook, Receiver<Change>) {
+    let (changes, seen) = mpsc::channel();
+    let hook = collection.hook(Existing::Skip, move |&key, old, new| {
+        let _ = changes.send((key, old.copied(), new.copied()));
+    });
+    (hook.unwrap(), seen)
+}
+
+/// What a hook has heard since the last call, in order of key and then of time.
+pub fn heard((hook, seen): &(Hook, Receiver<Change>)) -> Vec<Change> {
+    hook.wait().unwrap();
+    let mut changes: Vec<_> = seen.try_iter().collect();
+    changes.sort_by_key(|&(key, ..)| key);
+    changes
 }
 
 pub type Contents = BTreeMap<String, BTreeMap<Vec<u8>, Vec<u8>>>;

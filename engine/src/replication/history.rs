@@ -31,7 +31,7 @@ pub struct Mark {
 pub struct Revision {
     pub next_collection: CollectionId,
     dropped: u32,
-    /// How many of the creations and drops were saved.
+    /// How many changes to the list were saved.
     pub changes: ChangeNo,
 }
 
@@ -83,7 +83,7 @@ pub fn total(changes: &[ChangeNo]) -> u64 {
     changes.iter().fold(0, |sum, change| sum.saturating_add(change.0))
 }
 
-fn is_within(changes: &[ChangeNo], bounds: &[ChangeNo]) -> bool {
+pub fn is_within(changes: &[ChangeNo], bounds: &[ChangeNo]) -> bool {
     changes.len() == bounds.len() && changes.iter().zip(bounds).all(|(at, bound)| at <= bound)
 }
 

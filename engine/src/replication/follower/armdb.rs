@@ -142,8 +142,9 @@ impl<'a> Session<'a> {
         wanted.prefix_bits = usize::from(info.prefix_bits).min(8 * widths.0) as u16;
         let schema = wanted.to_schema()?;
         // One that is there already keeps its kind, its types and its routing.
-        if let Some(raw) = replica.collections()?.pop().filter(|it| it.entry.shape != schema.shape)
-        {
+        let differs =
+            |raw: &RawCollection| raw.entry.shape != schema.shape || raw.entry.is_expiring;
+        if let Some(raw) = replica.collections()?.pop().filter(differs) {
             let stored = CollectionInfo::from_schema(&raw.entry.schema()).to_string();
             return Err(Error::WrongType {
                 name: name.into(),

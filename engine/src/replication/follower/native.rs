@@ -11,15 +11,17 @@ use std::thread;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 
-use super::alignment::Alignment;
+use super::alignment::{self, Alignment};
 use super::loader::Loader;
 use super::{FollowerState, SharedFollower};
 use crate::client::RawCollection;
 use crate::client::atomic::Atomic;
 use crate::error::{Error, Result};
 use crate::format::PAGE_BYTES;
+use crate::format::deadline::ANY_DEADLINE;
 use crate::format::lineage::Role;
-use crate::format::slot::{INLINE_BYTES_MAX, Shape};
+use crate::format::manifest::Manifest;
+use crate::format::slot::{INLINE_BYTES_MAX, Shape, Stored};
 use crate::ids::{CollectionId, ShardId};
 use crate::replication::history::{Position, total};
 use crate::replication::socket::{self, HEARTBEAT, Inbound, Outbound, Socket};
@@ -45,7 +47,7 @@ const GATHERED_PAGES_MIN: usize = 1024;
 pub fn follow(shared: &SharedFollower) -> Result<()> {
     let (mut inbound, mut out) = socket::connect(&shared.leader, &shared.options, &shared.stop)?;
     let greeted = greet(shared, &mut inbound, &mut out);
-    let (from, target) = greeted.inspect_err(|error| out.hang_up(error))?;
+    let Greeting { version, from, target } = greeted.inspect_err(|error| out.hang_up(error))?;
     let (batches, to_commit) = crossbeam_channel::bounded(0);
     thread::scope(|scope| {
         let is_whole = from.is_some();
@@ -56,8 +58,9 @@ pub fn follow(shared: &SharedFollower) -> Result<()> {
         let known = from.map(|position| position.catalog.next_collection);
         let ((alignment, last_end), forming) = (Default::default(), ReceivedBatch::new());
         let loader = (!is_whole).then(|| Loader::new(&shared.replica.0));
-        let read = StreamReader { shared, batches, known, alignment, loader, forming, last_end }
-            .run(&mut inbound);
+        let reader =
+            StreamReader { shared, version, batches, known, alignment, loader, forming, last_end };
+        let read = reader.run(&mut inbound);
         inbound.socket.shut_down();
         match join(committer) {
             // Then the reader has the cause, or one as good.
@@ -67,17 +70,23 @@ pub fn follow(shared: &SharedFollower) -> Result<()> {
     })
 }
 
-/// Returns the position that the leader will stream from, and the total that it has reached.
-fn greet(
-    shared: &SharedFollower,
-    inbound: &mut Inbound,
-    out: &mut Outbound,
-) -> Result<(Option<Position>, u64)> {
+/// What the two sides have agreed on.
+struct Greeting {
+    version: u8,
+    /// The position that the leader will stream from.
+    from: Option<Position>,
+    /// The total that the leader has reached.
+    target: u64,
+}
+
+fn greet(shared: &SharedFollower, inbound: &mut Inbound, out: &mut Outbound) -> Result<Greeting> {
     let SharedFollower { replica, options, stop, .. } = shared;
     let (shard, version) = (ShardId(0), wire::NEWEST_VERSION);
     out.send(&Message::SyncRequest { shard, version, is_empty: false })?;
     inbound.payload_bytes_max = wire::PAYLOAD_BYTES_MAX;
-    let Message::Offer(_, offer) = inbound.receive()? else { return Err(out.socket.out_of_turn()) };
+    let Message::Offer(version, offer) = inbound.receive()? else {
+        return Err(out.socket.out_of_turn());
+    };
     inbound.clear_deadline();
 
     let (from, head) = (replica.answer(&offer, options.discard_diverged)?, total(&offer.head()));
@@ -94,7 +103,7 @@ fn greet(
         replica.resume(&offer.lineage)?;
     }
     out.send(&Message::Follow { store: replica.id()?, from: from.clone() })?;
-    Ok((from, head))
+    Ok(Greeting { version, from, target: head })
 }
 
 struct ReceivedBatch {
@@ -134,6 +143,7 @@ impl ReceivedBatch {
 
 struct StreamReader<'a> {
     shared: &'a SharedFollower,
+    version: u8,
     batches: Sender<ReceivedBatch>,
     known: Option<CollectionId>,
     alignment: Alignment,
@@ -174,12 +184,11 @@ impl StreamReader<'_> {
                     self.end_batch()?;
                     self.add(writes, &socket)?;
                 }
-                Message::Catalog(catalog)
-                    if !catalog.collections.iter().any(|(_, it)| it.is_hidden()) =>
+                Message::Catalog(catalog) => self.align(&catalog, &socket)?,
+                Message::CatalogReached | Message::Clear(_)
+                    if self.version == wire::NATIVE_VERSION =>
                 {
-                    self.settle(&socket)?;
-                    self.alignment = self.shared.replica.align(&catalog, self.known)?;
-                    self.known = Some(catalog.next_collection);
+                    return Err(socket.out_of_turn());
                 }
                 Message::CatalogReached if self.alignment.is_complete() => {}
                 Message::CatalogReached => {
@@ -187,7 +196,7 @@ impl StreamReader<'_> {
                     self.alignment.complete(&self.shared.replica)?;
                     self.forming.end = self.last_end.take();
                 }
-                Message::Clear(collection) if core.is_upgraded() => {
+                Message::Clear(collection) => {
                     self.settle(&socket)?;
                     self.clear(collection, &socket)?;
                 }
@@ -197,11 +206,25 @@ impl StreamReader<'_> {
         }
     }
 
+    fn align(&mut self, catalog: &Manifest, socket: &Socket) -> Result<()> {
+        if wire::version_for(catalog.format) != self.version || !alignment::is_valid(catalog) {
+            return Err(socket.fault("the leader's catalog is malformed"));
+        }
+        self.settle(socket)?;
+        self.alignment = self.shared.replica.align(catalog, self.known)?;
+        self.known = Some(catalog.next_collection);
+        Ok(())
+    }
+
     fn add(&mut self, mut writes: &[u8], socket: &Socket) -> Result<()> {
         while !writes.is_empty() {
             let write = ShippedWrite::take(&mut writes)
                 .ok_or_else(|| socket.fault("a write is cut short"))?;
             let raw = find(&self.alignment, write.collection, socket)?;
+            let lacks_deadline = |value| Stored::Inline(value).deadline() == ANY_DEADLINE;
+            if raw.entry.is_expiring && write.value.is_some_and(lacks_deadline) {
+                return Err(socket.fault("a write has a deadline of zero"));
+            }
             match &mut self.loader {
                 _ if self.forming.clears => return Err(socket.out_of_turn()),
                 Some(loader) => loader.write(raw, write.key, write.value)?,
@@ -214,14 +237,12 @@ impl StreamReader<'_> {
     fn clear(&mut self, collection: CollectionId, socket: &Socket) -> Result<()> {
         self.forming.writes.clear(find(&self.alignment, collection, socket)?);
         self.forming.clears = true;
-        // A copy has no position for it to be committed with.
-        match self.loader {
-            Some(_) => self
-                .shared
-                .replica
-                .commit(std::mem::replace(&mut self.forming, ReceivedBatch::new()).writes),
-            None => Ok(()),
+        if self.loader.is_none() {
+            return Ok(());
         }
+        // A copy has no position for it to be committed with.
+        let batch = std::mem::replace(&mut self.forming, ReceivedBatch::new());
+        self.shared.replica.commit(batch.writes)
     }
 
     /// Waits until all that has arrived is applied. That has to end at a cut.

@@ -14,7 +14,6 @@ use crate::client::{Core, RawCollection};
 use crate::error::{Error, Result};
 use crate::format::codec::{Decoder, Encoder};
 use crate::format::lineage::{Lineage, PROMOTIONS_MAX, Role};
-
 use crate::host;
 use crate::ids::{ChangeNo, StoreId};
 use crate::link::wait::block_on;
@@ -111,7 +110,7 @@ impl Replica {
         self.0.set_lineage(Lineage { role: Role::CatchingUp, ..leader.clone() })?;
         // Writes of a copy that was cut short may still be on their way.
         block_on(self.0.flush())?;
-        for raw in self.collections()? {
+        for raw in self.followed()? {
             let mut lister = Lister::of_stored();
             while let keys @ [_, ..] = &block_on(lister.next_keys(&raw))?[..] {
                 self.delete(&raw, keys)?;
@@ -161,11 +160,15 @@ impl Replica {
             Role::Follower => {}
         }
         block_on(self.0.flush())?;
-        let marks = self.position()?.as_ref().map(Position::marks).unwrap_or_default();
+        let mut marks = self.position()?.as_ref().map(Position::marks).unwrap_or_default();
+        // A rename that has not taken effect is no part of the new history, so a store that has it
+        // must not be taken for one with nothing to lose.
+        if let (Some(completed), [catalog, ..]) = (self.abandon_alignment()?, &mut marks[..]) {
+            catalog.changes = catalog.changes.min(completed);
+        }
         lineage.histories.truncate(marks.len());
         lineage.histories.iter_mut().zip(marks).for_each(|(it, mark)| it.changes = mark.changes);
         lineage.promote(host::random());
-        self.drop_incoming()?;
         self.0.set_lineage(lineage)?;
         self.0.sweep_for_followers()
     }

@@ -141,6 +141,57 @@ fn a_follower_survives_power_loss_at_any_point() {
     assert_eq!(audit(follower.engine()).unwrap(), transfers);
 }
 
+#[test]
+fn a_replace_and_a_clear_survive_power_loss_at_any_point() {
+    const KEYS: u64 = 300;
+    let engine = Engine::temporary(Config::default().shards(3).pinning(Pinning::Off)).unwrap();
+    let map = |engine: &Engine, name| engine.fixed_map::<u64, u64>(name).unwrap();
+    let migrate = |round| {
+        let next = map(&engine, "v2");
+        next.put(&KEYS, &0).unwrap();
+        next.clear().unwrap();
+        next.put_many((0..KEYS).map(|key| (key, round))).unwrap();
+        engine.replace_collection("v2", "orders").unwrap();
+    };
+    let audit = |copy: &Engine| {
+        let values: Vec<_> = map(copy, "orders").iter().map(|it| it.unwrap().1).collect();
+        assert_eq!(values, [values[0]; KEYS as usize]);
+        values[0]
+    };
+    let leader = Leader::start(&engine, "127.0.0.1:0", Options::default()).unwrap();
+    let (disk, address) = (SimDisk::new(3), leader.address().to_string());
+    let follow = |copy| Follower::start(copy, &address, Options::default()).unwrap();
+    migrate(0);
+    follow(open(&disk, Durability::Sync)).wait_until_streaming(PATIENCE).unwrap();
+
+    // Each round loses power a little later, until one has got through.
+    for round in 1.. {
+        migrate(round);
+        let copy = open(&disk, Durability::Sync);
+        disk.cut_power_after(round);
+        let (follower, started) =
+            (Follower::start(copy, &address, Options::default()), Instant::now());
+        let is_streaming = |it: &Follower| it.status().state == FollowerState::Streaming;
+        while !disk.is_dead() && !follower.as_ref().is_ok_and(is_streaming) {
+            assert!(started.elapsed() < PATIENCE, "stuck in round {round}");
+            thread::sleep(Duration::from_millis(1));
+        }
+        let has_got_through = follower.is_ok_and(|it| is_streaming(&it));
+        disk.cut_power();
+        disk.restore_power();
+
+        let copy = open(&disk, Durability::Sync);
+        assert!((round - u64::from(!has_got_through)..=round).contains(&audit(&copy)));
+        let follower = follow(copy);
+        follower.wait_until_streaming(PATIENCE).unwrap();
+        assert_eq!((audit(follower.engine()), follower.status().rescans), (round, 0));
+        assert_eq!(follower.engine().core().collections().unwrap().len(), 2);
+        if has_got_through {
+            return assert!(round > 10, "so few steps were tried");
+        }
+    }
+}
+
 /// Some of these disks fail only the sync of a commit, which then waits for space.
 #[test]
 fn a_follower_can_be_dropped_while_its_disk_is_full() {

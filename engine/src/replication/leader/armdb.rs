@@ -90,7 +90,17 @@ pub fn serve(
     sender.slots.exchange()?;
     let scanned = sender.scan()?;
     sender.slots.out.send(&Message::CaughtUp { shard, scanned })?;
+    if !is_empty {
+        // A follower may remove what the scan has left out only now. Its answer comes after that.
+        sender.slots.exchange()?;
+    }
     loop {
+        // In this order, so that no revision is acknowledged in which another has the name.
+        let revision = source.revision()?;
+        sender.raw.entry.check_alive()?;
+        if sender.raw.entry.name() != name {
+            return Err(Error::NoSuchCollection(name.into()));
+        }
         sender.drain(sender.tail.head())?;
         sender.slots.flush()?;
         if sender.slots.trust == Trust::Broken {
@@ -98,13 +108,11 @@ pub fn serve(
             sender.slots.versions.clear();
             sender.scan()?;
         }
-        registration.acknowledge(Acknowledged::Shard(shard, sender.tail.next));
+        registration.acknowledge(Acknowledged::Shard(shard, sender.tail.next, revision));
         sender.slots.out.keep_alive(HEARTBEAT)?;
-        shared.idle(|| sender.tail.head() > sender.tail.next)?;
-        sender.raw.entry.check_alive()?;
-        if sender.raw.entry.name() != name {
-            return Err(Error::NoSuchCollection(name.into()));
-        }
+        shared.idle(|| {
+            sender.tail.head() > sender.tail.next || source.revision().ok() != Some(revision)
+        })?;
         // Heartbeats come whether or not a batch is waiting for its answer.
         sender.slots.inbound.skip_heartbeats()?;
     }

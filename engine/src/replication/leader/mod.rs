@@ -118,8 +118,8 @@ impl Leader {
     }
 
     /// Waits until every write that has returned is durable here, and `count` followers each have
-    /// all of them durably, with every creation or drop of a collection. It starts with a
-    /// [`flush`](Engine::flush), which `timeout` does not cut short.
+    /// all of them durably, with every creation, drop or rename of a collection. It starts with
+    /// a [`flush`](Engine::flush), which `timeout` does not cut short.
     ///
     /// After [`Error::TimedOut`] the writes still stand, and are still on their way.
     pub fn wait_for_followers(&self, count: usize, timeout: Duration) -> Result<()> {

@@ -26,10 +26,10 @@ use crate::ids::{ChangeNo, CollectionId, ShardId, SlotId};
 use crate::link::backlog::Images;
 use crate::link::request::Fetched;
 use crate::link::wait::block_on;
-use crate::replication::history::{Position, Revision, total};
+use crate::replication::history::{Position, Revision, is_within, total};
 use crate::replication::socket::{HEARTBEAT, Inbound, Outbound};
 use crate::replication::threads::{join, spawn_scoped};
-use crate::replication::wire::{Message, NATIVE_VERSION, NEWEST_VERSION, ShippedWrite};
+use crate::replication::wire::{self, Message, ShippedWrite};
 
 /// A cut ends at the first chance after either of these. They keep what travels with a batch
 /// within the follower's headroom, and its pages within the smallest memory budget.
@@ -48,7 +48,13 @@ pub fn serve(
 ) -> Result<()> {
     let source = &shared.source;
     let format = source.core.with_catalog(|catalog| Ok(catalog.manifest.document.format))?;
-    let version = version_for(format, version_max)?;
+    let version = wire::version_for(format);
+    if version > version_max {
+        return Err(out.socket.fault(
+            "the leader's store is in format 2, which the follower's release cannot follow; \
+             upgrade the follower",
+        ));
+    }
     out.send(&Message::Offer(version, source.offer()?))?;
     let Message::Follow { store, from } = inbound.receive()? else {
         return Err(out.socket.out_of_turn());
@@ -74,7 +80,7 @@ pub fn serve(
         },
         format,
         revision: None,
-        owes_catalog_reached: false,
+        catalog_head: None,
         announced: None,
     };
     let registration = shared.roster.register(peer, Identity::Store(store.0));
@@ -88,15 +94,6 @@ pub fn serve(
             sent
         }
     })
-}
-
-/// The oldest version of the protocol that can carry a store of this format.
-fn version_for(format: Format, version_max: u8) -> Result<u8> {
-    match format {
-Format::First => Ok(NATIVE_VERSION),
-Format::Second if version_max >= NEWEST_VERSION => Ok(NEWEST_VERSION),
-Format::Second => Err(Error::Invalid("the leader's store is in format 2, which the follower's release cannot follow; upgrade the follower".into())),
-}
 }
 
 fn listen(inbound: &mut Inbound, registration: Registration<'_>) -> Result<()> {
@@ -120,7 +117,8 @@ struct NativeSender<'a> {
     format: Format,
     /// Of the last catalog that was sent.
     revision: Option<Revision>,
-    owes_catalog_reached: bool,
+    /// The head at the time of that catalog, until the follower is told that it has been reached.
+    catalog_head: Option<Vec<ChangeNo>>,
     /// The last position that was sent.
     announced: Option<Position>,
 }
@@ -148,11 +146,7 @@ impl NativeSender<'_> {
             self.packer.out.flush()?;
             self.packer.out.keep_alive(HEARTBEAT / 2)?;
             let source = self.source;
-            shared.idle(|| {
-                self.owes_catalog_reached
-                    || source.head() != head
-                    || source.revision().ok() != self.revision
-            })?;
+            shared.idle(|| source.head() != head || source.revision().ok() != self.revision)?;
         }
     }
 
@@ -194,9 +188,7 @@ impl NativeSender<'_> {
 
     /// Sends what has settled, and returns how far that was.
     fn drain(&mut self) -> Result<Vec<ChangeNo>> {
-        // In this order, so that a collection which the catalog lacks can only have been dropped.
-        let head = self.source.head();
-        let is_catalog_new = self.send_catalog()?;
+        let head = self.send_catalog()?;
         loop {
             match self.step(&head)? {
                 Step::Nothing => break,
@@ -214,8 +206,8 @@ impl NativeSender<'_> {
             self.cut(&head)?;
         }
         self.cut(&head)?;
-        // This head was taken after the catalog, so it is past every write that came before that.
-        if !is_catalog_new && std::mem::take(&mut self.owes_catalog_reached) {
+        // A batch that has settled on only some of its shards keeps the stream short of the head.
+        if self.catalog_head.take_if(|at| is_within(at, &self.tails.position())).is_some() {
             self.packer.out.queue(&Message::CatalogReached)?;
         }
         Ok(head)
@@ -226,13 +218,20 @@ impl NativeSender<'_> {
         self.tails.step(head, &mut |write, image, images| self.packer.pack(write, image, images))
     }
 
-    /// Sends the catalog if it has changed, and says whether it had.
-    fn send_catalog(&mut self) -> Result<bool> {
+    /// Sends the catalog if it has changed, and returns the head as of the same moment. So that is
+    /// past every write that came before a rename, and a collection which is written before it and
+    /// which the catalog lacks can only have been dropped.
+    fn send_catalog(&mut self) -> Result<Vec<ChangeNo>> {
         let core = &self.source.core;
-        let changed = core.with_catalog(|catalog| {
-            let manifest = &catalog.manifest.document;
+        let (head, changed) = core.with_catalog(|catalog| {
+            let (head, manifest) = (self.source.head(), &catalog.manifest.document);
+            if manifest.format != self.format {
+                let problem =
+                    "the leader's store has moved to format 2, so the follower has to reconnect";
+                return Err(self.packer.out.socket.fault(problem));
+            }
             if self.revision.replace(Revision::of(manifest)) == Some(Revision::of(manifest)) {
-                return Ok(None);
+                return Ok((head, None));
             }
             let shown = catalog.entries.values().filter(|entry| !entry.schema().is_hidden());
             let raws = shown
@@ -242,16 +241,13 @@ impl NativeSender<'_> {
             let history = History { changes: manifest.history.changes, openings };
             let mut shown = Manifest { history, lineage, ..manifest.clone() };
             shown.collections.retain(|(_, schema)| !schema.is_hidden());
-            Ok(Some(shown))
+            Ok((head, Some(shown)))
         })?;
-        let Some(manifest) = changed else { return Ok(false) };
-        if manifest.format != self.format {
-            let problem =
-                "the leader's store has moved to format 2, so the follower has to reconnect";
-            return Err(self.packer.out.socket.fault(problem));
+        if let Some(manifest) = changed {
+            self.catalog_head = (self.format == Format::Second).then(|| head.clone());
+            self.packer.out.queue(&Message::Catalog(manifest))?;
         }
-        self.owes_catalog_reached = manifest.format == Format::Second;
-        self.packer.out.queue(&Message::Catalog(manifest)).map(|()| true)
+        Ok(head)
     }
 
     /// Ends the cut, unless it would tell the follower nothing.

@@ -32,7 +32,8 @@ pub enum Identity {
 
 pub enum Acknowledged {
     All(Position),
-    Shard(ShardId, ChangeNo),
+    /// With a revision in which the collection that it follows still had its name.
+    Shard(ShardId, ChangeNo, Revision),
 }
 
 struct Peer {
@@ -57,7 +58,7 @@ impl Roster {
         let describe = |(_, peer): (usize, &Peer)| {
             let totals = peer.acknowledged.as_ref().map(|acknowledged| match acknowledged {
                 Acknowledged::All(position) => (total(&position.changes), total(head)),
-                Acknowledged::Shard(shard, change) => (change.0, head[shard.index()].0),
+                Acknowledged::Shard(shard, change, _) => (change.0, head[shard.index()].0),
             });
             let lag = totals.map(|(theirs, ours)| ours.saturating_sub(theirs));
             PeerStatus { address: peer.address, position: totals.map(|(theirs, _)| theirs), lag }
@@ -87,7 +88,9 @@ impl Peer {
             Some(Acknowledged::All(position)) => {
                 position.catalog >= catalog && position.changes.get(shard) >= Some(&change)
             }
-            Some(Acknowledged::Shard(only, reached)) => only.index() == shard && *reached >= change,
+            Some(Acknowledged::Shard(only, reached, revision)) => {
+                *revision >= catalog && only.index() == shard && *reached >= change
+            }
         }
     }
 }

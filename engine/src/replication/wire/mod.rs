@@ -16,6 +16,7 @@ pub use self::frame::WireFrame;
 use self::frame::{DecodeError, Kind};
 use super::history::{Offer, Position};
 use crate::format::codec::{Decoder, Encoder};
+use crate::format::header::Format;
 use crate::format::manifest::Manifest;
 use crate::format::slot::VALUE_BYTES_MAX;
 use crate::ids::{CollectionId, ShardId, StoreId};
@@ -28,6 +29,14 @@ pub const NEWEST_VERSION: u8 = 129;
 pub const SMALL_PAYLOAD_BYTES_MAX: usize = 256 << 10;
 /// The limit on what a follower receives: the largest value, and the writes before it.
 pub const PAYLOAD_BYTES_MAX: usize = VALUE_BYTES_MAX + (1 << 20);
+
+/// The oldest version of our protocol that can carry a store of this format.
+pub fn version_for(format: Format) -> u8 {
+    match format {
+        Format::First => NATIVE_VERSION,
+        Format::Second => NEWEST_VERSION,
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message<'a> {

@@ -3,13 +3,18 @@
 use super::*;
 use crate::format::history::{History, OpeningId};
 use crate::format::lineage::{Lineage, Promotion, Role};
-use crate::format::manifest::Schema;
-use crate::format::slot::Status;
+use crate::format::manifest::{Field, Schema};
+use crate::format::slot::{Shape, Status};
 use crate::ids::{ChangeNo, CollectionId, SlotId};
 use crate::replication::history::Revision;
 
 /// A frame of each type.
 fn frames() -> Vec<Vec<u8>> {
+    [first_frames(), later_frames()].concat()
+}
+
+/// Those of armdb and of version 128.
+fn first_frames() -> Vec<Vec<u8>> {
     let (shard, changes) = (ShardId(1), vec![ChangeNo(7), ChangeNo(9)]);
     let mut manifest = Manifest { next_collection: CollectionId(3), ..Manifest::new(2) };
     let schema = Schema { ordered: true, ..Schema::of_bytes("blobs".into()) };
@@ -45,6 +50,38 @@ fn frames() -> Vec<Vec<u8>> {
     messages.iter().map(round_trip).collect()
 }
 
+/// Those that version 129 adds or changes.
+fn later_frames() -> Vec<Vec<u8>> {
+    let mut manifest =
+        Manifest { format: Format::Second, next_collection: CollectionId(4), ..Manifest::new(1) };
+    manifest.history.changes = ChangeNo(6);
+    let expiring = Schema {
+        shape: Shape::fixed(2, 12).unwrap(),
+        key_type: "u16".into(),
+        value_type: "Pin".into(),
+        expiring: true,
+        fields: vec![Field::new("code", "u32", 4)],
+        ..Schema::of_bytes("pins".into())
+    };
+    manifest.collections =
+        vec![(CollectionId(1), Schema::of_bytes("blobs".into())), (CollectionId(3), expiring)];
+    let lineage = Lineage { origin: Some(StoreId(3)), ..Lineage::default() };
+    let offer = Offer { lineage, catalog: Revision::of(&manifest), oldest: vec![ChangeNo(7)] };
+    let messages = [
+        Message::Offer(version_for(manifest.format), offer),
+        Message::Catalog(manifest),
+        Message::Clear(CollectionId(3)),
+        Message::CatalogReached,
+    ];
+    messages.iter().map(round_trip).collect()
+}
+
+fn frame((kind, body): (u8, Vec<u8>)) -> Vec<u8> {
+    let u32 = u32::to_le_bytes;
+    let header = [&[kind][..], &u32(8 + body.len() as u32)].concat();
+    [&header[..], &u32(crc32fast::hash(&header)), &u32(crc32fast::hash(&body)), &body].concat()
+}
+
 fn has_checksums(frame: &[u8]) -> bool {
     Kind::from_byte(frame[0]).is_some_and(Kind::has_checksums)
 }
@@ -72,12 +109,26 @@ fn version_128_is_as_documented() {
         [&[1][..], &position, &u64(16), &writes].concat(),
         position,
     ];
-    let frame = |(kind, body): (u8, Vec<u8>)| {
-        let header = [&[kind][..], &u32(8 + body.len() as u32)].concat();
-        [&header[..], &u32(crc32fast::hash(&header)), &u32(crc32fast::hash(&body)), &body].concat()
-    };
-    let ours: Vec<_> = frames().into_iter().filter(|frame| has_checksums(frame)).collect();
+    let ours: Vec<_> = first_frames().into_iter().filter(|frame| has_checksums(frame)).collect();
     assert_eq!(ours, (32..).zip(bodies).map(frame).collect::<Vec<_>>());
+}
+
+/// Written out from the tables in `docs/replication.md` and `docs/format.md`.
+#[test]
+fn version_129_is_as_documented() {
+    let (u32, u64, u128) = (u32::to_le_bytes, u64::to_le_bytes, u128::to_le_bytes);
+    let text = |text: &str| [&u32(text.len() as u32), text.as_bytes()].concat();
+    let texts = |all: [&str; 3]| all.map(text).concat();
+    let lineage = [&[0][..], &u32(1), &u128(3), &u32(0), &u32(0)].concat();
+    let offer = [&[129][..], &lineage, &u32(4), &u32(1), &u64(6), &[1], &u64(7)].concat();
+    let blobs = [&u32(1)[..], &[0; 7], &texts(["blobs", "[u8]", "[u8]"])].concat();
+    let pins = [&u32(3)[..], &[2, 0, 12, 0], &[0; 3], &texts(["pins", "u16", "Pin"])].concat();
+    let as_in_128 =
+        [&[1][..], &u32(4), &u32(2), &blobs, &pins, &u64(6), &[0; 4], &[0; 13]].concat();
+    let field = [&text("code")[..], &text("u32"), &u32(4)].concat();
+    let catalog = [&as_in_128[..], &u32(2), &[0], &u32(0), &[1], &u32(1), &field].concat();
+    let bodies = [(32, offer), (34, catalog), (38, u32(3).into()), (39, vec![])];
+    assert_eq!(later_frames(), bodies.map(frame));
 }
 
 #[test]
