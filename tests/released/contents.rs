@@ -90,13 +90,13 @@ fn orders_of(customer: u16) -> Vec<((u16, i64), Order)> {
     }
 }
 
-fn ramp(first: usize, bytes: usize) -> Bytes {
+pub fn ramp(first: usize, bytes: usize) -> Bytes {
     (0..=250).cycle().skip(first).take(bytes).collect::<Vec<u8>>().into()
 }
 
 /// A scan finds a key on any shard, so only the `get` shows that routing is what it was.
 #[track_caller]
-fn assert_holds<K, V, O>(
+pub fn assert_holds<K, V, O>(
     collection: &Collection<K, V, O>,
     expected: impl IntoIterator<Item = (K::Owned, V::Owned)>,
 ) where

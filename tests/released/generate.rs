@@ -1,20 +1,23 @@
 //! Writes the stores that `main.rs` opens, once for each version of the format:
 //!
 //! ```sh
-//! cargo run --example generate_released -- tests/released/format-1
+//! cargo run --example generate_released -- tests/released/format-2
 //! ```
 //!
-//! The folder must not exist yet. All four stores have the same history, which `contents.rs` sums
-//! up. Each is a tar archive, since its files are mostly zeros and git keeps no holes.
+//! The folder must not exist yet, and its name chooses the format. Its four stores have the same
+//! history. That of format 1 is here, and `contents.rs` sums it up. Each store is a tar archive,
+//! since its files are mostly zeros and git keeps no holes.
+
+mod second_history;
 
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 use std::{env, fs};
 
 use pinslot::replication::{self, Follower, Leader, Options};
-use pinslot::{Batch, CollectionOptions, Config, Engine, FixedTree};
+use pinslot::{Batch, CollectionOptions, Config, Engine, FixedTree, ManualClock};
 use rustix::process::{Signal, getpid, kill_process};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -31,13 +34,21 @@ struct Order {
     count: u32,
 }
 
+/// Half of a history. It may move the store's clock on.
+type Half = fn(&Engine, &ManualClock) -> Result;
+
 fn main() -> Result {
+    let folder = PathBuf::from(env::args_os().nth(1).ok_or("give the folder to create")?);
+    let (fill, change): (Half, Half) = match folder.file_name().and_then(|name| name.to_str()) {
+        Some("format-1") => (|engine, _| fill(engine), |engine, _| change(engine)),
+        Some("format-2") => (second_history::fill, second_history::change),
+        _ => return Err("the folder's name must be format-1 or format-2".into()),
+    };
     if let Some(store) = env::var_os(CRASH_VARIABLE) {
-        let engine = Engine::open(store, Config::default())?;
-        change(&engine)?;
+        let (engine, clock) = open(store.as_ref(), second_history::FIRST_HALF)?;
+        change(&engine, &clock)?;
         return Ok(kill_process(getpid(), Signal::KILL)?);
     }
-    let folder = PathBuf::from(env::args_os().nth(1).ok_or("give the folder to create")?);
     fs::create_dir(&folder).map_err(|cause| {
         format!("cannot create {}: {cause}; released stores are never replaced", folder.display())
     })?;
@@ -45,23 +56,31 @@ fn main() -> Result {
     let store = |name: &str| scratch.path().join(name);
 
     // Closing leaves the first half in a checkpoint, and the kill the second only in the journal.
-    fill(&store("crashed"))?.close()?;
-    let child = Command::new(env::current_exe()?).env(CRASH_VARIABLE, store("crashed")).status()?;
+    let (engine, clock) = open(&store("crashed"), Duration::ZERO)?;
+    fill(&engine, &clock)?;
+    engine.close()?;
+    let mut child = Command::new(env::current_exe()?);
+    let child = child.arg(&folder).env(CRASH_VARIABLE, store("crashed")).status()?;
     assert_eq!(child.signal(), Some(Signal::KILL.as_raw()));
 
-    let engine = fill(&store("closed"))?;
+    let (engine, clock) = open(&store("closed"), Duration::ZERO)?;
+    fill(&engine, &clock)?;
     let leader = Leader::start(&engine, "127.0.0.1:0", Options::default())?;
     let follow = |name, shards| {
-        let (config, address) = (Config::default().shards(shards), leader.address().to_string());
-        Follower::open(store(name), config, &address, Options::default())
+        let config = Config::default().shards(shards).clock(&clock);
+        Follower::open(store(name), config, &leader.address().to_string(), Options::default())
     };
     let followers = [follow("follower", 3)?, follow("promoted", 2)?];
     leader.wait_for_followers(2, Duration::from_secs(60))?;
-    change(&engine)?;
+    change(&engine, &clock)?;
+    // The followers must have the leader's last write, so none may be left to the background.
+    if engine.collections()?.iter().any(|info| info.expiring) {
+        engine.shrink()?;
+    }
     leader.wait_for_followers(2, Duration::from_secs(60))?;
     drop((followers, leader));
     engine.close()?;
-    replication::promote(store("promoted"), Config::default())?.close()?;
+    replication::promote(store("promoted"), Config::default().clock(&clock))?.close()?;
 
     for name in ["closed", "crashed", "follower", "promoted"] {
         let mut tar = Command::new("tar");
@@ -79,14 +98,20 @@ fn main() -> Result {
     Ok(())
 }
 
+/// Opens or creates a store, at `elapsed` into its history.
+fn open(store: &Path, elapsed: Duration) -> Result<(Engine, ManualClock)> {
+    let clock = ManualClock::new();
+    clock.set(SystemTime::UNIX_EPOCH + second_history::START + elapsed);
+    Ok((Engine::open(store, Config::default().shards(2).clock(&clock))?, clock))
+}
+
 /// `bytes` bytes that count up from `first`, with a period that no block or slot shares.
 fn counting(first: usize, bytes: usize) -> Vec<u8> {
     (first..first + bytes).map(|at| (at % 251) as u8).collect()
 }
 
 /// The first half of the history.
-fn fill(store: &Path) -> Result<Engine> {
-    let engine = Engine::open(store, Config::default().shards(2))?;
+fn fill(engine: &Engine) -> Result {
     engine.fixed_map::<u64, i64>("balances")?.put_many((0..600).map(|key| (key, 100)))?;
     engine.fixed_map::<u8, u8>("dropped early")?.put(&1, &1)?;
     engine.drop_collection("dropped early")?;
@@ -127,7 +152,7 @@ fn fill(store: &Path) -> Result<Engine> {
 
     let paths = engine.bytes_tree("paths")?;
     paths.put_many((0..40).map(|n| (format!("/{}/{n}", n % 4).into_bytes(), counting(n, n))))?;
-    Ok(engine)
+    Ok(())
 }
 
 /// The second half.

@@ -3,82 +3,171 @@
 //! If a test here fails, the code has broken the format: the archives are never written again.
 
 mod contents;
+mod second_contents;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::{Duration, SystemTime};
 
-use pinslot::{Batch, Bytes, BytesMap, Config, Engine, Error};
+#[cfg(feature = "replication")]
+use pinslot::replication::{Follower, Leader, Options};
+use pinslot::{Batch, Bytes, BytesMap, Config, Engine, Error, ManualClock};
 use tempfile::TempDir;
+
+#[cfg(feature = "replication")]
+const PATIENCE: Duration = Duration::from_secs(300);
+
+#[derive(Clone, Copy)]
+struct Format {
+    version: u8,
+    assert_in: fn(&Engine),
+}
+
+const FIRST: Format = Format { version: 1, assert_in: contents::assert_in };
+const SECOND: Format = Format { version: 2, assert_in: second_contents::assert_in };
 
 #[test]
 fn a_closed_store_opens_without_a_replay() {
-    read_then_write("closed", |replayed| replayed == [0, 0]);
+    for format in [FIRST, SECOND] {
+        read_then_write(format, "closed", |replayed| replayed == [0, 0]);
+    }
 }
 
 #[test]
 fn a_crashed_store_replays_the_journal_of_each_shard() {
-    read_then_write("crashed", |replayed| replayed.len() == 2 && !replayed.contains(&0));
+    let is_expected = |replayed: &[u64]| replayed.len() == 2 && !replayed.contains(&0);
+    for format in [FIRST, SECOND] {
+        read_then_write(format, "crashed", is_expected);
+    }
 }
 
 #[test]
 fn a_store_that_was_a_follower_takes_writes() {
-    read_then_write("promoted", |replayed| replayed == [0, 0]);
+    for format in [FIRST, SECOND] {
+        read_then_write(format, "promoted", |replayed| replayed == [0, 0]);
+    }
 }
 
 #[test]
 fn a_follower_still_refuses_writes() {
-    let store = unpack("follower");
-    let engine = open_and_check(&store, Config::default());
-    assert_eq!(engine.stats().shards.len(), 3);
-    assert!(matches!(engine.bytes_map("files").unwrap().delete(b"blob"), Err(Error::Following)));
+    for (format, name) in [(FIRST, "files"), (SECOND, "cache")] {
+        let store = unpack(format, "follower");
+        let engine = open_and_check(format, &store, config());
+        assert_eq!(engine.stats().shards.len(), 3);
+        assert!(matches!(engine.bytes_map(name).unwrap().delete(b"blob"), Err(Error::Following)));
+    }
+}
+
+/// One store has the time in its checkpoints, and the other only in the ticks of its journals.
+#[test]
+fn a_store_remembers_its_time_when_the_clock_is_behind() {
+    for name in ["closed", "crashed"] {
+        let day_before = second_contents::now() - Duration::from_secs(24 * 3600);
+        open_and_check(SECOND, &unpack(SECOND, name), config_at(day_before));
+    }
+}
+
+#[test]
+fn a_store_of_format_1_is_whole_after_it_moves_to_format_2() {
+    for name in ["closed", "crashed", "promoted"] {
+        let store = unpack(FIRST, name);
+        let engine = open_and_check(FIRST, &store, config());
+        engine.fixed_tree::<u8, ()>("empty").unwrap().clear().unwrap();
+        assert_eq!(versions(&store), [2, 2]);
+        contents::assert_in(&engine);
+        engine.close().unwrap();
+        write_and_reopen(open_and_check(FIRST, &store, config()), &store);
+    }
 }
 
 /// This takes the position and the lineage, which no read shows.
 #[cfg(feature = "replication")]
 #[test]
 fn a_follower_resumes_from_its_leader_and_joins_a_promoted_one() {
-    use pinslot::replication::{Follower, Leader, Options};
-
-    let copy = unpack("follower");
-    for (name, epoch, rescans) in [("closed", 0, 0), ("promoted", 1, 1)] {
-        let store = unpack(name);
-        let engine = Engine::open(&store, Config::default()).unwrap();
-        let leader = Leader::start(&engine, "127.0.0.1:0", Options::default()).unwrap();
-        let address = leader.address().to_string();
-        let follower = Follower::open(&copy, Config::default(), &address, Options::default());
-        let follower = follower.unwrap();
-        follower.wait_until_streaming(std::time::Duration::from_secs(300)).unwrap();
-        let status = follower.status();
-        assert_eq!((status.epoch, status.rescans), (epoch, rescans), "following {name}");
-        contents::assert_in(follower.engine());
+    for format in [FIRST, SECOND] {
+        let copy = unpack(format, "follower");
+        for (name, epoch, rescans) in [("closed", 0, 0), ("promoted", 1, 1)] {
+            let store = unpack(format, name);
+            let (_leader, follower) = replicate(&Engine::open(&store, config()).unwrap(), &copy);
+            let status = follower.status();
+            assert_eq!((status.epoch, status.rescans), (epoch, rescans), "following {name}");
+            (format.assert_in)(follower.engine());
+            assert_eq!(versions(&copy), [format.version; 2]);
+        }
     }
 }
 
+/// The first release did not note which collection is which, and in format 2 names cannot tell.
+#[cfg(feature = "replication")]
+#[test]
+fn a_follower_of_format_1_moves_with_its_leader_and_rescans_only_if_that_moved_first() {
+    for has_moved in [false, true] {
+        let [store, copy] = ["closed", "follower"].map(|name| unpack(FIRST, name));
+        let engine = Engine::open(&store, config()).unwrap();
+        let rename = |from, to| engine.rename_collection(from, to).unwrap();
+        let upgrade = || [("files", "away"), ("away", "files")].map(|(from, to)| rename(from, to));
+        if has_moved {
+            upgrade();
+        }
+        let (leader, follower) = replicate(&engine, &copy);
+        upgrade();
+        leader.wait_for_followers(1, PATIENCE).unwrap();
+        assert_eq!(follower.status().rescans, u64::from(has_moved));
+        drop(follower);
+        assert_eq!(versions(&copy), [2, 2]);
+        open_and_check(FIRST, &copy, config());
+    }
+}
+
+#[cfg(feature = "replication")]
+fn replicate(engine: &Engine, copy: &TempDir) -> (Leader, Follower) {
+    let leader = Leader::start(engine, "127.0.0.1:0", Options::default()).unwrap();
+    let address = leader.address().to_string();
+    let follower = Follower::open(copy, config(), &address, Options::default()).unwrap();
+    follower.wait_until_streaming(PATIENCE).unwrap();
+    (leader, follower)
+}
+
+fn config() -> Config {
+    config_at(second_contents::now())
+}
+
+fn config_at(time: SystemTime) -> Config {
+    let clock = ManualClock::new();
+    clock.set(time);
+    Config::default().clock(&clock)
+}
+
 /// `is_expected` is given the number of records that each shard replayed.
-fn read_then_write(name: &str, is_expected: impl Fn(&[u64]) -> bool) {
-    let store = unpack(name);
+fn read_then_write(format: Format, name: &str, is_expected: impl Fn(&[u64]) -> bool) {
+    let store = unpack(format, name);
     let open = |config| {
-        let engine = open_and_check(&store, config);
+        let engine = open_and_check(format, &store, config);
         let replayed: Vec<_> = engine.stats().shards.iter().map(|it| it.replayed_records).collect();
         assert!(is_expected(&replayed), "the shards replayed {replayed:?} records");
         engine
     };
     let released = files(store.path());
-    open(Config::default().read_only(true)).close().unwrap();
+    open(config().read_only(true)).close().unwrap();
     assert!(files(store.path()) == released, "a read-only engine changed the store");
 
-    let engine = open(Config::default());
+    write_and_reopen(open(config()), &store);
+    assert_eq!(versions(&store), [format.version; 2], "plain writes changed the format");
+}
+
+fn write_and_reopen(engine: Engine, store: &TempDir) {
     let expected = write_more(&engine);
     engine.close().unwrap();
 
-    let engine = Engine::open(&store, Config::default()).unwrap();
+    let engine = Engine::open(store, config()).unwrap();
     assert!(entries(&engine) == expected, "the store differs after more writes");
     assert_eq!(engine.verify(None).unwrap().damage, []);
 }
 
-fn unpack(name: &str) -> TempDir {
-    let archive = format!("{}/tests/released/format-1/{name}.tar.gz", env!("CARGO_MANIFEST_DIR"));
+fn unpack(Format { version, .. }: Format, name: &str) -> TempDir {
+    let root = env!("CARGO_MANIFEST_DIR");
+    let archive = format!("{root}/tests/released/format-{version}/{name}.tar.gz");
     let store = tempfile::tempdir().unwrap();
     let mut tar = Command::new("tar");
     tar.args(["--extract", "--gzip", "--file", &archive, "--directory"]).arg(store.path());
@@ -86,12 +175,17 @@ fn unpack(name: &str) -> TempDir {
     store
 }
 
-fn open_and_check(store: &TempDir, config: Config) -> Engine {
+fn open_and_check(format: Format, store: &TempDir, config: Config) -> Engine {
     let engine = Engine::open(store, config.create(false)).unwrap();
-    contents::assert_in(&engine);
+    (format.assert_in)(&engine);
     let found = engine.verify(None).unwrap();
     assert_eq!((found.damage, found.bad_copies), (vec![], vec![]));
     engine
+}
+
+/// The format that each copy of the manifest names in its header.
+fn versions(store: &TempDir) -> [u8; 2] {
+    ["manifest.a", "manifest.b"].map(|name| std::fs::read(store.path().join(name)).unwrap()[8])
 }
 
 fn files(store: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
