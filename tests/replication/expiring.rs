@@ -109,7 +109,6 @@ fn a_follower_whose_clock_is_behind_gets_the_deletions_of_a_collection_that_nobo
 }
 
 #[test]
-#[ignore = "expand_events loses the deletion"]
 fn a_hook_hears_of_an_expired_entry_that_the_leader_writes_again() {
     let (ours, theirs, there) = (clock(), clock(), directory());
     let primary = lead(&ours);
@@ -156,4 +155,16 @@ fn a_rescan_removes_entries_that_the_follower_was_only_hiding() {
     let engine = follower.promote().unwrap();
     engine.shrink().unwrap();
     assert_eq!(heard(&listener), []);
+}
+
+#[test]
+fn a_follower_counts_from_the_time_of_a_leader_whose_clock_is_ahead() {
+    let (ours, theirs, there) = (clock(), clock(), directory());
+    let primary = lead(&ours);
+    let follower = follow_by(&theirs, &there, &primary);
+    ours.advance(1000 * MINUTE);
+    sessions(&primary.engine).put_for(&1, &10, MINUTE).unwrap();
+    primary.assert_copied_to(&[&follower]);
+    let engine = follower.promote().unwrap();
+    assert_eq!(sessions(&engine).time_left(&1).unwrap(), Some(MINUTE));
 }

@@ -185,11 +185,12 @@ impl StreamReader<'_> {
                     self.add(writes, &socket)?;
                 }
                 Message::Catalog(catalog) => self.align(&catalog, &socket)?,
-                Message::CatalogReached | Message::Clear(_)
+                Message::CatalogReached | Message::Clear(_) | Message::Clock(_)
                     if self.version == wire::NATIVE_VERSION =>
                 {
                     return Err(socket.out_of_turn());
                 }
+                Message::Clock(time) => _ = core.clock().now_or(time),
                 Message::CatalogReached if self.alignment.is_complete() => {}
                 Message::CatalogReached => {
                     self.settle(&socket)?;

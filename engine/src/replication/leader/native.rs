@@ -10,6 +10,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::thread;
+use std::time::Duration;
 
 use super::SharedLeader;
 use super::roster::{Acknowledged, Identity, Registration};
@@ -22,7 +23,7 @@ use crate::format::history::History;
 use crate::format::journal::SlotWrite;
 use crate::format::manifest::Manifest;
 use crate::format::slot::{Head, Status, Stored};
-use crate::ids::{ChangeNo, CollectionId, ShardId, SlotId};
+use crate::ids::{ChangeNo, CollectionId, ShardId, SlotId, Time};
 use crate::link::backlog::Images;
 use crate::link::request::Fetched;
 use crate::link::wait::block_on;
@@ -38,6 +39,9 @@ const CUT_WRITES: usize = 256;
 const CUT_BYTES: usize = 128 << 10;
 /// A batch that outgrows this goes in parts.
 const PART_BYTES: usize = 256 << 10;
+/// How often the time is sent while there are writes. A leader's clock can be far ahead of the wall
+/// clock, and a follower that did not know would keep its entries that much longer.
+const CLOCK_INTERVAL: Duration = Duration::from_secs(1);
 
 pub fn serve(
     shared: &SharedLeader,
@@ -82,6 +86,7 @@ pub fn serve(
         revision: None,
         catalog_head: None,
         announced: None,
+        clock: Time(0),
     };
     let registration = shared.roster.register(peer, Identity::Store(store.0));
     thread::scope(|scope| {
@@ -121,6 +126,8 @@ struct NativeSender<'a> {
     catalog_head: Option<Vec<ChangeNo>>,
     /// The last position that was sent.
     announced: Option<Position>,
+    /// The last time that was sent.
+    clock: Time,
 }
 
 /// Turns slot images into writes.
@@ -257,6 +264,11 @@ impl NativeSender<'_> {
             Position::within(&self.source.histories, catalog, self.tails.position())
         });
         if std::mem::take(count) > 0 || position != self.announced {
+            let now = self.source.core.clock().now();
+            if self.format == Format::Second && self.clock.plus(CLOCK_INTERVAL) < now {
+                self.clock = now;
+                out.queue(&Message::Clock(now))?;
+            }
             self.announced.clone_from(&position);
             out.queue(&Message::Cut { position, head: total(head), writes })?;
             writes.clear();

@@ -35,6 +35,7 @@ pub enum Kind {
     Applied = 37,
     Clear = 38,
     CatalogReached = 39,
+    Clock = 40,
     Error = 255,
 }
 

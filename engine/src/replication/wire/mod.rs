@@ -19,7 +19,7 @@ use crate::format::codec::{Decoder, Encoder};
 use crate::format::header::Format;
 use crate::format::manifest::Manifest;
 use crate::format::slot::VALUE_BYTES_MAX;
-use crate::ids::{CollectionId, ShardId, StoreId};
+use crate::ids::{CollectionId, ShardId, StoreId, Time};
 
 /// The first version of our protocol. Those below it are armdb's, which count up from 1.
 pub const NATIVE_VERSION: u8 = 128;
@@ -90,6 +90,8 @@ pub enum Message<'a> {
     /// Every write that came before the last catalog has now been sent, so its new names can take
     /// effect. Only a catalog in the second format is followed by this.
     CatalogReached,
+    /// The leader's time, by which it has set the deadlines that follow.
+    Clock(Time),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
@@ -150,6 +152,7 @@ impl<'a> Message<'a> {
             Kind::Applied => Self::Applied(Position::decode(&mut input)?),
             Kind::Clear => Self::Clear(CollectionId(input.get()?)),
             Kind::CatalogReached => Self::CatalogReached,
+            Kind::Clock => Self::Clock(Time(input.get()?)),
             Kind::Error => Self::Error(rest(&mut input)),
         };
         input.finish(message)
@@ -166,6 +169,7 @@ impl<'a> Message<'a> {
             Self::Offer(..) => Kind::Offer,
             Self::Clear(_) => Kind::Clear,
             Self::CatalogReached => Kind::CatalogReached,
+            Self::Clock(_) => Kind::Clock,
             Self::Follow { .. } => Kind::Follow,
             Self::Catalog(_) => Kind::Catalog,
             Self::Part(_) => Kind::Part,
@@ -206,6 +210,7 @@ impl<'a> Message<'a> {
             }
             Self::Heartbeat | Self::CatalogReached => {}
             Self::Clear(collection) => out.put(collection.0),
+            Self::Clock(time) => out.put(time.0),
             Self::Error(bytes) | Self::Part(bytes) => out.0.extend_from_slice(bytes),
             Self::Offer(version, offer) => {
                 out.put(*version);

@@ -72,6 +72,7 @@ fn later_frames() -> Vec<Vec<u8>> {
         Message::Catalog(manifest),
         Message::Clear(CollectionId(3)),
         Message::CatalogReached,
+        Message::Clock(Time(9)),
     ];
     messages.iter().map(round_trip).collect()
 }
@@ -127,7 +128,8 @@ fn version_129_is_as_documented() {
         [&[1][..], &u32(4), &u32(2), &blobs, &pins, &u64(6), &[0; 4], &[0; 13]].concat();
     let field = [&text("code")[..], &text("u32"), &u32(4)].concat();
     let catalog = [&as_in_128[..], &u32(2), &[0], &u32(0), &[1], &u32(1), &field].concat();
-    let bodies = [(32, offer), (34, catalog), (38, u32(3).into()), (39, vec![])];
+    let bodies =
+        [(32, offer), (34, catalog), (38, u32(3).into()), (39, vec![]), (40, u64(9).into())];
     assert_eq!(later_frames(), bodies.map(frame));
 }
 
