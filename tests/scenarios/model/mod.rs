@@ -3,122 +3,24 @@
 //! One engine holds a collection of each kind, so that batches and snapshots span them. The seed is
 //! fixed; `PROPTEST_RNG_SEED` picks another, and `PROPTEST_CASES` runs more programs.
 
+mod clock;
+mod contents;
+mod mirror;
 mod program;
+mod ranges;
+mod tally;
 mod twin;
+mod world;
 
-use futures::executor::block_on;
-use pinslot::{Batch, Engine, Error, Ordered, Snapshot, Transaction, Unordered};
 use proptest::test_runner::{self, RngSeed, TestRunner};
 
-use self::program::{Access, Clause, Settings, Step};
-use self::twin::{Subject, Twin};
-use crate::support::*;
+use self::tally::Tally;
+use self::world::World;
 
-struct World {
-    engine: Engine,
-    subjects: [Box<dyn Subject>; program::SUBJECTS],
-    snapshots: Vec<Snapshot>,
-    scratch: Scratch,
-}
+const CASES: u32 = 24;
 
-impl World {
-    fn new(shards: usize, settings: &Settings) -> Self {
-        let (scratch, engine) = store(settings.config().shards(shards));
-        let subjects = [
-            Twin::<i64, Record, Unordered>::boxed(&engine, "fixed map"),
-            Twin::<i64, Record, Ordered>::boxed(&engine, "fixed tree"),
-            Twin::<[u8], [u8], Unordered>::boxed(&engine, "bytes map"),
-            Twin::<[u8], [u8], Ordered>::boxed(&engine, "bytes tree"),
-        ];
-        Self { engine, subjects, snapshots: Vec::new(), scratch }
-    }
-
-    fn take(&mut self, step: &Step) {
-        match step {
-            Step::Write(subject, write) => self.subjects[*subject].write(write),
-            Step::Read(subject, snapshot, read) => {
-                let snapshot = self.snapshots.get(*snapshot).map(|view| (*snapshot, view));
-                self.subjects[*subject].read(read, snapshot);
-            }
-            Step::Commit(clauses) => self.commit(clauses),
-            Step::Transact(transactions, is_async) => self.transact(transactions, *is_async),
-            Step::Snapshot => {
-                self.snapshots.push(self.engine.snapshot().unwrap());
-                self.subjects.iter_mut().for_each(|subject| subject.freeze());
-            }
-            Step::Release(snapshot) => self.release(*snapshot),
-            Step::Shrink => self.engine.shrink().unwrap(),
-            Step::Flush => self.engine.flush().unwrap(),
-            Step::Recreate(subject) => self.subjects[*subject].recreate(&self.engine),
-            Step::Reopen(settings) => self.reopen(settings),
-        }
-    }
-
-    fn commit(&mut self, clauses: &[(usize, Clause)]) {
-        let mut batch = Batch::new();
-        let add = |(subject, clause): &(usize, _)| self.subjects[*subject].add(&mut batch, clause);
-        let conditions: Vec<bool> = clauses.iter().filter_map(add).collect();
-        match self.engine.commit(batch) {
-            Ok(()) => {
-                assert!(!conditions.contains(&false), "a false condition passed");
-                clauses.iter().for_each(|(subject, clause)| self.subjects[*subject].apply(clause));
-            }
-            Err(Error::ConditionFailed { index, .. }) => assert!(!conditions[index]),
-            Err(error) => panic!("{error}"),
-        }
-    }
-
-    fn transact(&mut self, transactions: &[(Vec<(usize, Access)>, bool)], is_async: bool) {
-        let kept = |count| {
-            let kept = transactions[..count].iter().filter(|(_, succeeds)| *succeeds);
-            kept.flat_map(|(accesses, _)| accesses)
-        };
-        // It may be run again, so it works out afresh what has been written before each access.
-        let closure = |tx: &mut Transaction, &number: &usize| {
-            let (accesses, succeeds) = &transactions[number];
-            for (at, (subject, access)) in accesses.iter().enumerate() {
-                let earlier = kept(number).chain(&accesses[..at]).filter(|it| it.0 == *subject);
-                self.subjects[*subject].access(tx, access, earlier.map(|it| &it.1).collect())?;
-            }
-            if *succeeds { Ok(()) } else { Err(Error::ReadOnly) }
-        };
-        let results = match (is_async, 0..transactions.len()) {
-            (true, items) => block_on(self.engine.transact_many_async(items, closure)),
-            (false, items) => self.engine.transact_many(items, closure),
-        };
-        for (result, (_, succeeds)) in results.iter().zip(transactions) {
-            assert!(matches!((result, succeeds), (Ok(()), true) | (Err(Error::ReadOnly), false)));
-        }
-        for (subject, access) in kept(transactions.len()) {
-            if let Access::Set(key, new) = *access {
-                self.subjects[*subject].apply(&Clause::Set(key, new));
-            }
-        }
-    }
-
-    fn release(&mut self, snapshot: usize) {
-        if let Some(view) = self.snapshots.get(snapshot) {
-            for subject in &mut self.subjects {
-                subject.compare(Some((snapshot, view)));
-                subject.thaw(snapshot);
-            }
-            self.snapshots.remove(snapshot);
-        }
-    }
-
-    fn reopen(&mut self, settings: &Settings) {
-        (0..self.snapshots.len()).for_each(|_| self.release(0));
-        self.subjects.iter().for_each(|subject| subject.compare(None));
-        self.engine = self.scratch.reopen(self.engine.clone(), settings.config());
-        for subject in &mut self.subjects {
-            subject.attach(&self.engine);
-            subject.compare(None);
-        }
-    }
-}
-
-#[test]
-fn every_kind_of_collection_behaves_like_a_btree_map() {
+/// Runs programs whose subjects are `expiring` with this probability. They have to meet `situations`.
+fn run(expiring: f64, situations: &[&str]) {
     let mut options = test_runner::Config {
         failure_persistence: None,
         max_shrink_iters: 1000,
@@ -126,17 +28,48 @@ fn every_kind_of_collection_behaves_like_a_btree_map() {
         ..Default::default()
     };
     if std::env::var_os("PROPTEST_CASES").is_none() {
-        options.cases = 24;
+        options.cases = CASES;
     }
     if options.rng_seed == RngSeed::Random {
         options.rng_seed = RngSeed::Fixed(1);
     }
-    let outcome = TestRunner::new(options).run(&program::any(), |(shards, settings, steps)| {
-        let mut world = World::new(shards, &settings);
-        steps.iter().for_each(|step| world.take(step));
-        world.reopen(&settings);
+    let (tally, is_whole_run) = (Tally::default(), options.cases >= CASES);
+    let outcome = TestRunner::new(options).run(&program::any(expiring), |program| {
+        let mut world = World::new(&program, &tally);
+        program.steps.iter().for_each(|step| world.take(step));
+        world.reopen(&program.settings);
         assert_eq!(world.engine.verify(None).unwrap().damage, []);
         Ok(())
     });
     outcome.unwrap_or_else(|failure| panic!("{failure}"));
+    if is_whole_run {
+        tally.assert_met(situations);
+    }
+}
+
+const IN_ANY_STORE: [&str; 7] = [
+    "entries removed by delete_many",
+    "entries removed by delete_range",
+    "entries cleared under a snapshot",
+    "entries cleared under a hook",
+    "renames",
+    "replacements",
+    "backups",
+];
+
+#[test]
+fn every_kind_of_collection_behaves_like_a_btree_map() {
+    run(0.0, &IN_ANY_STORE);
+}
+
+#[test]
+fn every_kind_of_expiring_collection_behaves_like_a_btree_map_with_deadlines() {
+    let with_expiry = [
+        "entries that expired under a snapshot",
+        "entries that expired under a hook",
+        "writes to a key that had expired",
+        "deadlines changed by set_time_left",
+        "openings with the clock set back",
+    ];
+    run(0.8, &[&IN_ANY_STORE[..], &with_expiry].concat());
 }
