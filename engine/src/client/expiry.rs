@@ -120,7 +120,12 @@ impl RawCollection {
             let tick = Ops::one(Op::keyless(Verb::Tick, self.entry.id));
             let write = |reply| Task::Write(WriteRequest::new(tick, WriteMode::Each, None, reply));
             // A store that cannot be written can still be read.
-            let _ = port.ask(write).await;
+            if self.core.config.durability.is_batched() {
+                let _ = port.ask(write).await;
+            } else if port.post(write).await.is_ok() {
+                // A write that is in a stalled journal waits for space, but a flush is refused.
+                let _ = port.ask(Task::Flush).await;
+            }
         }
         ReadTime { horizon: now, now }
     }

@@ -13,7 +13,10 @@ use super::machine::Machine;
 use crate::client::open::OpenMode;
 use crate::ids::BatchId;
 use crate::link::request::Task;
-use crate::{Batch, BytesMap, Config, Durability, Engine, Error, FixedMap, Health, Result};
+use crate::{
+    Batch, BytesMap, CollectionOptions, Config, Durability, Engine, Error, FixedMap, Health,
+    ManualClock, Result,
+};
 
 type Value = [u8; 1000];
 type Map = FixedMap<u32, Value>;
@@ -246,6 +249,20 @@ fn a_record_that_may_be_whole_is_not_refused_but_written_again() {
             assert_eq!(it.crashed().get([0, 9]), [Some(7), None]);
         }
         assert!(waits > 0, "{overwrites:?} never left a whole record");
+    }
+}
+
+#[test]
+fn a_read_of_a_due_entry_does_not_wait_for_space() {
+    for seed in 0..12 {
+        let (clock, second) = (ManualClock::new(), Duration::from_secs(1));
+        let mut it = Store::new(seed, Overwrites::CopiedLate, one_shard().clock(&clock));
+        it.map = it.engine.collection("codes", CollectionOptions::default().expiring()).unwrap();
+        let map = it.map.clone();
+        it.run(async move { map.put_for_async(&0, &[1; 1000], second).await }).unwrap();
+        it.disk.set_full(true);
+        clock.advance(second);
+        assert_eq!(it.get([0]), [None]);
     }
 }
 
