@@ -212,10 +212,15 @@ impl Core {
 
     /// After an I/O error, the next open finds it either done or not.
     pub fn rename_collection(&self, from: &str, to: &str, may_replace: bool) -> Result<()> {
+        block_on(self.rename(from, to, may_replace))
+    }
+
+    /// The same. Its last step blocks.
+    pub async fn rename(&self, from: &str, to: &str, may_replace: bool) -> Result<()> {
         refuse_hidden(from).and(refuse_hidden(to)).and(check_text("name", to))?;
         self.check_writable()?;
         // A crash must not keep the new name and lose the writes that came before it.
-        block_on(self.flush())?;
+        self.flush().await?;
         self.with_catalog(|catalog| {
             catalog.save_names()?;
             let entry = catalog.find(from)?;
