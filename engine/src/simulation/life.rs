@@ -9,6 +9,7 @@ use pinslot_ring::simulation::{Faults, Overwrites, SimDisk};
 
 use super::machine::Machine;
 use super::model::History;
+use super::owners::{Owned, Owners, Surroundings};
 use super::world::{Handles, Shared, WRITERS};
 use super::writer::Writer;
 use crate::client::open::OpenMode;
@@ -88,7 +89,7 @@ impl Life<'_> {
         let mut machine = Machine::new(self.random.fork());
         let opened = self.open_and_check(&mut machine);
         let was_checked = opened.is_ok();
-        let outcome = opened.and_then(|handles| self.work(&mut machine, handles));
+        let outcome = opened.and_then(|(handles, owners)| self.work(&mut machine, handles, owners));
         outcome.unwrap_or_else(|error| self.excuse(&error));
         was_checked
     }
@@ -115,8 +116,12 @@ impl Life<'_> {
         assert!(is_excused, "{error}");
     }
 
-    fn open_and_check(&mut self, machine: &mut Machine) -> Result<Handles> {
-        let config = self.plan.config.clone().shards(self.world.borrow().shard_count.into());
+    fn open_and_check(&mut self, machine: &mut Machine) -> Result<(Handles, Option<Owners>)> {
+        let mut config = self.plan.config.clone().shards(self.world.borrow().shard_count.into());
+        if let Some(owned) = &mut self.world.borrow_mut().owned {
+            config = config.clock(&owned.clock.boot(&mut self.random));
+        }
+        let faults_before = self.disk.faults_injected();
         let engine = machine.open(self.disk, config, OpenMode::Use)?;
         let names: Vec<_> = engine.collections()?.into_iter().map(|info| info.name).collect();
         let handles = self.world.borrow().open(engine)?;
@@ -134,10 +139,25 @@ impl Life<'_> {
         world.promises.check(&log, adopt);
         assert!(round >= world.bank_round, "the bank has gone back to round {round}");
         world.bank_round = if adopt { round } else { world.bank_round };
-        Ok(handles)
+        let around = world.owned.as_ref().map(|owned| Surroundings {
+            world: Rc::clone(self.world),
+            engine: handles.engine.clone(),
+            disk: self.disk.clone(),
+            plan: self.plan.clone(),
+            faults_before,
+            tally: owned.tally.clone(),
+        });
+        drop(world);
+        let owners = around.map(|around| Owners::recover(around, machine, &mut self.random));
+        Ok((handles, owners.transpose()?))
     }
 
-    fn work(&mut self, machine: &mut Machine, handles: Handles) -> Result<()> {
+    fn work(
+        &mut self,
+        machine: &mut Machine,
+        handles: Handles,
+        mut owners: Option<Owners>,
+    ) -> Result<()> {
         if self.plan.config.read_only {
             return machine.close(&handles.engine);
         }
@@ -146,6 +166,7 @@ impl Life<'_> {
         let context = Context { world: Rc::clone(self.world), handles, is_sync, deletions_per_256 };
         let collection = self.random.usize(..context.handles.maps.len());
         let check_mirror = (self.random.u8(..4) == 0).then(|| context.mirror(machine, collection));
+        let owners_work = owners.as_mut().map(|owners| owners.start(machine, &mut self.random));
 
         let (running, errors) =
             (Rc::new(Cell::new(0)), Rc::new(std::cell::RefCell::new(Vec::new())));
@@ -172,12 +193,14 @@ impl Life<'_> {
         }
         start(Box::pin(context.clone().watch(random.fork(), operations)));
         start(Box::pin(context.clone().operate(random.fork(), operations)));
+        owners_work.into_iter().flatten().for_each(|work| start(Box::pin(work)));
 
         // Clients go on after the power does, so that a false acknowledgement would be noticed.
         machine.run_until(|_| {
             if self.plan.fills && random.u8(..) < 2 {
                 self.disk.set_full(random.u8(..3) == 0);
             }
+            owners.iter().for_each(|owners| owners.pass_time(random));
             running.get() == 0
         });
         errors.borrow().iter().for_each(|error| self.excuse(error));
@@ -185,6 +208,7 @@ impl Life<'_> {
             self.disk.set_full(false);
             self.resume(machine, &context)?;
             check_mirror.into_iter().for_each(|check| check(machine));
+            owners.map_or(Ok(()), |owners| owners.settle(machine, &mut self.random))?;
         }
         if self.plan.closes {
             match machine.close(&context.handles.engine) {
@@ -194,7 +218,9 @@ impl Life<'_> {
                 outcome => outcome?,
             }
             if errors.borrow().is_empty() && !self.plan.fills {
-                self.world.borrow_mut().histories.iter_mut().for_each(History::promise_all);
+                let mut world = self.world.borrow_mut();
+                world.histories.iter_mut().for_each(History::promise_all);
+                world.owned.iter_mut().for_each(Owned::promise_all);
             }
         }
         Ok(())

@@ -3,8 +3,8 @@
 //!
 //! | variable | effect |
 //! |---|---|
-//! | `PINSLOT_CRASHES=1000000` | how many crashes `random_crashes` runs |
-//! | `PINSLOT_RUNS=100000` | how many lives `unruly_callers` runs |
+//! | `PINSLOT_CRASHES=1000000` | how many crashes `random_crashes` runs; the `owners_crash` tests run a share of it |
+//! | `PINSLOT_RUNS=100000` | how many lives `unruly_callers` and `reads_go_on_through_an_outage` run |
 //! | `PINSLOT_FIRST_SEED=7` | where their seeds start |
 //! | `PINSLOT_SEED=7` | runs only this seed, to replay a failure |
 
@@ -16,9 +16,13 @@ mod full_disk;
 mod life;
 mod machine;
 mod model;
+mod outages;
+mod owners;
 mod scenarios;
 mod snapshots;
+mod tally;
 mod transactions;
+mod upgrades;
 mod world;
 mod writer;
 
@@ -31,9 +35,13 @@ use fastrand::Rng;
 use pinslot_ring::simulation::{Faults, SimDisk};
 
 use self::life::{Life, Plan};
+use self::owners::Owned;
+use self::tally::Tally;
 use self::world::{Shared, World};
 use crate::format::header::HEADER_BYTES;
 use crate::format::routing::Router;
+
+const CRASHES: u64 = 8000;
 
 /// The keys that a store of two shards keeps on one of them.
 fn keys_on(shard: u8) -> impl Iterator<Item = u32> {
@@ -80,11 +88,17 @@ fn check(disk: &SimDisk, world: &Shared, random: &mut Rng) {
     assert!(Life { disk, world, plan: &plan, random: random.fork() }.live());
 }
 
+/// With a tally, it has owners.
+fn new_world(random: &mut Rng, is_large: bool, tally: Option<&Tally>) -> World {
+    let world = World::new(random, is_large);
+    World { owned: tally.map(|tally| Owned::new(&world, random, tally)), ..world }
+}
+
 /// One store, crashed again and again: while it works, while it closes and while it recovers.
-fn crash_at_random(seed: u64) -> u64 {
+fn crash_at_random(seed: u64, tally: Option<&Tally>) -> u64 {
     let (disk, mut random) = (SimDisk::new(seed), Rng::with_seed(seed));
     let is_large = random.u8(..3) == 0;
-    let (world, mut crashes) = (Rc::new(RefCell::new(World::new(&mut random, is_large))), 0);
+    let (world, mut crashes) = (Rc::new(RefCell::new(new_world(&mut random, is_large, tally))), 0);
     while crashes < 40 {
         let operations = [3, 12, 50][random.usize(..3)];
         let mut plan = Plan::new(&mut random, operations);
@@ -115,9 +129,10 @@ fn crash_at_random(seed: u64) -> u64 {
 
 /// A short life from an empty directory to a clean close, cut at each of its operations in turn.
 /// The recovery that follows is cut too: once, or where it is most delicate, at each operation.
-fn crash_everywhere(seed: u64) -> u64 {
+fn crash_everywhere(seed: u64, tally: Option<&Tally>) -> u64 {
     let mut random = Rng::with_seed(seed);
-    let (world, plan, mut crashes) = (World::new(&mut random, false), Plan::new(&mut random, 8), 0);
+    let (world, plan, mut crashes) =
+        (new_world(&mut random, false, tally), Plan::new(&mut random, 8), 0);
     for cut in 0.. {
         let (disk, world) = (SimDisk::new(seed), Rc::new(RefCell::new(world.clone())));
         disk.cut_power_after(cut);
@@ -151,24 +166,75 @@ fn crash_recovery(crashed: &SimDisk, world: &Shared, cut: u64, random: &mut Rng)
     was_cut
 }
 
+fn crash_count() -> u64 {
+    variable("PINSLOT_CRASHES").unwrap_or(CRASHES)
+}
+
 #[test]
 fn random_crashes() {
-    campaign("random_crashes", variable("PINSLOT_CRASHES").unwrap_or(8000), crash_at_random);
+    campaign("random_crashes", crash_count(), |seed| crash_at_random(seed, None));
 }
 
 #[test]
 fn crashes_at_every_operation() {
-    campaign("crashes_at_every_operation", 6000, crash_everywhere);
+    campaign("crashes_at_every_operation", 6000, |seed| crash_everywhere(seed, None));
+}
+
+/// Whether a campaign has the usual seeds, and so has to meet all the situations that they do.
+fn has_usual_seeds() -> bool {
+    variable("PINSLOT_SEED").or(variable("PINSLOT_FIRST_SEED")).is_none()
+}
+
+fn owners_campaign(
+    test: &str,
+    divisor: u64,
+    run: fn(u64, Option<&Tally>) -> u64,
+    situations: &[&str],
+) {
+    let tally = Tally::default();
+    campaign(test, crash_count().div_ceil(divisor), |seed| run(seed, Some(&tally)));
+    if crash_count() >= CRASHES && has_usual_seeds() {
+        tally.assert_met(situations);
+    }
+}
+
+#[test]
+fn owners_crash_at_random() {
+    let situations = [
+        "clears cut by a crash",
+        "clears on a full disk",
+        "snapshots read across a clear and a checkpoint",
+        "removals by delete_many",
+        "removals by delete_range",
+        "deadlines changed",
+        "expiries seen",
+        "expiries during a call",
+        "renewals across a deadline",
+        "sweeps",
+        "hooks checked",
+        "recoveries with the clock set back",
+        "renames",
+        "replacements",
+    ];
+    owners_campaign("owners_crash_at_random", 2, crash_at_random, &situations);
+}
+
+#[test]
+fn owners_crash_at_every_operation() {
+    let situations = ["recoveries with the clock set back"];
+    owners_campaign("owners_crash_at_every_operation", 4, crash_everywhere, &situations);
 }
 
 #[test]
 fn a_seed_always_gives_the_same_run() {
-    let run = |seed| {
+    let tally = Tally::default();
+    let run = |seed, tally| {
         let (disk, mut random) = (SimDisk::new(seed), Rng::with_seed(seed));
-        let world = Rc::new(RefCell::new(World::new(&mut random, true)));
+        let world = Rc::new(RefCell::new(new_world(&mut random, true, tally)));
         Life { disk: &disk, world: &world, plan: &Plan::new(&mut random, 60), random }.live();
         (disk.operations(), disk.contents("shard-000.checkpoint.a"))
     };
-    assert_eq!(run(1), run(1));
-    assert_ne!(run(1), run(2));
+    assert_eq!(run(1, None), run(1, None));
+    assert_ne!(run(1, None), run(2, None));
+    (1..4).for_each(|seed| assert_eq!(run(seed, Some(&tally)), run(seed, Some(&tally))));
 }

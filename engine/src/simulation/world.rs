@@ -8,6 +8,7 @@ use fastrand::Rng;
 
 use super::chain::{Chain, Promises};
 use super::model::{Contents, History, Key, Value};
+use super::owners::Owned;
 use crate::format::routing::Router;
 use crate::{BytesMap, BytesTree, CollectionInfo, Engine, FixedMap, Result, Snapshot};
 
@@ -27,6 +28,7 @@ pub struct World {
     pub promises: Promises,
     /// Collections that come and go, and whether each exists, if that is certain.
     pub transient: BTreeMap<String, Option<bool>>,
+    pub owned: Option<Owned>,
 }
 
 pub type Shared = Rc<RefCell<World>>;
@@ -63,6 +65,7 @@ impl World {
             bank_round: 0,
             promises: Promises::default(),
             transient: BTreeMap::new(),
+            owned: None,
         }
     }
 
@@ -82,8 +85,12 @@ impl World {
     }
 
     pub fn fresh_value(&mut self, random: &mut Rng, collection: usize) -> Value {
+        self.fresh_value_for(random, self.collections[collection].widths)
+    }
+
+    pub fn fresh_value_for(&mut self, random: &mut Rng, widths: Option<(usize, usize)>) -> Value {
         self.next_serial += 1;
-        let size = match (self.collections[collection].widths, random.u8(..12)) {
+        let size = match (widths, random.u8(..12)) {
             (Some((_, bytes)), _) => bytes,
             (None, 0) => random.usize(30_000..40_000),
             (None, 1..4) => [2000, 5000][random.usize(..2)],
