@@ -8,13 +8,17 @@
 //! Repeat both as often as you like on one store. Keep the receipts of all rounds, on a disk that
 //! does not lose power.
 
+mod removals;
 #[cfg(test)]
 mod tests;
 mod workload;
 
+use std::fmt::Display;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::OnceLock;
+use std::thread;
 
 use clap::{Parser, ValueEnum};
 use pinslot::{Durability, Engine, Error, IoBackend};
@@ -80,22 +84,41 @@ fn write(directory: &Path, mode: Mode, blocking: bool, buffered: bool) -> Outcom
     };
     let backend = if blocking { IoBackend::Blocking } else { IoBackend::Auto };
     let config = workload::config().durability(durability).io_backend(backend).direct_io(!buffered);
-    let engine = Engine::open(directory, config)?;
-    workload::write(&engine, durability, u64::MAX, &|receipt| {
+    let clock = removals::clock();
+    let (engine, failure) = (Engine::open(directory, config.clock(&clock))?, OnceLock::new());
+    // Once a thread has failed, this stops the others.
+    let print = |receipt: &dyn Display| match failure.get() {
         // One system call, so that a kill cannot leave half a line.
-        io::stdout().write_all(format!("{receipt}\n").as_bytes())
-    })
+        None => io::stdout().write_all(format!("{receipt}\n").as_bytes()),
+        Some(_) => Err(io::ErrorKind::Interrupted.into()),
+    };
+    let note = |outcome: Outcome| drop(outcome.map_err(|problem| failure.set(problem)));
+    thread::scope(|scope| {
+        for thread in removals::Thread::ALL {
+            let (engine, clock) = (&engine, &clock);
+            scope.spawn(move || note(thread.write(engine, clock, u64::MAX, &|it| print(&it))));
+        }
+        note(workload::write(&engine, durability, u64::MAX, &|receipt| print(&receipt)));
+    });
+    failure.into_inner().map_or(Ok(()), Err)
 }
 
 fn check(directory: &Path, recover: bool) -> Outcome {
-    let receipts: Vec<Receipt> =
-        io::stdin().lines().map(|line| line?.parse()).collect::<Outcome<_>>()?;
-    match Engine::open(directory, workload::config().create(false).read_only(!recover)) {
+    let (mut receipts, mut removals) = (Vec::<Receipt>::new(), Vec::new());
+    for line in io::stdin().lines() {
+        match line? {
+            line if line.starts_with(char::is_alphabetic) => removals.push(line.parse()?),
+            line => receipts.push(line.parse()?),
+        }
+    }
+    let config = workload::config().clock(&removals::clock());
+    match Engine::open(directory, config.create(false).read_only(!recover)) {
         // The cut came while the store was being created.
-        Err(Error::NotAStore { .. }) if receipts.is_empty() => Ok(()),
+        Err(Error::NotAStore { .. }) if receipts.is_empty() && removals.is_empty() => Ok(()),
         opened => {
             let engine = opened?;
             workload::check(&engine, &receipts)?;
+            removals::check(&engine, &removals)?;
             Ok(engine.close()?)
         }
     }
