@@ -112,22 +112,26 @@ impl RawCollection {
     }
 
     /// Has all expire on `shard` that is due. With the result, a second read finds nothing due.
-    pub async fn expire_due(&self, shard: ShardId) -> ReadTime {
-        let (port, now) = (self.port(shard), self.core.clock().now());
+    pub async fn expire_due(&self, shard: ShardId) -> Result<ReadTime> {
+        let (port, now, collection) = (self.port(shard), self.core.clock().now(), self.entry.id);
+        let time = ReadTime { horizon: now, now };
         if self.core.config.read_only {
             port.horizon.advance(now);
-        } else {
-            let tick = Ops::one(Op::keyless(Verb::Tick, self.entry.id));
-            let write = |reply| Task::Write(WriteRequest::new(tick, WriteMode::Each, None, reply));
-            // A store that cannot be written can still be read.
-            if self.core.config.durability.is_batched() {
-                let _ = port.ask(write).await;
-            } else if port.post(write).await.is_ok() {
-                // A write that is in a stalled journal waits for space, but a flush is refused.
-                let _ = port.ask(Task::Flush).await;
+            return Ok(time);
+        }
+        let tick = Ops::one(Op::keyless(Verb::Tick, collection));
+        let write = |reply| Task::Write(WriteRequest::new(tick, WriteMode::Each, None, reply));
+        let receipt = port.post(write).await?;
+        // A store that cannot be written can still be read, so the tick's own failure is ignored.
+        if self.core.config.durability.is_batched() {
+            let _ = port.answer(receipt).await;
+        } else if let Err(stall @ Error::DiskFull { .. }) = port.ask(Task::Flush).await {
+            // The tick would wait for space, as might a renewal that is ahead of it.
+            if port.read(|reply| Read::IsChanging(collection, reply)).await? {
+                return Err(stall);
             }
         }
-        ReadTime { horizon: now, now }
+        Ok(time)
     }
 
     /// How many of the shard's entries have not expired. A shard that cannot say counts them all.
@@ -135,7 +139,9 @@ impl RawCollection {
         let shared = &self.entry.partitions[shard.index()].shared;
         let first_deadline = Time(shared.first_deadline.load(Ordering::Acquire));
         if self.entry.is_expiring && first_deadline <= self.core.clock().now() {
-            let (collection, time) = (self.entry.id, self.expire_due(shard).await.now);
+            let time =
+                self.expire_due(shard).await.map_or_else(|_| self.core.clock().now(), |it| it.now);
+            let collection = self.entry.id;
             let count = self.port(shard).read(|reply| Read::Count { collection, time, reply });
             if let Ok(count) = count.await {
                 return count;

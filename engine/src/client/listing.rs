@@ -125,7 +125,7 @@ impl Lister {
         let Some(mut time) = time else { return Ok(listing) };
         self.clock = self.view.is_none().then(|| Arc::clone(&raw.port(shard).clock));
         if listing.entries.iter().any(|(_, value)| time.is_due(raw.deadline_of(value))) {
-            time = Box::pin(raw.expire_due(shard)).await;
+            time = Box::pin(raw.expire_due(shard)).await?;
             listing = Box::pin(self.list(raw, shard, from)).await?;
         }
         listing.entries.retain(|(_, value)| !time.has_expired(raw.deadline_of(value)));

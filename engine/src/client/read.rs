@@ -276,7 +276,7 @@ impl RawCollection {
         let Some((mut time, keys)) = asked.expiry else { return Ok(values) };
         // Nothing is due in a snapshot.
         if values.iter().flatten().any(|value| time.is_due(self.deadline_of(value))) {
-            time = Box::pin(self.expire_due(shard)).await;
+            time = Box::pin(self.expire_due(shard)).await?;
             values = Box::pin(self.look_up_stored(shard, keys)).await?;
         }
         for value in &mut values {

@@ -23,7 +23,7 @@ pub const RECORD_BYTES_MAX: usize = 10 << 20;
 pub const RECORD_HEADER_BYTES: usize = size_of::<RecordHeader>();
 pub const ENTRY_HEADER_WORDS: usize = size_of::<EntryHeader>() / 8;
 pub const MARKER_WORDS: usize = ENTRY_HEADER_WORDS + 5;
-pub const EVENT_WORDS: usize = ENTRY_HEADER_WORDS + 1;
+pub const DIRECTIVE_WORDS: usize = ENTRY_HEADER_WORDS + 1;
 
 /// Tells this opening's records from all others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -137,9 +137,9 @@ impl RecordHeader {
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 struct EntryHeader {
-    /// Zero for a batch marker or an event.
+    /// Zero for a batch marker or a directive.
     collection: U32,
-    /// An event has its kind here.
+    /// A directive has its kind here.
     slot: U32,
     digest_delta: U32,
     slot_words: U16,
@@ -192,18 +192,18 @@ impl Marker {
 
 /// An entry that changes many keys, and writes no slot. Only the second format has these.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Event {
+pub enum Directive {
     /// Moves the shard's *horizon* to this time: every entry whose deadline is no later has expired.
     Tick(Time),
     /// Frees every slot that the collection has on the shard.
     Clear(CollectionId),
 }
 
-impl Event {
+impl Directive {
     const TICK: u32 = 1;
     const CLEAR: u32 = 2;
 
-    pub fn encode(self) -> [u64; EVENT_WORDS] {
+    pub fn encode(self) -> [u64; DIRECTIVE_WORDS] {
         let (kind, word) = match self {
             Self::Tick(time) => (Self::TICK, time.0),
             Self::Clear(collection) => (Self::CLEAR, collection.0.into()),
@@ -231,7 +231,7 @@ impl Event {
 pub enum JournalEntry<'a> {
     Slot(SlotWrite, &'a [u64]),
     Batch(Marker),
-    Event(Event),
+    Directive(Directive),
 }
 
 impl<'a> JournalEntry<'a> {
@@ -246,7 +246,7 @@ impl<'a> JournalEntry<'a> {
             (0, &[id @ 1..super::COUNTER_END, a, b, c, d]) => {
                 Some(Self::Batch(Marker { id: BatchId(id), shards: ShardSet([a, b, c, d]) }))
             }
-            (0, &[word]) => Event::decode(header.slot.get(), word).map(Self::Event),
+            (0, &[word]) => Directive::decode(header.slot.get(), word).map(Self::Directive),
             (0, _) | (_, [] | [_]) => None,
             (collection, _) => {
                 let write = SlotWrite {

@@ -160,9 +160,8 @@ impl Ops {
         self.used_bytes
     }
 
-    /// Its collection, if this is a tick.
-    pub fn tick(&self) -> Option<CollectionId> {
-        self.iter().next().filter(|op| op.verb == Verb::Tick).map(|op| op.collection)
+    pub fn starts_with(&self, verb: Verb) -> bool {
+        self.iter().next().is_some_and(|op| op.verb == verb)
     }
 
     /// The op at `cursor`, and the cursor behind it.

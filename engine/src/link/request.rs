@@ -11,7 +11,7 @@ use super::changed::ChangedKeys;
 use super::coordinator::Participant;
 pub use super::fetched::{Fetched, Lease, Outcome};
 use super::hook_queue::{HookQueue, Producer};
-use super::ops::Ops;
+use super::ops::{Ops, Verb};
 use super::priority::TermTimer;
 use super::rendezvous::Rendezvous;
 use super::reply::Reply;
@@ -162,6 +162,8 @@ pub enum Read {
         reply: Reply<Buffer>,
     },
     Scrub(Scrub),
+    /// Says whether any write to the collection is staged and not yet published.
+    IsChanging(CollectionId, Reply<bool>),
     /// Counts the entries whose deadlines are later than `time`.
     Count {
         collection: CollectionId,
@@ -257,7 +259,7 @@ impl Request {
     pub fn is_write(&self) -> bool {
         match self {
             // A tick is a part of a read.
-            Self::Task(Task::Write(write)) => write.ops.tick().is_none(),
+            Self::Task(Task::Write(write)) => !write.ops.starts_with(Verb::Tick),
             other => matches!(other, Self::Upload(_)),
         }
     }
@@ -279,7 +281,7 @@ impl Read {
         REQUEST_BYTES
             + match self {
                 Self::Get(get) => get.keys.size_bytes(),
-                Self::Count { .. } => 0,
+                Self::Count { .. } | Self::IsChanging(..) => 0,
                 Self::Download { blob, .. } => blob.padded_bytes() as usize,
                 Self::Scan(_) | Self::Scrub(_) | Self::Excerpt { .. } => 256 << 10,
             }

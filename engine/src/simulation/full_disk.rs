@@ -266,6 +266,30 @@ fn a_read_of_a_due_entry_does_not_wait_for_space() {
     }
 }
 
+#[test]
+fn an_entry_is_not_seen_to_expire_while_its_renewal_waits_for_space() {
+    let mut stalls = 0;
+    for seed in 0..12 {
+        let (clock, second) = (ManualClock::new(), Duration::from_secs(1));
+        let mut it = Store::new(seed, Overwrites::CopiedLate, one_shard().clock(&clock));
+        it.map = it.engine.collection("codes", CollectionOptions::default().expiring()).unwrap();
+        let [map, renewer, reader] = [(); 3].map(|()| it.map.clone());
+        it.run(async move { map.put_for_async(&0, &[1; 1000], second).await }).unwrap();
+        it.disk.set_full(true);
+        let renewal =
+            it.machine.start(async move { renewer.set_time_left_async(&0, Duration::MAX).await });
+        it.pause();
+        clock.advance(second);
+        let seen = it.machine.block_on(async move { reader.contains_async(&0).await });
+        it.disk.set_full(false);
+        if it.machine.finish(&renewal).is_ok() {
+            assert_full(seen.map(drop));
+            stalls += 1;
+        }
+    }
+    assert!(stalls > 0);
+}
+
 /// Recovery would find the header at the start of the other file, and hold the file to the length
 /// that the header vouches for.
 #[test]

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, SystemTime};
 
 use fastrand::Rng;
-use pinslot_ring::simulation::SimDisk;
+use pinslot_ring::simulation::{Faults, SimDisk};
 
 use super::machine::Machine;
 use crate::client::open::OpenMode;
@@ -220,4 +220,29 @@ fn a_rename() {
 fn a_replacement() {
     use Action::*;
     cut_everywhere(&[&[Put("new", 20)], &[Replace("new", "old")], &[Put("old", 21)]], 1);
+}
+
+#[test]
+fn a_name_that_can_be_opened_is_one_that_the_next_opening_finds() {
+    let (original, _) = first_format();
+    let mut failures = 0;
+    for seed in 0..60 {
+        let (disk, to) = (original.fork(), ["old", "other"][seed as usize % 2]);
+        disk.restore_power();
+        let (mut machine, engine, _) = open(&disk, seed, Config::default()).unwrap();
+        let core = std::sync::Arc::clone(engine.core());
+        disk.set_faults(Faults { write_error: 0.3, ..Faults::default() });
+        let outcome = machine.block_on(async move { core.rename("new", to, true).await });
+        failures += u32::from(outcome.is_err());
+        disk.set_faults(Faults::default());
+        let existing = CollectionOptions::default().create(false);
+        let Ok(renamed): Result<BytesMap> = engine.collection(to, existing) else { continue };
+        let seen = machine.block_on(async move { renamed.get_async(&[1]).await }).unwrap().unwrap();
+        if seen == value("new", 1) {
+            let crashed = disk.fork();
+            crashed.restore_power();
+            assert_eq!(seen, recover(&crashed, !seed - 1)[to][&[1][..]]);
+        }
+    }
+    assert!(failures > 10);
 }

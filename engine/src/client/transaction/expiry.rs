@@ -33,12 +33,13 @@ impl Attempt {
         Ok(false)
     }
 
-    pub(super) async fn expire_due(&mut self, at: KeyNo) {
+    pub(super) async fn expire_due(&mut self, at: KeyNo) -> Result<()> {
         let access = &self.footprint.keys[at.0];
         let shard = access.shard;
-        let time = self.collection(access.collection).expire_due(shard).await;
+        let time = self.collection(access.collection).expire_due(shard).await?;
         self.footprint.expired_on.retain(|(other, _)| *other != shard);
         self.footprint.expired_on.push((shard, time));
+        Ok(())
     }
 
     #[inline]

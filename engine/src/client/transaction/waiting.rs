@@ -76,7 +76,7 @@ impl Attempt {
                 port.check_caller()?;
                 port.await_shard(bundle.await_fate()).await?;
             }
-            Need::Expiry(key) => self.expire_due(key).await,
+            Need::Expiry(key) => self.expire_due(key).await?,
             Need::Values(Fetch { key, ahead, with_blobs }) => {
                 self.fetch(&[key]).await?;
                 if with_blobs {

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use crate::error::{Error, Result};
-use crate::format::journal::{Event, JournalEntry, Marker, SlotWrite};
+use crate::format::journal::{Directive, JournalEntry, Marker, SlotWrite};
 use crate::ids::{ChangeNo, CollectionId};
 use crate::link::backlog::{Backlog, ChargedGroup, Images};
 
@@ -48,7 +48,7 @@ pub fn slots(images: &Images) -> impl Iterator<Item = (SlotWrite, &[u64])> {
     let mut payload = &images.payload[..];
     std::iter::from_fn(move || match JournalEntry::take(&mut payload)? {
         JournalEntry::Slot(write, image) => Some((write, image)),
-        JournalEntry::Batch(_) | JournalEntry::Event(_) => {
+        JournalEntry::Batch(_) | JournalEntry::Directive(_) => {
             unreachable!("an excerpt has only slots")
         }
     })
@@ -92,7 +92,7 @@ impl Tail {
     fn marker(&mut self) -> Result<Option<Marker>> {
         Ok(match take(&mut self.enter()?.rest()) {
             JournalEntry::Batch(marker) => Some(marker),
-            JournalEntry::Slot(..) | JournalEntry::Event(_) => None,
+            JournalEntry::Slot(..) | JournalEntry::Directive(_) => None,
         })
     }
 
@@ -102,7 +102,7 @@ impl Tail {
         let mut rest = self.enter()?.rest();
         let follows_marker = matches!(take(&mut rest), JournalEntry::Batch(_));
         Ok(match JournalEntry::take(&mut rest).filter(|_| follows_marker) {
-            Some(JournalEntry::Event(Event::Clear(collection))) => Some(collection),
+            Some(JournalEntry::Directive(Directive::Clear(collection))) => Some(collection),
             _ => None,
         })
     }

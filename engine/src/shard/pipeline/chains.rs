@@ -35,7 +35,7 @@ impl Chains {
     pub fn add(&mut self, change: ChangeNo, hash: KeyHash, effect: Effect) -> Link {
         let at = self.position(hash);
         match effect {
-            Effect::Vacate | Effect::Marker | Effect::Event => Link::default(),
+            Effect::Vacate | Effect::Marker | Effect::Directive => Link::default(),
             _ => std::mem::replace(&mut self.0[at], Link(ChangeNo(change.0 + 1))),
         }
     }

@@ -1,7 +1,7 @@
 //! A change to one slot, between being staged and being published.
 
 use crate::format::geometry::Span;
-use crate::format::journal::{ENTRY_HEADER_WORDS, Event, JournalEntry};
+use crate::format::journal::{Directive, ENTRY_HEADER_WORDS, JournalEntry};
 use crate::ids::{ChangeNo, CollectionId, FrameId, KeyHash, SlotId};
 use crate::memory::pages::CachedSlot;
 
@@ -23,7 +23,7 @@ pub enum Effect {
     /// A batch's marker, which belongs to no table.
     Marker,
     /// Nor does a tick or a clear.
-    Event,
+    Directive,
 }
 
 /// What publishing needs to know of a journal entry, besides its image.
@@ -79,13 +79,13 @@ impl SlotChange {
         }
     }
 
-    /// What it is, if it is an event. `payload` is its group's.
-    pub fn event(&self, payload: &[u64]) -> Option<Event> {
-        if self.effect != Effect::Event {
+    /// What it is, if it is a directive. `payload` is its group's.
+    pub fn directive(&self, payload: &[u64]) -> Option<Directive> {
+        if self.effect != Effect::Directive {
             return None;
         }
         match JournalEntry::take(&mut &payload[self.image_start as usize - ENTRY_HEADER_WORDS..]) {
-            Some(JournalEntry::Event(event)) => Some(event),
+            Some(JournalEntry::Directive(directive)) => Some(directive),
             _ => unreachable!("the shard encoded it"),
         }
     }

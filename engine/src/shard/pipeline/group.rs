@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::time::Instant;
 
 use super::change::{Effect, SlotChange};
-use crate::format::journal::{ENTRY_HEADER_WORDS, Event, Marker, Place, SlotWrite};
+use crate::format::journal::{Directive, ENTRY_HEADER_WORDS, Marker, Place, SlotWrite};
 use crate::ids::{BatchId, ChangeNo, Time};
 use crate::link::request::Lease;
 
@@ -78,10 +78,14 @@ impl GroupContents {
         self.changes.push(SlotChange::MARKER);
     }
 
-    pub(super) fn push_event(&mut self, event: Event) {
+    pub(super) fn push_directive(&mut self, directive: Directive) {
         let image_start = (self.payload.len() + ENTRY_HEADER_WORDS) as u32;
-        self.payload.extend(event.encode());
-        self.changes.push(SlotChange { effect: Effect::Event, image_start, ..SlotChange::MARKER });
+        self.payload.extend(directive.encode());
+        self.changes.push(SlotChange {
+            effect: Effect::Directive,
+            image_start,
+            ..SlotChange::MARKER
+        });
     }
 
     pub(super) fn clear(&mut self) {

@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::chains::Chains;
 use super::change::{Effect, SlotChange};
 use super::group::{Group, GroupContents, GroupState};
-use crate::format::journal::{Event, Marker, Place};
+use crate::format::journal::{Directive, Marker, Place};
 use crate::format::slot::Shape;
 use crate::ids::{BatchId, ChangeNo, KeyHash, Time};
 use crate::link::ops::Op;
@@ -170,12 +170,12 @@ impl Pipeline {
         self.last_batch = marker.id;
     }
 
-    pub fn stage_event(&mut self, now: Instant, event: Event) {
-        self.open(now).contents.push_event(event);
+    pub fn stage_directive(&mut self, now: Instant, directive: Directive) {
+        self.open(now).contents.push_directive(directive);
         self.staged.0 += 1;
-        match event {
-            Event::Tick(time) => self.horizon = time,
-            Event::Clear(_) => self.cleared = self.staged,
+        match directive {
+            Directive::Tick(time) => self.horizon = time,
+            Directive::Clear(_) => self.cleared = self.staged,
         }
     }
 

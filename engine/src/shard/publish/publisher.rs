@@ -8,7 +8,7 @@ use crossbeam_utils::CachePadded;
 use super::action::{Action, Then};
 use super::subscribers::Subscribers;
 use crate::error::Error;
-use crate::format::journal::Event;
+use crate::format::journal::Directive;
 use crate::ids::{BatchId, ChangeNo, CollectionId};
 use crate::link::backlog::Backlog;
 use crate::link::barrier::{Author, Raised};
@@ -163,12 +163,12 @@ impl Publisher {
         let mut key_log = (author == Author::Plain).then(|| self.key_log.recorder());
         pipeline.publish_until(end, |changes, payload, replaced| {
             for run in changes.chunk_by(|a, b| a.collection == b.collection) {
-                // Markers and events have no table, and neither has a change to a dropped collection.
+                // Markers and directives have no table, and neither has a change to a dropped collection.
                 let Some(mut table) = tables.get_mut(run[0].collection) else {
-                    for event in run.iter().filter_map(|change| change.event(payload)) {
-                        match event {
-                            Event::Tick(time) => cx.port.horizon.advance(time),
-                            Event::Clear(collection) => {
+                    for directive in run.iter().filter_map(|change| change.directive(payload)) {
+                        match directive {
+                            Directive::Tick(time) => cx.port.horizon.advance(time),
+                            Directive::Clear(collection) => {
                                 let Some(table) = tables.get_mut(collection) else { continue };
                                 if let Some(key_log) =
                                     key_log.as_mut().filter(|_| table.is_watched())

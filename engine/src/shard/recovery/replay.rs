@@ -13,7 +13,7 @@ use crate::error::{DamageKind, Error, Result};
 use crate::format::as_words;
 use crate::format::checkpoint::Checkpoint;
 use crate::format::geometry::{Pages, SLAB_SLOTS, Span, slab_of};
-use crate::format::journal::{Event, JournalEntry, Place, Salt, SlotWrite};
+use crate::format::journal::{Directive, JournalEntry, Place, Salt, SlotWrite};
 use crate::format::slot::{Head, Shape, Status};
 use crate::ids::{BatchId, ChangeNo, CollectionId, PageNo, RecordNo};
 use crate::memory::bitmap::Bitmap;
@@ -89,7 +89,7 @@ impl Replay {
                 is_sound = match JournalEntry::take(&mut payload) {
                     None => false,
                     Some(JournalEntry::Batch(marker)) => evidence.add(marker),
-                    Some(JournalEntry::Event(_)) => true,
+                    Some(JournalEntry::Directive(_)) => true,
                     // A collection with no table has been dropped.
                     Some(JournalEntry::Slot(write, image)) => {
                         tables.get(write.collection).is_none_or(|table| {
@@ -177,8 +177,8 @@ impl Replay {
                 match entry {
                     JournalEntry::Batch(marker) if marker.id > verdict.last => return Ok(()),
                     JournalEntry::Batch(marker) => self.last_batch = marker.id,
-                    JournalEntry::Event(Event::Tick(time)) => cx.port.horizon.advance(time),
-                    JournalEntry::Event(Event::Clear(collection)) => {
+                    JournalEntry::Directive(Directive::Tick(time)) => cx.port.horizon.advance(time),
+                    JournalEntry::Directive(Directive::Clear(collection)) => {
                         let table = tables.get_mut(collection).filter(|_| slab_sizes.is_some());
                         table.into_iter().for_each(|mut table| table.replay_clear());
                     }

@@ -47,7 +47,7 @@ impl TableMut<'_> {
                 arena.recycler.recycle();
             }
             Effect::Remove => table.index.remove(&shared.index, frames, tag(), slot),
-            Effect::Update | Effect::Vacate | Effect::Marker | Effect::Event => {}
+            Effect::Update | Effect::Vacate | Effect::Marker | Effect::Directive => {}
         });
         table.note_write(Span { words: image.len(), ..change.cached.span }, change.digest_delta);
         if change.effect != Effect::Update {
@@ -80,7 +80,7 @@ impl TableMut<'_> {
             Effect::Resize { from } => Some(from),
             Effect::Insert => None,
             // The value stays as it was, or has been dealt with.
-            Effect::Relocate { .. } | Effect::Vacate | Effect::Marker | Effect::Event => {
+            Effect::Relocate { .. } | Effect::Vacate | Effect::Marker | Effect::Directive => {
                 return None;
             }
         };

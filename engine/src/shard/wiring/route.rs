@@ -1,6 +1,7 @@
 //! Hands each request, and each completed I/O, to the component that it is for.
 
 use super::Shard;
+use crate::link::port::Lane;
 use crate::link::request::{Read, Request, Task};
 use crate::link::write_buffer::Ticket;
 use crate::shard::compaction::Occasion;
@@ -113,6 +114,13 @@ impl Shard {
             }
             Read::Count { collection, time, reply } => {
                 self.reader.count(collection, time, reply, cost)
+            }
+            Read::IsChanging(collection, reply) => {
+                self.cx.port.release(Lane::Read, cost);
+                reply.send(Ok(self
+                    .pipeline
+                    .unpublished()
+                    .any(|(it, _)| it.collection == collection)));
             }
             Read::Scrub(scrub) => self.scrubber.push(scrub, cost),
         }

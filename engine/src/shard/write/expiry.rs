@@ -7,9 +7,9 @@
 use std::time::Duration;
 
 use super::plan::{Admission, Plan, WritePath};
-use crate::format::journal::{EVENT_WORDS, Event};
+use crate::format::journal::{DIRECTIVE_WORDS, Directive};
 use crate::ids::Time;
-use crate::link::ops::{Op, Ops, Verb};
+use crate::link::ops::{Op, Verb};
 use crate::link::request::{Fetched, Observe};
 use crate::shard::pipeline::Effect;
 use crate::shard::stop::Stop;
@@ -94,8 +94,8 @@ impl WritePath<'_> {
 
     /// A tick writes no slot, so it leaves a job's plans as good as they were.
     fn tick(&mut self, time: Time) -> Result<(), Stop> {
-        self.journal.reserve(self.cx, self.pipeline, EVENT_WORDS)?;
-        self.pipeline.stage_event(self.cx.now(), Event::Tick(time));
+        self.journal.reserve(self.cx, self.pipeline, DIRECTIVE_WORDS)?;
+        self.pipeline.stage_directive(self.cx.now(), Directive::Tick(time));
         Ok(())
     }
 
@@ -107,13 +107,6 @@ impl WritePath<'_> {
                 || self.tables.iter().any(|table| table.expires_between(horizon, time))
         };
         if horizon < time && may_be_due() { self.tick(time) } else { Ok(()) }
-    }
-
-    /// Whether `ops` is a read's tick, and a write that renews the entry may be on its way. Even if the
-    /// tick is refused, the read has to wait for that.
-    pub(super) fn is_tick_behind_writes(&self, ops: &Ops) -> bool {
-        let mut unpublished = self.pipeline.unpublished();
-        ops.tick().is_some_and(|of| unpublished.any(|(change, _)| change.collection == of))
     }
 
     /// Agrees on a snapshot's time with the other shards, and has all expire that is due by then.

@@ -40,9 +40,9 @@ impl Parked {
 
     #[inline]
     fn shares_a_key_with(&self, ops: &Ops) -> bool {
-        let clears = || ops.iter().next().is_some_and(|op| op.verb == Verb::Clear);
         !self.is_empty()
-            && (clears() || keys(ops).any(|key| self.keys.find(key.1.0, |it| *it == key).is_some()))
+            && (ops.starts_with(Verb::Clear)
+                || keys(ops).any(|key| self.keys.find(key.1.0, |it| *it == key).is_some()))
     }
 
     pub fn park(&mut self, load: LoadId, mut job: WriteJob) {

@@ -4,7 +4,7 @@
 //! slot's new image to the pipeline.
 
 use crate::error::Error;
-use crate::format::journal::{ENTRY_HEADER_WORDS, EVENT_WORDS};
+use crate::format::journal::{DIRECTIVE_WORDS, ENTRY_HEADER_WORDS};
 use crate::format::slot::{Head, Record, Status, Stored};
 use crate::ids::{CollectionId, SlotId};
 use crate::link::key_interval::KeyInterval;
@@ -155,7 +155,7 @@ impl WritePath<'_> {
 
     pub(super) fn plan_clear(&self, op: &Op<'_>) -> Result<Plan, Stop> {
         self.tables.get(op.collection).ok_or_else(Stop::dropped)?;
-        Ok(Plan { words_max: EVENT_WORDS, ..Plan::new(op.collection) })
+        Ok(Plan { words_max: DIRECTIVE_WORDS, ..Plan::new(op.collection) })
     }
 
     /// Counts the keys of a range, as of all that is staged. If that is as many as a transaction

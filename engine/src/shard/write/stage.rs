@@ -5,7 +5,7 @@ use super::job::WriteJob;
 use super::plan::{Admission, WritePath};
 use crate::config::Durability;
 use crate::error::Error;
-use crate::format::journal::{Event, MARKER_WORDS, Marker};
+use crate::format::journal::{Directive, MARKER_WORDS, Marker};
 use crate::ids::{BatchId, ChangeNo};
 use crate::link::bundle::BundlePart;
 use crate::link::coordinator::{Decision, Participant};
@@ -98,7 +98,7 @@ impl WritePath<'_> {
             match op.verb {
                 Verb::Overwrite => self.overwrite(op),
                 Verb::Clear => {
-                    self.pipeline.stage_event(self.cx.now(), Event::Clear(op.collection))
+                    self.pipeline.stage_directive(self.cx.now(), Directive::Clear(op.collection))
                 }
                 _ => self.stage(&op, &plan),
             }

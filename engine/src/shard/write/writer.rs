@@ -232,9 +232,7 @@ impl Writer {
                 (reply, retained)
             }
         };
-        if let (Err(error @ Error::DiskFull { .. }), 0) = (&result, job.cursor.passed)
-            && !path.is_tick_behind_writes(&job.ops)
-        {
+        if let (Err(error @ Error::DiskFull { .. }), 0) = (&result, job.cursor.passed) {
             // This rests on nothing, and what is before it may be waiting for space.
             drop(retained);
             return reply.send(Err(error.clone()));

@@ -99,7 +99,7 @@ fn entries(bytes: &[u8]) {
             }
             // A marker's header has fields that mean nothing.
             JournalEntry::Batch(marker) => assert_eq!(marker.encode()[2..], taken[2..]),
-            JournalEntry::Event(event) => assert_eq!(event.encode()[2..], taken[2..]),
+            JournalEntry::Directive(directive) => assert_eq!(directive.encode()[2..], taken[2..]),
         }
         before = rest;
     }
