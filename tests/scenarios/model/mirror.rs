@@ -16,7 +16,7 @@ pub struct Mirror {
 }
 
 fn stored<K: SampleKey + ?Sized>(key: &K) -> Vec<u8> {
-    key.encode().as_ref().to_vec()
+    key.encode_key().as_ref().to_vec()
 }
 
 impl Mirror {
