@@ -82,7 +82,7 @@ fn a_new_name_shows_only_with_all_earlier_writes_wherever_the_follower_stops() {
         primary.engine.rename_collection(from, to).unwrap();
     }
 
-    for frames in [1, 2].into_iter().chain(std::iter::repeat(4)) {
+    for frames in [1, 2].into_iter().chain(std::iter::repeat(5)) {
         let mut relay = Relay::new(&there, primary.address());
         let is_reached = (0..frames).any(|_| relay.pass() == CATALOG_REACHED);
         relay.hang_up();

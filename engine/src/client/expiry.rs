@@ -127,7 +127,7 @@ impl RawCollection {
             let _ = port.answer(receipt).await;
         } else if let Err(stall @ Error::DiskFull { .. }) = port.ask(Task::Flush).await {
             // The tick would wait for space, as might a renewal that is ahead of it.
-            if port.read(|reply| Read::IsChanging(collection, reply)).await? {
+            if port.read(|reply| Read::IsUpdating(collection, reply)).await? {
                 return Err(stall);
             }
         }

@@ -162,8 +162,8 @@ pub enum Read {
         reply: Reply<Buffer>,
     },
     Scrub(Scrub),
-    /// Says whether any write to the collection is staged and not yet published.
-    IsChanging(CollectionId, Reply<bool>),
+    /// Says whether a new value for any key that the collection has is staged, and not yet published.
+    IsUpdating(CollectionId, Reply<bool>),
     /// Counts the entries whose deadlines are later than `time`.
     Count {
         collection: CollectionId,
@@ -281,7 +281,7 @@ impl Read {
         REQUEST_BYTES
             + match self {
                 Self::Get(get) => get.keys.size_bytes(),
-                Self::Count { .. } | Self::IsChanging(..) => 0,
+                Self::Count { .. } | Self::IsUpdating(..) => 0,
                 Self::Download { blob, .. } => blob.padded_bytes() as usize,
                 Self::Scan(_) | Self::Scrub(_) | Self::Excerpt { .. } => 256 << 10,
             }

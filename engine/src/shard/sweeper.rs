@@ -131,7 +131,6 @@ impl Sweeper {
         let (entries, horizon) = (self.entries(tables), cx.port.horizon.get());
         let mut swept = self.collections.keys().filter_map(|&id| tables.get(id));
         let is_behind = swept.any(|table| table.first_deadline() <= horizon);
-
         self.entries_least = self.entries_least.min(entries);
         match result {
             Err(error) if !matches!(error, Error::NoSuchCollection(_)) => REST_MAX,

@@ -8,7 +8,7 @@ use super::change::{Effect, SlotChange};
 use super::group::{Group, GroupContents, GroupState};
 use crate::format::journal::{Directive, Marker, Place};
 use crate::format::slot::Shape;
-use crate::ids::{BatchId, ChangeNo, KeyHash, Time};
+use crate::ids::{BatchId, ChangeNo, CollectionId, KeyHash, Time};
 use crate::link::ops::Op;
 use crate::link::request::Lease;
 
@@ -142,6 +142,13 @@ impl Pipeline {
             let unpublished = changes.skip(self.published.0.saturating_sub(first.0) as usize);
             unpublished.map(|change| (change, change.image(&contents.payload)))
         })
+    }
+
+    /// Whether any of those gives a key of `collection` a new value in place of another.
+    pub fn is_updating(&self, collection: CollectionId) -> bool {
+        let updates = |effect| matches!(effect, Effect::Update | Effect::Resize { .. });
+        self.unpublished()
+            .any(|(change, _)| change.collection == collection && updates(change.effect))
     }
 
     /// Adds a change to the forming group. `fill` writes its image, and returns what that adds to

@@ -7,6 +7,7 @@
 use std::sync::Arc;
 
 use super::deadlines::Deadlines;
+use super::retired::{Contents, Retirement};
 use super::set::Tables;
 use super::table::Table;
 use super::table_mut::TableMut;
@@ -15,44 +16,7 @@ use crate::ids::{KeyHash, SlotId};
 use crate::link::request::Lease;
 use crate::memory::account::Account;
 use crate::memory::bitmap::Bitmap;
-use crate::memory::index::{Index, IndexWriter};
 use crate::memory::ordered::Tree;
-
-/// Names what one clear has retired, and keeps it.
-#[derive(Clone, Default)]
-pub struct Retirement(Arc<()>);
-
-/// What a table held before a clear.
-pub(super) struct Contents {
-    name: Retirement,
-    slots: Bitmap,
-    /// Their part of each page's digest.
-    digests: Vec<u32>,
-    pub writer: IndexWriter,
-    pub index: Index,
-    /// Held here, it goes on counting as an index. As a snapshot's, it could make that expire.
-    _tree: Option<Tree>,
-    _blobs: Vec<Lease>,
-}
-
-#[derive(Default)]
-pub(super) struct Retired {
-    pub contents: Vec<Contents>,
-    /// The slots of all those.
-    pub slots: Bitmap,
-}
-
-impl Retired {
-    fn get(&self, name: &Retirement) -> &Contents {
-        let found = self.contents.iter().find(|it| Arc::ptr_eq(&it.name.0, &name.0));
-        found.expect("its name keeps it")
-    }
-
-    pub fn bytes(&self) -> usize {
-        let own = |it: &Contents| it.slots.bytes() + size_of_val(&it.digests[..]);
-        self.slots.bytes() + self.contents.iter().map(own).sum::<usize>()
-    }
-}
 
 fn subtract(digests: &mut [u32], part: &[u32]) {
     digests.iter_mut().zip(part).for_each(|(sum, part)| *sum = sum.wrapping_sub(*part));
@@ -117,8 +81,7 @@ impl Tables {
         let mut has_freed = false;
         for table in self.by_id.values_mut() {
             let Table { retired, occupied, digests, allocator, .. } = &mut **table;
-            let is_unread = |it: &mut Contents| Arc::strong_count(&it.name.0) == 1;
-            for mut contents in retired.contents.extract_if(.., is_unread) {
+            for mut contents in retired.contents.extract_if(.., |it| !it.has_readers()) {
                 contents.writer.release(self.cache.frames_mut());
                 occupied.remove_all(&contents.slots);
                 subtract(digests, &contents.digests);

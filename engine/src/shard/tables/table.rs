@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering;
 
 use super::allocator::Allocator;
 use super::blobs::Blobs;
-use super::clear::Retired;
 use super::deadlines::Deadlines;
 use super::hooks::Hooks;
+use super::retired::Retired;
 use super::slot_file::SlotFile;
 use crate::format::checkpoint::TableImage;
 use crate::format::geometry::{Pages, Span};

@@ -115,12 +115,9 @@ impl Shard {
             Read::Count { collection, time, reply } => {
                 self.reader.count(collection, time, reply, cost)
             }
-            Read::IsChanging(collection, reply) => {
+            Read::IsUpdating(collection, reply) => {
                 self.cx.port.release(Lane::Read, cost);
-                reply.send(Ok(self
-                    .pipeline
-                    .unpublished()
-                    .any(|(it, _)| it.collection == collection)));
+                reply.send(Ok(self.pipeline.is_updating(collection)));
             }
             Read::Scrub(scrub) => self.scrubber.push(scrub, cost),
         }
