@@ -86,7 +86,10 @@ impl Engine {
 
     /// See [`shrink`](Self::shrink).
     pub async fn shrink_async(&self) -> Result<()> {
-        let collections = self.unblock(|core| core.collections()).await?;
+        let collections = match self.core().has_expiring() {
+            true => self.unblock(|core| core.collections()).await?,
+            false => Vec::new(),
+        };
         self.core().shrink(&collections).await
     }
 

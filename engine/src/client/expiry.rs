@@ -50,6 +50,10 @@ impl Core {
         &self.ports()[0].clock
     }
 
+    pub fn has_expiring(&self) -> bool {
+        self.has_expiring.load(Ordering::Acquire)
+    }
+
     pub(super) fn rendezvous(&self, shard_count: usize) -> Vec<Rendezvous> {
         Rendezvous::arrange(shard_count, &self.ports()[0].clock, &self.dispatcher.coordinator)
     }

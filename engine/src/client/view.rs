@@ -2,7 +2,7 @@
 //! time.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::Ordering;
+
 use std::sync::{Arc, Weak};
 
 use super::{Core, RawCollection};
@@ -98,7 +98,7 @@ impl Core {
         let (retainer, mut rendezvous) = (Retainer::new(count, coordinator), Vec::new());
         if keep_versions && hook.is_none() {
             retainer.changed.set_time(self.clock().now());
-            if self.has_expiring.load(Ordering::Acquire) {
+            if self.has_expiring() {
                 rendezvous = self.rendezvous(count);
             }
         }
