@@ -16,7 +16,7 @@ type Record = [u8; 32];
 type Part = fn(&mut Figures) -> Outcome;
 
 const KEYS: u64 = 1_000_000;
-const RUNS: usize = 5;
+const RUNS: usize = 3;
 const SECOND: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
@@ -123,13 +123,17 @@ fn expiry(figures: &mut Figures) -> Outcome {
         .try_for_each(|(writers, keys)| mass_expiry(figures, writers, keys))
 }
 
-/// Compares the rate of writers to another collection, before all the keys expire and until they
-/// have been removed. The clock is a manual one only so that loading may take any time.
+/// Compares the rate of writers to another collection, from when the keys begin to expire until they
+/// have been removed, with the better of those before and after. The clock is a manual one only so that loading may take any time.
 fn mass_expiry(figures: &mut Figures, writers: usize, keys_per_call: u64) -> Outcome {
     let clock = ManualClock::new();
     let (engine, _directory) = store(Config::default().clock(&clock))?;
-    let (doomed, other) = (expiring(&engine)?, engine.fixed_map::<u64, Record>("other")?);
+    let other = engine.fixed_map::<u64, Record>("other")?;
     other.put_many(entries())?;
+    // Callers cannot see expired entries, so their removal shows only in the indexes.
+    let index_bytes = || engine.stats().shards.iter().map(|it| it.index_bytes).sum::<u64>();
+    let emptied_bytes = index_bytes() + (100 << 10);
+    let doomed = expiring(&engine)?;
     let (written, is_over) = (AtomicU64::new(0), AtomicBool::new(false));
     let write = || {
         while !is_over.load(Ordering::Relaxed) {
@@ -143,28 +147,24 @@ fn mass_expiry(figures: &mut Figures, writers: usize, keys_per_call: u64) -> Out
         wait();
         (written.load(Ordering::Relaxed) - before) as f64 / started.elapsed().as_secs_f64()
     };
-    let index_bytes = || engine.stats().shards.iter().map(|it| it.index_bytes).sum::<u64>();
     let name = format!("mass expiry, {writers} x {keys_per_call} writers:");
     thread::scope(|scope| {
         (0..writers).for_each(|_| _ = scope.spawn(write));
-        thread::sleep(SECOND);
-        let usual = rate_while(&|| thread::sleep(2 * SECOND));
-        let (started, full_bytes) = (Instant::now(), index_bytes());
+        thread::sleep(2 * SECOND);
+        let before = rate_while(&|| thread::sleep(2 * SECOND));
+        let started = Instant::now();
         clock.advance(SECOND);
         let during = rate_while(&|| {
-            for _ in 0..100 {
+            while index_bytes() > emptied_bytes {
                 thread::sleep(SECOND / 100);
                 clock.advance(SECOND / 100);
             }
-            // Callers cannot see expired entries, so their removal shows only in the indexes.
-            let mut last_bytes = full_bytes;
-            while std::mem::replace(&mut last_bytes, index_bytes()) != last_bytes {
-                thread::sleep(SECOND / 10);
-            }
         });
-        figures.note(format!("{name} their rate, over the usual"), during / usual);
         figures
             .note(format!("{name} seconds until all are removed"), started.elapsed().as_secs_f64());
+        thread::sleep(2 * SECOND);
+        let after = rate_while(&|| thread::sleep(2 * SECOND));
+        figures.note(format!("{name} their rate, over the usual"), during / before.max(after));
         is_over.store(true, Ordering::Relaxed);
     });
     assert!(doomed.is_empty());

@@ -5,7 +5,7 @@ use std::time::Duration;
 use std::{fs, io, thread};
 
 use futures::FutureExt;
-use pinslot::{Config, Engine};
+use pinslot::{CollectionOptions, Config, Engine, Map};
 
 use crate::support::child::in_child;
 use crate::support::system::other_threads;
@@ -36,6 +36,11 @@ fn an_idle_engine_never_wakes() {
             Receipts::default().write_some(&engine, mode);
             // Under `Batched` this leaves a timer to run out.
             engine.bytes_map("last").unwrap().put(b"key", b"value").unwrap();
+            // One has expired by the time that it rests, and the other is a long way off.
+            let options = CollectionOptions::default().expiring();
+            let codes: Map<u8, u8> = engine.collection("codes", options).unwrap();
+            codes.put_for(&1, &0, Duration::from_millis(100)).unwrap();
+            codes.put_for(&2, &0, Duration::from_secs(400 * 365 * 86_400)).unwrap();
             engine
         });
         let engines: Vec<_> = engines.collect();

@@ -41,7 +41,7 @@ impl<K: Key + ?Sized, V: Value + ?Sized, O: Order> Collection<K, V, O> {
         bulk.finish(outcome).await
     }
 
-    /// Removes every entry, in one atomic write whose time does not depend on their number.
+    /// Removes every entry, in one atomic write that takes no time for each.
     ///
     /// Handles stay valid. Snapshots go on showing the old entries, which do not count towards their
     /// limit: the old indexes and disk space are kept until no snapshot or hook needs them. A hook hears

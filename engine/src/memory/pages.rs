@@ -86,10 +86,14 @@ impl PageTable {
     pub fn read_whole(&self, span: Span, touch: Touch, image: &mut [u64]) -> Option<Head> {
         let within = span.start as usize % PAGE_WORDS;
         let words = self.frame(span.first_page(), touch)?.get(within..within + image.len())?;
-        sequence::read(&words[0], || {
-            sequence::copy_out(&words[1..], &mut image[1..]);
-            Some(())
-        })
+        sequence::read(
+            &words[0],
+            #[inline(always)]
+            || {
+                sequence::copy_out(&words[1..], &mut image[1..]);
+                Some(())
+            },
+        )
     }
 
     /// Copies words across pages, with no regard for writers.
