@@ -44,12 +44,12 @@ impl CollectionState {
     /// If this fails, [`Self::decode`] says why.
     #[inline(always)]
     pub(super) fn try_decode<V: Value + ?Sized>(&self, stored: &[u8]) -> Option<V::Owned> {
-        V::decode_value(&stored[..stored.len().saturating_sub(self.deadline_bytes())])
+        V::decode_value(self.own_bytes(stored))
     }
 
     #[inline]
     pub(super) fn decode<V: Value + ?Sized>(&self, mut stored: Bytes) -> Result<V::Owned> {
-        stored.truncate(stored.len().saturating_sub(self.deadline_bytes()));
+        stored.truncate(self.own_bytes(&stored).len());
         V::decode_owned(stored).map_err(|reason| misfit(self, "value", &reason))
     }
 }

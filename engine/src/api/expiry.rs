@@ -123,7 +123,9 @@ impl Transaction<'_> {
         let (key, mut attempt) = (key.encode_key(), self.0.borrow_mut());
         let stored = attempt.get(&of.raw, key.as_ref(), |bytes| Ok(bytes.into()), Ok)?;
         let Some(stored) = stored else { return Ok(false) };
-        attempt.put_for(&of.raw, key.as_ref(), of.raw.own_bytes(&stored), time_left).map(|()| true)
+        attempt
+            .put_for(&of.raw, key.as_ref(), of.raw.entry.own_bytes(&stored), time_left)
+            .map(|()| true)
     }
 }
 

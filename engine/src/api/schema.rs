@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::{Key, Order, Value};
 use crate::error::{Error, Result};
-use crate::format::deadline::DEADLINE_BYTES;
+use crate::format::deadline::deadline_bytes;
 use crate::format::manifest::{FIELDS_BYTES_MAX, Field, Schema};
 use crate::format::slot::{FIXED_BYTES_MAX, KEY_BYTES_MAX, Shape, VALUE_BYTES_MAX};
 
@@ -213,7 +213,7 @@ impl CollectionInfo {
                     let bytes_max = FIXED_BYTES_MAX - deadline_bytes(expiring);
                     Error::Invalid(format!(
                         "a fixed key takes 1 to {KEY_BYTES_MAX} bytes, and with its value at most \
-                     {bytes_max}; these take {key} and {value}"
+                         {bytes_max}; these take {key} and {value}"
                     ))
                 })?,
         };
@@ -269,10 +269,6 @@ impl CollectionInfo {
             name: stored.name,
         })
     }
-}
-
-fn deadline_bytes(expiring: bool) -> usize {
-    if expiring { DEADLINE_BYTES } else { 0 }
 }
 
 /// Its kind and types, such as `map from u64 to Order (8 + 40 bytes)`.

@@ -212,8 +212,10 @@ impl Atomic {
             let Some(index) = *condition else { continue };
             *lease = match raw.fetch(key, None).await? {
                 Some(Fetched::Blob(blob))
-                    if raw.own_bytes(&raw.load(*shard, Fetched::Blob(blob.clone())).await?)
-                        == raw.own_bytes(value) =>
+                    if raw
+                        .entry
+                        .own_bytes(&raw.load(*shard, Fetched::Blob(blob.clone())).await?)
+                        == raw.entry.own_bytes(value) =>
                 {
                     Some(blob)
                 }

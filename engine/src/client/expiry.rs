@@ -77,12 +77,6 @@ impl RawCollection {
         if self.entry.is_expiring { with_deadline(&value, deadline).into() } else { value }
     }
 
-    /// The caller's part of a stored value.
-    #[inline(always)]
-    pub fn own_bytes<'a>(&self, stored: &'a [u8]) -> &'a [u8] {
-        &stored[..stored.len().saturating_sub(self.entry.deadline_bytes())]
-    }
-
     pub fn check_expiring(&self) -> Result<()> {
         if self.entry.is_expiring {
             return Ok(());

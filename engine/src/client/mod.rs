@@ -31,7 +31,7 @@ use pinslot_ring::Process;
 
 use crate::config::Config;
 use crate::error::{Error, Result};
-use crate::format::deadline::DEADLINE_BYTES;
+use crate::format::deadline::deadline_bytes;
 use crate::format::lineage::Role;
 use crate::format::manifest::Schema;
 use crate::format::routing::Router;
@@ -220,7 +220,13 @@ impl CollectionState {
     /// How much of the end of each stored value is not the caller's.
     #[inline(always)]
     pub fn deadline_bytes(&self) -> usize {
-        if self.is_expiring { DEADLINE_BYTES } else { 0 }
+        deadline_bytes(self.is_expiring)
+    }
+
+    /// The caller's part of a stored value.
+    #[inline(always)]
+    pub fn own_bytes<'a>(&self, stored: &'a [u8]) -> &'a [u8] {
+        &stored[..stored.len().saturating_sub(self.deadline_bytes())]
     }
 
     #[inline(always)]

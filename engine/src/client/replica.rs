@@ -11,7 +11,6 @@ use crate::format::history::History;
 use crate::format::journal::{BATCH_BYTES_MAX, RECORD_BYTES_MAX};
 use crate::format::lineage::{Lineage, Role};
 use crate::format::manifest::{HIDDEN_PREFIX, Schema};
-
 use crate::ids::ChangeNo;
 
 /// Room beside a leader's largest batch for the writes that travel with it, and for a position.

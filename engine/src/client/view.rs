@@ -2,7 +2,6 @@
 //! time.
 
 use std::collections::BTreeMap;
-
 use std::sync::{Arc, Weak};
 
 use super::{Core, RawCollection};
@@ -11,7 +10,6 @@ use crate::format::manifest::Schema;
 use crate::ids::{ChangeNo, CollectionId, ShardId};
 use crate::link::changed::ChangedKeys;
 use crate::link::hook_queue::Producer;
-
 use crate::link::reply::{self, Receipt};
 use crate::link::request::{Observe, Observed, Summary, Task};
 use crate::link::retainer::Retainer;

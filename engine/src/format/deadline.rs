@@ -11,6 +11,12 @@ pub const DEADLINE_BYTES: usize = size_of::<Time>();
 /// No entry has this deadline. In a condition, it matches any.
 pub const ANY_DEADLINE: Time = Time(0);
 
+/// What a collection adds to each value that it stores.
+#[inline(always)]
+pub fn deadline_bytes(is_expiring: bool) -> usize {
+    if is_expiring { DEADLINE_BYTES } else { 0 }
+}
+
 pub fn with_deadline(value: &[u8], deadline: Time) -> Vec<u8> {
     [value, &deadline.0.to_le_bytes()].concat()
 }

@@ -83,7 +83,6 @@ impl Header {
         }
         match header.version.get() {
             1..=FORMAT_VERSION if header.name == padded(name) => Ok(header),
-
             1..=FORMAT_VERSION => Err(Refusal::Damaged(DamageKind::Misplaced)),
             0 => Err(Refusal::Damaged(DamageKind::Malformed)),
             newer => Err(Refusal::Newer(newer)),

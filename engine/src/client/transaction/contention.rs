@@ -123,7 +123,7 @@ impl Contention {
         }
         Err(Error::Invalid(format!(
             "the transaction cannot commit: {EXPIRIES_MAX} times, an entry that it had read expired \
-before it ended; read fewer in it, or read them from a snapshot"
+             before it ended; read fewer in it, or read them from a snapshot"
         )))
     }
 

@@ -216,7 +216,7 @@ impl Publisher {
         self.apply_until(on, end, Author::Plain);
         if !self.is_frozen {
             on.tables.for_each_mut(|mut table| {
-                if !table.hooks_mut().is_empty() {
+                if table.has_hooks() {
                     table.expand_events(writes, on.cx.port.clock.now());
                     self.touched.push(table.id());
                 }

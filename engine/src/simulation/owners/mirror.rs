@@ -39,7 +39,9 @@ impl Mirror {
             assert!(before == old, "a hook's old value for {key:?} is not the last that it heard");
         }
         Some(
-            held.into_iter().map(|(key, value)| (key, self.raw.own_bytes(&value).into())).collect(),
+            held.into_iter()
+                .map(|(key, value)| (key, self.raw.entry.own_bytes(&value).into()))
+                .collect(),
         )
     }
 }
